@@ -1,0 +1,217 @@
+"""Reduce the many dtypes of real data to a few, and refuse columns that would be misread."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from berhureg.errors import InputError, listing
+
+# A DataFrame stands for a variable of several numeric columns.
+Values: TypeAlias = "pd.Series | pd.DataFrame"
+Kind = Literal["numbers", "booleans", "text", "categories", "dates or durations"]
+
+_NUMBER_LIKE = re.compile(
+    r"[<>]?=?\s*\(?[-+−]?[$€£¥]?\s*[-+]?(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£¥]?\)?"
+)
+_DATE_LIKE = re.compile(
+    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{4}))([T ]\d\d?:\d\d.*)?"
+)
+_MISSING_MARKS = frozenset(
+    {"", "?", "-", "--", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"}
+)
+_NEARLY_ALL = 0.8
+_TIME_TYPES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
+
+
+def unmask(values: Any) -> Any:
+    """Turn the masked entries of a masked array into missing values."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    numeric = values.dtype.kind in "fiu"
+    filled = np.array(values.data, dtype=float if numeric else object)
+    filled[np.ma.getmaskarray(values)] = np.nan
+    return filled
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """Wrap one value per row, held in any one-dimensional container or a single column."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values.to_flat_index() if isinstance(values, pd.Index) else values)
+    if hasattr(values, "to_pandas"):
+        try:
+            return as_series(values.to_pandas(), name)
+        except ImportError:  # polars converts through pyarrow, which is optional
+            values = values.to_numpy()
+    if isinstance(values, list | tuple | range):
+        if not (len(values) and isinstance(values[0], list | np.ndarray)):
+            return pd.Series(list(values))
+        values = np.array(values, dtype=object)
+    array = np.asarray(unmask(values))
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 or array.dtype.names:
+        found = f"has shape {array.shape}" if array.ndim else f"is a {type(values).__name__}"
+        raise InputError(f"{name!r} must hold one value per row, but it {found}.")
+    return pd.Series(array.astype(array.dtype.newbyteorder("="), copy=False), copy=False)
+
+
+def clean(column: pd.Series, name: str) -> pd.Series:
+    """Convert to float64, integers, booleans, objects, a categorical, or leave as times."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mM":
+        return column
+    if dtype.kind == "c":
+        raise _complex_error(name)
+    if dtype.kind in "iub":
+        if isinstance(dtype, np.dtype):
+            return column
+        full, nullable = {"i": ("int64", "Int64"), "u": ("uint64", "UInt64")}.get(
+            dtype.kind, ("bool", "boolean")
+        )
+        return column.astype(object).astype(nullable if column.hasnans else full)
+    if dtype.kind == "f":
+        return pd.Series(floats(column), index=column.index, copy=False)
+    return _clean_objects(column, name)
+
+
+def _clean_objects(column: pd.Series, name: str) -> pd.Series:
+    cells = np.array(column.astype(object), dtype=object)
+    missing = pd.isna(cells)
+    cells[missing] = np.nan
+    present = cells[~missing]
+    objects = pd.Series(cells, index=column.index, dtype=object)
+    inferred = pd.api.types.infer_dtype(present)
+    if inferred == "string":
+        return objects
+    if inferred == "boolean":
+        return objects.astype("boolean" if missing.any() else bool)
+    if inferred == "integer" and max(map(abs, present)) < 2**63:
+        return objects.astype("Int64" if missing.any() else "int64")
+    types = set(map(type, present))
+    if all(issubclass(found, numbers.Real | decimal.Decimal | np.bool_) for found in types):
+        return objects.astype(float)
+    if any(issubclass(found, complex) for found in types):
+        raise _complex_error(name)
+    for found in types:
+        if issubclass(found, list | set | Mapping | np.ndarray) or found.__hash__ is None:
+            raise InputError(
+                f"Column {name!r} holds a {found.__name__} in a cell. Give each number or label "
+                "a column of its own."
+            )
+    return objects
+
+
+def _complex_error(name: str) -> InputError:
+    return InputError(
+        f"Column {name!r} holds complex numbers. Use their real part or their absolute value."
+    )
+
+
+def clean_matrix(values: Any, name: str) -> pd.DataFrame:
+    """Convert a variable of several columns to floats."""
+    if hasattr(values, "toarray"):
+        raise InputError(f"{name!r} is a sparse matrix. Convert it with .toarray().")
+    frame = values if isinstance(values, pd.DataFrame) else pd.DataFrame(np.asarray(unmask(values)))
+    matrix = np.empty(frame.shape)
+    for position, (_, column) in enumerate(frame.items()):
+        label = f"{name}[{position}]"
+        matrix[:, position] = require_numbers(clean(column, label), label)
+    return pd.DataFrame(matrix, copy=False)
+
+
+def kind_of(column: Values) -> Kind:
+    """Say what a cleaned column holds."""
+    if isinstance(column, pd.DataFrame) or column.dtype.kind in "fiu":
+        return "numbers"
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "categories"
+    if column.dtype.kind == "b":
+        return "booleans"
+    if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column) in _TIME_TYPES:
+        return "dates or durations"
+    return "text"
+
+
+def floats(column: Values) -> np.ndarray:
+    """Return numbers or booleans as float64, with NaN where missing; may be a view."""
+    if isinstance(column, pd.DataFrame) or isinstance(column.dtype, np.dtype):
+        return column.to_numpy(dtype=float)
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def is_missing(column: Values) -> np.ndarray:
+    """Return, for each row, whether a value is missing."""
+    missing = column.isna().to_numpy()
+    return missing.any(axis=1) if missing.ndim == 2 else missing
+
+
+def require_numbers(column: Values, name: str, remedy: str = "") -> np.ndarray:
+    """Return a cleaned column as floats, or say why it is not numeric and what to do."""
+    kind = kind_of(column)
+    if kind in ("numbers", "booleans"):
+        return floats(column)
+    if is_missing(column).all():
+        return np.full(len(column), np.nan)
+    if kind != "categories":
+        refuse_disguised(column, name, may_be_factor=False)
+    examples = listing(map(repr, column.dropna().unique()[:3].tolist()))
+    raise InputError(
+        f"{name!r} must be numeric, but it holds {kind} such as {examples}. "
+        + (remedy or "Convert it to numbers.")
+    )
+
+
+def refuse_disguised(column: pd.Series, name: str, may_be_factor: bool = True) -> None:
+    """Refuse dates, and text that is mostly numbers or dates: each value would get a dummy."""
+    if_factor = (
+        f" If it is a factor, write C({quoted(name)}) or give it a categorical dtype."
+        if may_be_factor
+        else ""
+    )
+    if kind_of(column) == "dates or durations":
+        raise InputError(
+            f"Column {name!r} holds dates or durations. Make it numeric first: "
+            "(dates - dates.min()).dt.days or dates.dt.year for dates, "
+            f"durations.dt.total_seconds() for durations.{if_factor}"
+        )
+    codes, distinct = pd.factorize(column.to_numpy(dtype=object))
+    counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+    texts = [str(value).strip() for value in distinct]
+    informative = np.array([text.casefold() not in _MISSING_MARKS for text in texts], dtype=bool)
+
+    def nearly_all(pattern: re.Pattern[str]) -> bool:
+        matches = np.array([len(t) < 64 and bool(pattern.fullmatch(t)) for t in texts], dtype=bool)
+        by_row = counts[matches].sum() >= _NEARLY_ALL * counts[informative].sum()
+        by_value = matches.sum() >= max(10, _NEARLY_ALL * informative.sum())
+        return bool(matches.any() and (by_row or by_value))
+
+    if nearly_all(_DATE_LIKE):
+        raise InputError(
+            f"Column {name!r} holds dates as text, such as {distinct[informative][0]!r}. Parse it "
+            "with pandas.to_datetime and make it numeric, for instance with "
+            f"(dates - dates.min()).dt.days.{if_factor}"
+        )
+    if nearly_all(_NUMBER_LIKE):
+        unreadable = pd.isna(pd.to_numeric(np.array(texts, dtype=object), errors="coerce"))
+        examples = listing(map(repr, (distinct[unreadable] if unreadable.any() else distinct)[:4]))
+        raise InputError(
+            f"Column {name!r} looks numeric but is text, with values such as {examples}. Convert "
+            "it with pandas.to_numeric (errors='coerce' makes the unreadable values missing), or "
+            f"read the file with na_values=, decimal= or thousands=.{if_factor}"
+        )
+
+
+def quoted(name: str) -> str:
+    """Write a column's name as a formula needs it."""
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"

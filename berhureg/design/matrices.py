@@ -1,0 +1,220 @@
+"""The checked numbers that a model is fitted to, and those of new rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from berhureg.design.columns import as_series
+from berhureg.design.recipes import Recipe
+from berhureg.design.rows import InputRows, by_label, label_at
+from berhureg.errors import InputError, listing, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """Design columns for new data, with one row for each row of the data.
+
+    Attributes
+    ----------
+    exog : ndarray
+        The columns that were asked for, with NaN where one of their inputs is missing.
+    offset : ndarray
+        Zeros if the model has no offset, and NaN where it is missing.
+    index : pandas.Index
+        The rows' labels.
+    """
+
+    exog: np.ndarray
+    offset: np.ndarray
+    index: pd.Index
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A response and a design matrix, with their names. All arrays are finite and read-only.
+
+    Attributes
+    ----------
+    endog : ndarray, shape (n,)
+        The response, from which the offset is not subtracted.
+    exog : ndarray, shape (n, k)
+        The design matrix in Fortran order, with the intercept's column.
+    endog_name : str
+    exog_names : tuple of str
+    intercept : int or None
+        Position of the non-zero constant column that serves as the intercept.
+    terms : Mapping
+        Each term's name, and the positions of its columns.
+    row_labels : pandas.Index
+        Labels of the rows used.
+    weights, freq_weights : ndarray or None
+        Positive precision weights and frequencies.
+    offset : ndarray or None
+        The option plus any ``offset()`` terms.
+    n_missing : int
+        The number of rows dropped for missing values.
+    formula : str or None
+    recipe : Recipe
+        How the columns are made from data.
+    input_rows : InputRows
+        Where the rows used lie in the data that were given.
+    """
+
+    endog: np.ndarray
+    exog: np.ndarray
+    endog_name: str
+    exog_names: tuple[str, ...]
+    intercept: int | None
+    terms: Mapping[str, tuple[int, ...]]
+    row_labels: pd.Index
+    weights: np.ndarray | None
+    freq_weights: np.ndarray | None
+    offset: np.ndarray | None
+    n_missing: int
+    formula: str | None
+    recipe: Recipe
+    input_rows: InputRows
+
+    def __post_init__(self) -> None:
+        for array in (self.endog, self.exog, self.weights, self.freq_weights, self.offset):
+            if array is not None:
+                array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        n_rows, n_columns = self.exog.shape
+        return f"<Design of {self.endog_name!r}: {n_rows:,} rows, {n_columns:,} columns>"
+
+    def columns_of(self, names: Any, option: str) -> list[int]:
+        """Return the positions of the columns that an option names, each once, in that order.
+
+        Parameters
+        ----------
+        names : str, int or an iterable of them
+            Columns or terms. Spacing, quoting and the order of an interaction do not matter, and
+            ``g`` stands for ``C(g)``. With arrays, an integer is a position in the user's exog.
+        option : str
+            The option's name, for messages.
+        """
+        several = isinstance(names, Iterable) and not isinstance(names, str)
+        found = (self._find(name, option) for name in (names if several else [names]))
+        return list(dict.fromkeys(position for positions in found for position in positions))
+
+    @cached_property
+    def _by_name(self) -> dict[str, tuple[int, ...]]:
+        return {**self.terms, **{name: (at,) for at, name in enumerate(self.exog_names)}}
+
+    def _find(self, name: Any, option: str) -> tuple[int, ...]:
+        given = self.recipe.array_columns
+        if given is not None and isinstance(name, int | np.integer) and not isinstance(name, bool):
+            if not -len(given) <= name < len(given):
+                raise InputError(
+                    f"{option} has the position {name}, but exog has {len(given):,} columns, "
+                    "counted from 0."
+                )
+            name = given[name]
+        if not isinstance(name, str):
+            raise InputError(f"{option} takes names of columns or terms, not {name!r}.")
+        if name in self._by_name:
+            return self._by_name[name]
+        for unwrap in (False, True):
+            wanted = _loose_name(name, unwrap)
+            matches = [known for known in self._by_name if _loose_name(known, unwrap) == wanted]
+            if len(matches) == 1:
+                return self._by_name[matches[0]]
+            if matches:
+                raise InputError(
+                    f"{option} names {name!r}, which could be any of "
+                    f"{listing(map(repr, matches))}. Write one of these."
+                )
+        hint = suggest(name, self._by_name) or f" The terms are {listing(self.terms)}."
+        raise InputError(f"{option} names {name!r}, which is not in the model.{hint}")
+
+    def align(self, values: Any, option: str) -> np.ndarray:
+        """Return per-row labels, such as clusters or folds, for the rows used.
+
+        Parameters
+        ----------
+        values : array_like or Series
+            A label for every row of the data, or for every row used. A Series is aligned by index.
+        option : str
+            The option's name, for messages.
+        """
+        if isinstance(values, str):
+            raise InputError(
+                f"{option} takes a label per row, not a name: pass data[{values!r}] instead."
+            )
+        series = as_series(values, option)
+        count, positions, labelled = self.input_rows
+        by_index = labelled and isinstance(values, pd.Series | pd.DataFrame)
+        if len(series) == count:
+            chosen = series if positions is None else series.iloc[positions]
+            if not by_index or chosen.index.equals(self.row_labels):
+                series = chosen
+        if by_index:
+            series = by_label(series, self.row_labels, option)
+        if len(series) != len(self.endog):
+            used = f", of which {len(self.endog):,} are used" if positions is not None else ""
+            raise InputError(
+                f"{option} has {len(series):,} labels, but the data have {count:,} rows{used}. "
+                "Give one label per row."
+            )
+        if (missing := series.isna().to_numpy()).any():
+            raise InputError(
+                f"{option} is missing in row {label_at(self.row_labels, missing.argmax())}. Give "
+                "that row a label, or leave it out with subset=."
+            )
+        return np.array(series.to_numpy())
+
+    def new_rows(self, data: Any, needed: np.ndarray, offset: Any = None) -> NewRows:
+        """Return design columns for new data, made as those of the fit were.
+
+        Parameters
+        ----------
+        data : DataFrame, dict, Series or array_like
+            Any container that fitting takes. A Series or a dict of scalars is one row.
+        needed : ndarray of bool, shape (k,)
+            The design columns to return. Data that feed only the others may be absent.
+        offset : array_like, optional
+            Required if the model's offset was given as values.
+        """
+        table = self.recipe.table(data)
+        exog = self.recipe.exog(table, np.asarray(needed, dtype=bool))
+        return NewRows(exog, self.recipe.offset(table, offset), table.index)
+
+    def to_state(self, portable: bool = True) -> dict[str, Any]:
+        """Return the design as plain data, which shares its read-only arrays.
+
+        Parameters
+        ----------
+        portable : bool
+            If true, a function that another process could not import raises `StorageError`. If
+            false, the state refers to it.
+        """
+        from berhureg.design.state import design_to_state
+
+        return design_to_state(self, portable)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Design:
+        """Rebuild a design, and check that its expressions still give the stored values."""
+        from berhureg.design.state import design_from_state
+
+        return design_from_state(state)
+
+
+def _loose_name(name: str, unwrap_factors: bool) -> list[str]:
+    """Reduce a name to what its other spellings share."""
+    text = re.sub(r"""\bQ\((["'])(.*?)\1\)""", r"\2", name)
+    text = re.sub(r"[\s`]", "", text).replace("**", "^").replace("'", '"')
+    parts = text.split(":")
+    if unwrap_factors:
+        wrapper = r"^(?:(?:C|factor|as\.factor|ordered|relevel)\()+([^,()]+)(?:,.*)?\)"
+        parts = [re.sub(wrapper, r"\1", part) for part in parts]
+    return sorted(parts)

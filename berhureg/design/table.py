@@ -1,0 +1,189 @@
+"""One read-only view of the containers that users pass as data."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from berhureg.design.columns import Values, as_series, clean, clean_matrix
+from berhureg.errors import InputError, suggest
+
+# Columns are read in blocks of about this many cells: pandas is slow per call, and one call for
+# everything could copy the whole frame.
+_BLOCK_CELLS = 250_000
+
+
+class Table:
+    """Columns by name, with row labels.
+
+    Attributes
+    ----------
+    names : list of str
+        The data's own columns, in order.
+    index : pandas.Index
+        Row labels.
+    labelled : bool
+        Whether the labels are the user's, so that a Series can be aligned with them.
+    """
+
+    def __init__(self, frame: pd.DataFrame, labelled: bool) -> None:
+        self._frame = frame
+        self.index = frame.index
+        self.labelled = labelled
+        self.names = [str(label) for label in frame.columns.tolist()]
+        self._positions = {name: position for position, name in enumerate(self.names)}
+        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+        self._plain = {
+            name
+            for name, dtype in zip(self.names, frame.dtypes.tolist(), strict=True)
+            if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and name not in self._repeated
+        }
+        self._cleaned: dict[str, Values] = {}
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._positions or name in self._cleaned
+
+    def attach(self, name: str, values: Any) -> None:
+        """Add a column or matrix, given in row order, without touching the user's container."""
+        if np.ndim(values) == 2:
+            self._cleaned[name] = clean_matrix(values, name).set_axis(self.index)
+        else:
+            self._cleaned[name] = clean(as_series(values, name), name).set_axis(self.index)
+
+    def renamed(self, names: Sequence[str]) -> Table:
+        """Return the same columns under other names."""
+        return Table(self._frame.set_axis(names, axis=1), self.labelled)
+
+    def is_plain(self, name: str) -> bool:
+        """Whether the column already holds NumPy integers or floats."""
+        return name in self._plain
+
+    def require(self, name: str, purpose: str) -> None:
+        """Raise unless the column exists; `purpose` completes "which ..."."""
+        if name not in self:
+            raise InputError(
+                f"The data have no column {name!r}, which {purpose}."
+                f"{self.hint(name) or ' Add that column.'}"
+            )
+
+    def hint(self, name: str) -> str:
+        """Return a sentence on what the user may have meant by an unknown column."""
+        if name in self.index.names:
+            return " It is in the index: pass data.reset_index()."
+        return suggest(name, self.names)
+
+    def column(self, name: str) -> Values:
+        """Return a column in one of the few dtypes of `columns.clean`."""
+        if name in self._repeated:
+            raise InputError(
+                f"The data have {self.names.count(name)} columns named {name!r}. "
+                "Rename or drop all but one."
+            )
+        if name not in self._cleaned:
+            self._cleaned[name] = clean(self._frame.iloc[:, self._positions[name]], name)
+        return self._cleaned[name]
+
+    def blocks(self, names: Sequence[str]) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield plain columns a few at a time: their place in `names`, and their values."""
+        step = max(1, _BLOCK_CELLS // max(1, len(self)))
+        for start in range(0, len(names), step):
+            part = slice(start, start + step)
+            positions = [self._positions[name] for name in names[part]]
+            if len(positions) == 1:
+                yield part, self._frame.iloc[:, positions[0]].to_numpy(dtype=float)[:, None]
+            else:
+                yield part, self._frame.take(positions, axis=1).to_numpy(dtype=float)
+
+    def copy_plain(
+        self, targets: Mapping[str, int], rows: np.ndarray | slice, out: np.ndarray
+    ) -> None:
+        """Write the `rows` of each plain column into its column of `out`."""
+        positions = list(targets.values())
+        for part, block in self.blocks(list(targets)):
+            if block.shape[1] == 1:
+                out[:, positions[part.start]] = block[:, 0][rows]
+            else:
+                out[:, positions[part]] = block[rows]
+
+
+def is_table(data: Any) -> bool:
+    """Whether `data` is a container whose columns have names."""
+    return (
+        isinstance(data, pd.DataFrame | Mapping)
+        or (isinstance(data, np.ndarray) and data.dtype.names is not None)
+        or (isinstance(data, list) and bool(data) and all(isinstance(r, Mapping) for r in data))
+        or (hasattr(data, "to_pandas") and len(getattr(data, "shape", ())) == 2)
+    )
+
+
+def as_table(data: Any) -> Table:
+    """Wrap a DataFrame, a polars or Arrow table, a dict of columns, or records."""
+    if not is_table(data):
+        remedy = (
+            "Call its collect() or compute() method first."
+            if hasattr(data, "collect") or hasattr(data, "compute")
+            else "Pass a DataFrame or a dict of columns."
+        )
+        raise InputError(
+            f"The data must have named columns, and a {type(data).__name__} has none. {remedy}"
+        )
+    if isinstance(data, pd.DataFrame):
+        return Table(data, labelled=True)
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if isinstance(data, np.ndarray):
+        return _from_mapping({name: data[name] for name in data.dtype.names or ()})
+    if isinstance(data, list):
+        return Table(pd.DataFrame([dict(record) for record in data]), labelled=False)
+    try:
+        frame = data.to_pandas()
+    except ImportError:  # polars converts through pyarrow, which is optional
+        return _from_mapping({name: data[name].to_list() for name in data.columns})
+    return Table(frame, labelled=not frame.index.equals(pd.RangeIndex(len(frame))))
+
+
+def one_row(values: pd.Series) -> Table:
+    """Read a Series, such as ``data.iloc[0]``, as a table of one row."""
+    label = 0 if values.name is None else values.name
+    frame = pd.DataFrame([values.tolist()], columns=values.index, index=pd.Index([label]))
+    return Table(frame, labelled=False)
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> Table:
+    columns, matrices, scalars = {}, {}, {}
+    for key, values in data.items():
+        if not pd.api.types.is_list_like(values) and not hasattr(values, "to_numpy"):
+            scalars[key] = values.item() if isinstance(values, np.ndarray) else values
+        elif getattr(values, "ndim", 1) == 2:
+            matrices[key] = values
+        else:
+            columns[key] = as_series(values, str(key))
+    lengths = {key: values.shape[0] for key, values in (columns | matrices).items()}
+    first, n_rows = next(iter(lengths.items()), (None, 1))
+    for key, length in lengths.items():
+        if length != n_rows:
+            raise InputError(
+                f"Column {key!r} has {length:,} values and column {first!r} has {n_rows:,}. "
+                "All columns must have the same length."
+            )
+    indexes = {k: v.index for k, v in data.items() if isinstance(v, pd.Series | pd.DataFrame)}
+    first, index = next(iter(indexes.items()), (None, pd.RangeIndex(n_rows)))
+    for key, other in indexes.items():
+        if not other.equals(index):
+            raise InputError(
+                f"Columns {first!r} and {key!r} have different indexes. Align them first, for "
+                "instance with pandas.DataFrame(data)."
+            )
+    # A matrix holds its place in the column order with an empty column.
+    cells = {key: columns[key].array if key in columns else scalars.get(key) for key in data}
+    table = Table(pd.DataFrame(cells, index=index, copy=False), labelled=bool(indexes))
+    for key, values in matrices.items():
+        table.attach(str(key), values)
+    return table
