@@ -68,6 +68,8 @@ def as_series(values: Any, name: str) -> pd.Series:
 
 def clean(column: pd.Series, name: str) -> pd.Series:
     """Convert to float64, integers, booleans, objects, a categorical, or leave as times."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mM":
         return column
@@ -79,7 +81,7 @@ def clean(column: pd.Series, name: str) -> pd.Series:
         full, nullable = {"i": ("int64", "Int64"), "u": ("uint64", "UInt64")}.get(
             dtype.kind, ("bool", "boolean")
         )
-        return column.astype(object).astype(nullable if column.hasnans else full)
+        return column.astype(nullable if column.hasnans else full)
     if dtype.kind == "f":
         return pd.Series(floats(column), index=column.index, copy=False)
     return _clean_objects(column, name)

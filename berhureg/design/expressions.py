@@ -14,7 +14,7 @@ import pandas as pd
 
 from berhureg.design import functions, limits
 from berhureg.design.columns import Values, floats, kind_of
-from berhureg.design.scope import Meaning, Scope
+from berhureg.design.scope import Meaning, Names
 from berhureg.design.tokens import CLOSING, Token, display_name
 from berhureg.design.transforms import Memory
 from berhureg.errors import BerhuregError, BerhuregWarning, FormulaError
@@ -53,8 +53,6 @@ class Expression:
         The columns that it reads.
     may_be_missing : set of str
         Those of them whose missing values it handles itself.
-    variables : dict
-        The caller's variables, modules and functions that it uses.
     outer_function : str
         The name of our function that is called last, if any.
     factor_column : str
@@ -65,7 +63,7 @@ class Expression:
         Whether it runs code that may look at other rows than the one it computes.
     """
 
-    def __init__(self, text: str, tokens: Sequence[Token], scope: Scope) -> None:
+    def __init__(self, text: str, tokens: Sequence[Token], scope: Names) -> None:
         self.text = text
         self.name = display_name(tokens)
         if len(tokens) > limits.MAX_EXPRESSION_TOKENS:
@@ -80,12 +78,11 @@ class Expression:
         meanings = self._meanings.values()
         self.key = (source, *(meaning[:2] for meaning in meanings))
         self.columns = list(dict.fromkeys(m.name for m in meanings if m.kind == "column"))
-        self.variables = {m.name: m.value for m in meanings if m.kind == "variable"}
         self.expects_text = (
             self.opaque
             or any(token.kind == "string" for token in tokens)
             or any(m.name in ("as.numeric", "as.integer", "is.na") for m in meanings)
-            or any(isinstance(value, str | list) for value in self.variables.values())
+            or any(isinstance(m.value, str | list | tuple | set | np.ndarray) for m in meanings)
         )
         try:
             with warnings.catch_warnings():
@@ -98,7 +95,7 @@ class Expression:
                 raise
             raise FormulaError(f"Cannot read {text!r}. {_syntax_hint(tokens, error)}") from None
 
-    def _translate(self, tokens: Sequence[Token], scope: Scope) -> str:
+    def _translate(self, tokens: Sequence[Token], scope: Names) -> str:
         local_names = _local_names(tokens)
         pieces = []
         padding = Token("operator", "", 0, 0)
@@ -113,9 +110,7 @@ class Expression:
                 self.opaque |= token.symbol in ("%*%", "@")
             elif after.symbol == "=":
                 text = text.replace(".", "_")
-            elif text[0] == "." and (before.symbol in CLOSING or before.kind != "operator"):
-                self.opaque = True
-            elif text.partition(".")[0] in local_names:
+            elif _is_attribute(token, before) or text.partition(".")[0] in local_names:
                 self.opaque = True
             elif not _is_syntax(token, after, scope):
                 text = self._placeholder(scope.resolve(text, called=after.symbol == "("))
@@ -143,6 +138,9 @@ class Expression:
         self._labels: set[str] = set()
         for node in ast.walk(tree):
             self.opaque |= isinstance(node, ast.Subscript | ast.IfExp)
+            if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.In | ast.NotIn):
+                searched = ast.walk(node.comparators[0])
+                self.opaque |= any(self._meaning(part, "column") for part in searched)
             if _binds_differently(node, symbols):
                 raise FormulaError(
                     f"R and Python would group {self.text!r} differently. Add parentheses around "
@@ -158,13 +156,16 @@ class Expression:
             if (called or getattr(node.func, "attr", "")) in functions.MISSING_HANDLERS:
                 self.may_be_missing |= {self._meaning(part, "column") for part in ast.walk(node)}
         outer = tree.body
-        is_call = isinstance(outer, ast.Call)
-        self.outer_function = self._meaning(outer.func, "builtin") if is_call else ""  # type: ignore[attr-defined]
+        self.outer_function = self._meaning(getattr(outer, "func", tree), "builtin")
         while isinstance(outer, ast.Call) and outer.args:
             if self._meaning(outer.func, "builtin") not in functions.FACTOR_FUNCTIONS:
                 break
             outer = outer.args[0]
         self.factor_column = self._meaning(outer, "column")
+
+    def meanings(self) -> list[Meaning]:
+        """Return what each of its names stands for, in the order written."""
+        return list(self._meanings.values())
 
     def computed_columns(self) -> set[str]:
         """Return the columns that it computes with, as opposed to just declaring them factors."""
@@ -206,12 +207,17 @@ def _operand(column: Values, as_labels: bool) -> Any:
     return column.copy()
 
 
-def _is_syntax(token: Token, after: Token, scope: Scope) -> bool:
+def _is_attribute(token: Token, before: Token) -> bool:
+    """Tell ``f(x).abs`` from a column named ``.abs``."""
+    return token.text[0] == "." and (before.symbol in CLOSING or before.kind != "operator")
+
+
+def _is_syntax(token: Token, after: Token, scope: Names) -> bool:
     """Tell Python's keywords from columns named ``class`` or ``lambda``."""
     if not keyword.iskeyword(token.text):
         return False
     opens_lambda = token.text == "lambda" and after.kind == "name"
-    return token.text in _INFIX_WORDS or opens_lambda or token.text not in scope.table
+    return token.text in _INFIX_WORDS or opens_lambda or not scope.has_column(token.text)
 
 
 def _local_names(tokens: Sequence[Token]) -> set[str]:

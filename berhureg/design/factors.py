@@ -90,7 +90,7 @@ def _reference(levels: list[Any], reference: Any, name: str, counted_from: int =
             )
         if reference in levels:
             return levels.index(reference)
-        if reference in (texts := [f"{level:g}" if has_numbers else level for level in levels]):
+        if reference in (texts := [_label(level).removesuffix(".0") for level in levels]):
             return texts.index(reference)
         if isinstance(reference, int) and -len(levels) <= reference - counted_from < len(levels):
             return (reference - counted_from) % len(levels)

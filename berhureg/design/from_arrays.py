@@ -69,7 +69,7 @@ def design_from_arrays(
     limits.check_size(len(rows.index), len(names))
     y = require_numbers(clean(response, endog_name), endog_name)
     rows.screen_numbers(endog_name, y[rows.candidates])
-    converted = {name: _numbers(table, name) for name in names if not table.is_plain(name)}
+    converted = {n: _numbers(table, n) for n in names if not table.is_plain(n, or_boolean=True)}
     for name, values in converted.items():
         rows.screen_numbers(name, values[rows.candidates])
     rows.screen_plain([name for name in names if name not in converted])

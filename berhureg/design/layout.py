@@ -79,7 +79,7 @@ class Layout:
 
 
 def lay_out(
-    terms: Iterable[Term],
+    terms: Sequence[Term],
     variables: Sequence[Variable],
     contrasts: Mapping[int, Any],
     copied: set[int],
@@ -89,7 +89,7 @@ def lay_out(
 
     Parameters
     ----------
-    terms : iterable of tuple
+    terms : sequence of tuple
         Positions in `variables`; the empty term is the intercept.
     variables : sequence of Variable
         With their levels and widths.
@@ -100,6 +100,7 @@ def lay_out(
     n_rows : int
         For the limit on cells.
     """
+    _check_fewest_columns(terms, variables, contrasts, n_rows)
     groups: dict[frozenset[int], list[Term]] = {frozenset(): []}
     for term in terms:
         groups.setdefault(frozenset(term).difference(contrasts), []).append(term)
@@ -120,22 +121,33 @@ def lay_out(
     for numeric, group in groups.items():
         spanned: set[Any] = set()
         for term in sorted(group, key=len):
-            name = ":".join([variables[number].name for number in term]) if term else INTERCEPT
-            if len(group) == 1 and len(term) == 1 and term[0] in copied:
-                planned.append((name, width, None))
-                width += 1
-                continue
+            name = _term_name(term, variables)
             start, blocks = width, []
             for full in _factor_codings(term, numeric, spanned, len(group) == 1, name):
                 parts = tuple(part(n, full.get(n)) for n in term if n in numeric or n in full)
                 blocks.append(Block(width, parts))
                 width = blocks[-1].stop
-            culprit = f" {name} alone has {width - start:,}." if width - start > 1 else ""
-            limits.check_size(n_rows, width, culprit)
+            limits.check_size(n_rows, width)
             is_copy = len(term) == 1 and term[0] in copied
             planned.append((name, start, None if is_copy else blocks))
-    limits.check_size(n_rows, width)
     return _name_columns(planned)
+
+
+def _term_name(term: Term, variables: Sequence[Variable]) -> str:
+    return ":".join([variables[number].name for number in term]) if term else INTERCEPT
+
+
+def _check_fewest_columns(
+    terms: Sequence[Term], variables: Sequence[Variable], contrasts: Mapping[int, Any], n_rows: int
+) -> None:
+    """Refuse early what must be too large, as coding many crossed factors is slow."""
+    widths = [variable.width for variable in variables]
+    for number, contrast in contrasts.items():
+        if contrast is None:
+            widths[number] = max(1, len(variables[number].levels or ()) - 1)
+    sizes = [math.prod([widths[number] for number in term]) for term in terms]
+    widest = _term_name(terms[sizes.index(most := max(sizes))], variables)
+    limits.check_size(n_rows, sum(sizes), f" {widest} alone gives {most:,}." if most > 1 else "")
 
 
 def _factor_codings(

@@ -91,13 +91,13 @@ class Recipe:
         targets = np.where(needed, np.cumsum(needed) - 1, -1)
         out = np.empty((len(table), int(needed.sum())), order="F")
         copied = {name: int(targets[at]) for name, at in self.copied.items() if needed[at]}
+        plain = {n: at for n, at in copied.items() if table.is_plain(n, or_boolean=True)}
         for name, target in copied.items():
-            table.require(name, _NEEDED)
-            if not table.is_plain(name):
-                out[:, target] = Variable(name).for_new_rows(table)[:, 0]
-        table.copy_plain({n: at for n, at in copied.items() if table.is_plain(n)}, slice(None), out)
-        for name, target in copied.items():
-            refuse_infinite(out[:, target], [name], table.index)
+            if name not in plain:
+                out[:, target] = _read(Variable(name), table)[:, 0]
+        table.copy_plain(plain, slice(None), out)
+        for name, values in table.not_finite(list(plain)):
+            refuse_infinite(values, [name], table.index)
 
         blocks = [block for block in self.blocks if needed[block.start : block.stop].any()]
         wanted = dict.fromkeys(part.variable for block in blocks for part in block.parts)

@@ -213,9 +213,8 @@ class RowSelection:
 
     def screen_plain(self, names: Sequence[str]) -> None:
         """Screen plain numeric columns of the table."""
-        for part, block in self.table.blocks(names):
-            for position in np.flatnonzero(~np.isfinite(block).all(axis=0)):
-                self.screen_numbers(names[part.start + position], block[self.candidates, position])
+        for name, values in self.table.not_finite(names):
+            self.screen_numbers(name, values[self.candidates])
 
     def refuse_infinite(self) -> None:
         """Raise if an infinite value seen so far lies in a row that is still in."""

@@ -7,7 +7,7 @@ import sys
 import types
 from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -60,6 +60,19 @@ class Meaning(NamedTuple):
     value: Any = None
 
 
+class Names(Protocol):
+    """A source of meanings: the live `Scope` in a fit, or what was saved of it."""
+
+    def has_column(self, name: str) -> bool:
+        """Whether the name is a column's."""
+
+    def column(self, name: str) -> str:
+        """Check a name that can only be a column."""
+
+    def resolve(self, name: str, called: bool) -> Meaning:
+        """Return the meaning of a name, which may contain dots."""
+
+
 class Scope:
     """The names that a formula can see.
 
@@ -70,6 +83,10 @@ class Scope:
     def __init__(self, table: Table, namespace: Mapping[str, Any]) -> None:
         self.table = table
         self._namespace = namespace
+
+    def has_column(self, name: str) -> bool:
+        """Whether the name is a column's."""
+        return name in self.table
 
     def column(self, name: str) -> str:
         """Check a name that can only be a column."""
@@ -136,7 +153,7 @@ class Scope:
     def unknown(self, name: str) -> FormulaError:
         """Return the error for a name that should have been a column."""
         value = self._lookup(name)
-        if isinstance(value, np.ndarray | pd.Series | list) and getattr(value, "ndim", 1):
+        if isinstance(value, pd.Series | list) or (isinstance(value, np.ndarray) and value.ndim):
             return FormulaError(
                 f"The data have no column {name!r}, and the variable of that name has "
                 f"{len(value):,} values for {len(self.table):,} rows. Add it to the data."

@@ -139,9 +139,7 @@ class Expander:
             while sign := self._take("+", "-"):
                 minus ^= sign == "-"
             self._subtracting = outer ^ minus
-            if self._next[:2] in (("number", "0"), ("number", "1")) and self._tokens[
-                self._at + 1
-            ].symbol in ("+", "-", ")"):
+            if self._at_intercept():
                 self._result.intercept = (self._next.text == "1") != self._subtracting
                 self._at += 1
             elif minus:
@@ -157,6 +155,10 @@ class Expander:
                 return terms
             if self._next.symbol not in ("+", "-"):
                 raise self._error("Expected an operator such as '+' here.")
+
+    def _at_intercept(self) -> bool:
+        is_flag = self._next.kind == "number" and self._next.text in ("0", "1")
+        return is_flag and self._tokens[self._at + 1].symbol in ("+", "-", ")")
 
     def _product(self) -> Terms:
         terms = self._nesting()
@@ -183,7 +185,7 @@ class Expander:
         return terms
 
     def _power(self) -> Terms:
-        start = self._next.start
+        first = self._next
         terms = self._operand()
         if not self._take("^", "**"):
             return terms
@@ -194,8 +196,8 @@ class Expander:
                 "a power of a column write I(x^0.5)."
             )
         self._at += 1
-        if len(terms) == 1 and exponent.text != "1" and "." not in self._symbols_since(start):
-            text = self._formula[start : exponent.end]
+        if len(terms) == 1 and exponent.text != "1" and first.symbol != ".":
+            text = self._formula[first.start : exponent.end]
             warn(
                 f"In a formula '^' crosses terms, so {text} is just the term itself. For a power "
                 f"write I({text})."
@@ -206,10 +208,6 @@ class Expander:
         return _collect(
             parts for order in orders for parts in itertools.combinations(terms.values(), order)
         )
-
-    def _symbols_since(self, start: int) -> set[str]:
-        earlier = (self._tokens[at] for at in range(self._at - 1, -1, -1))
-        return {t.symbol for t in itertools.takewhile(lambda t: t.start >= start, earlier)}
 
     def _operand(self) -> Terms:
         if self._take("("):
@@ -290,6 +288,11 @@ def _collect(products: Iterable[Iterable[Term]]) -> Terms:
     terms: Terms = {}
     for parts in products:
         term = tuple(dict.fromkeys(itertools.chain.from_iterable(parts)))
+        if len(term) > limits.MAX_VARIABLES_PER_TERM:
+            raise FormulaError(
+                f"An interaction in the formula passes the limit of "
+                f"{limits.MAX_VARIABLES_PER_TERM} variables. Join terms with '+', not ':' or '/'."
+            )
         if term:
             terms.setdefault(frozenset(term), term)
     return terms

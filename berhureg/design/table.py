@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,12 @@ import pandas as pd
 from berhureg.design.columns import Values, as_series, clean, clean_matrix
 from berhureg.errors import InputError, suggest
 
-# Columns are read in blocks of about this many cells: pandas is slow per call, and one call for
-# everything could copy the whole frame.
+# pandas is slow per call, and one call for everything could copy the whole frame. So a short table
+# is read in blocks of columns. A tall one is read through views of its columns, in strips of rows
+# that stay in the cache even if the data are stored row by row.
 _BLOCK_CELLS = 250_000
+_TALL = 20_000
+_STRIP_ROWS = 8_192
 
 
 class Table:
@@ -37,10 +40,10 @@ class Table:
         self.names = [str(label) for label in frame.columns.tolist()]
         self._positions = {name: position for position, name in enumerate(self.names)}
         self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
-        self._plain = {
-            name
+        self._kinds = {
+            name: dtype.kind
             for name, dtype in zip(self.names, frame.dtypes.tolist(), strict=True)
-            if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and name not in self._repeated
+            if isinstance(dtype, np.dtype) and name not in self._repeated
         }
         self._cleaned: dict[str, Values] = {}
 
@@ -61,9 +64,9 @@ class Table:
         """Return the same columns under other names."""
         return Table(self._frame.set_axis(names, axis=1), self.labelled)
 
-    def is_plain(self, name: str) -> bool:
+    def is_plain(self, name: str, or_boolean: bool = False) -> bool:
         """Whether the column already holds NumPy integers or floats."""
-        return name in self._plain
+        return self._kinds.get(name, "O") in ("fiub" if or_boolean else "fiu")
 
     def require(self, name: str, purpose: str) -> None:
         """Raise unless the column exists; `purpose` completes "which ..."."""
@@ -90,27 +93,46 @@ class Table:
             self._cleaned[name] = clean(self._frame.iloc[:, self._positions[name]], name)
         return self._cleaned[name]
 
-    def blocks(self, names: Sequence[str]) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield plain columns a few at a time: their place in `names`, and their values."""
-        step = max(1, _BLOCK_CELLS // max(1, len(self)))
+    def _blocks(self, names: Sequence[str]) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield a few plain columns of a short table at a time, with their place in `names`."""
+        step = _BLOCK_CELLS // max(1, len(self))
         for start in range(0, len(names), step):
             part = slice(start, start + step)
             positions = [self._positions[name] for name in names[part]]
-            if len(positions) == 1:
-                yield part, self._frame.iloc[:, positions[0]].to_numpy(dtype=float)[:, None]
-            else:
-                yield part, self._frame.take(positions, axis=1).to_numpy(dtype=float)
+            yield part, self._frame.take(positions, axis=1).to_numpy(dtype=float)
+
+    def _views(self, names: Iterable[str]) -> list[np.ndarray]:
+        return [self._frame.iloc[:, self._positions[name]].to_numpy() for name in names]
+
+    def not_finite(self, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield the name and values of each plain column that holds NaN or infinity."""
+        if len(self) <= _TALL:
+            for part, block in self._blocks(names):
+                for position in np.flatnonzero(~np.isfinite(block).all(axis=0)):
+                    yield names[part.start + position], block[:, position]
+            return
+        views = dict(zip(names, self._views(names), strict=True))
+        finite = dict.fromkeys(names, True)
+        for start in range(0, len(self), _STRIP_ROWS):
+            for name, view in views.items():
+                finite[name] = finite[name] and np.isfinite(view[start : start + _STRIP_ROWS]).all()
+        yield from ((name, views[name]) for name in names if not finite[name])
 
     def copy_plain(
         self, targets: Mapping[str, int], rows: np.ndarray | slice, out: np.ndarray
     ) -> None:
-        """Write the `rows` of each plain column into its column of `out`."""
+        """Write each plain column into its column of `out`; `rows` are positions, or all."""
         positions = list(targets.values())
-        for part, block in self.blocks(list(targets)):
-            if block.shape[1] == 1:
-                out[:, positions[part.start]] = block[:, 0][rows]
-            else:
+        if len(self) <= _TALL:
+            for part, block in self._blocks(list(targets)):
                 out[:, positions[part]] = block[rows]
+            return
+        views = self._views(targets)
+        for start in range(0, len(out), _STRIP_ROWS):
+            strip = slice(start, start + _STRIP_ROWS)
+            source = strip if isinstance(rows, slice) else rows[strip]
+            for position, view in zip(positions, views, strict=True):
+                out[strip, position] = view[source]
 
 
 def is_table(data: Any) -> bool:

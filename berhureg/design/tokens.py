@@ -105,7 +105,7 @@ def display_name(tokens: Sequence[Token]) -> str:
     """Name an expression with the spacing that statsmodels gives it."""
     pieces: list[tuple[int, str]] = []
     for token in tokens:
-        if token.kind == "name" and token.text[0] == "." and pieces and token.start:
+        if token.kind == "name" and token.text[0] == "." and pieces:
             pieces += [(tokenize.OP, "."), (tokenize.NAME, token.text[1:])]
         elif token.symbol and not (token.text[0] == "%" and len(token.text) > 1):
             pieces.append((tokenize.OP, token.text))

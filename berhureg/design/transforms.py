@@ -84,7 +84,11 @@ def _whole(value: Any, option: str, least: int, memory: Memory) -> int:
 def summary(statistic: Callable[[np.ndarray], Any]) -> Callable[..., float]:
     """Make a function such as ``mean`` whose value stays that of the fit."""
 
-    def remembered(memory: Memory, x: Any, *, na_rm: bool = True) -> float:
+    def remembered(memory: Memory, x: Any, *others: Any, na_rm: bool = True) -> float:
+        if others:
+            raise ValueError("it summarises one column; pmin() and pmax() compare row by row")
+        if isinstance(x, list | tuple):
+            return float(statistic(_vector(x)))
         return float(memory.recall(lambda seen: {"value": statistic(seen)}, _vector(x))["value"])
 
     return remembered

@@ -25,7 +25,7 @@ from berhureg.design.functions import Factor
 from berhureg.design.rows import by_label, refuse_infinite
 from berhureg.design.table import Table
 from berhureg.design.transforms import Learnt, Memory
-from berhureg.errors import BerhuregError, FormulaError, InputError
+from berhureg.errors import FormulaError, InputError
 
 _SAMPLE_ROWS = 12
 _UNSEEN = "The fit has no coefficient for it: correct it, or make it missing to predict NaN."
@@ -103,7 +103,7 @@ class Variable:
             matrix = matrix[:, None]
         if matrix.shape[1] != self.width:
             raise InputError(
-                f"{self.name!r} has {matrix.shape[1]} columns here, and had {self.width} in the fit."
+                f"{self.name!r} has width {matrix.shape[1]} here, and had {self.width} in the fit."
             )
         return matrix
 
@@ -134,20 +134,28 @@ class Variable:
             return {name: values.iloc[positions[picks]] for name, values in inputs.items()}
 
         self.sample, self.expected = take(chosen), encoded[chosen]
-        if self.expression.opaque:
-            trials = (chosen, extremes[:1], extremes[1:])
-            self.row_wise = all(self._gives(take(picks), encoded[picks]) for picks in trials)
+        if not inputs:
+            self.row_wise = False
+        elif self.expression.opaque:
+            # A function may fail on a single row without looking at the others.
+            self.row_wise = self._gives(self.sample, self.expected) and all(
+                self._gives(take([row]), encoded[[row]], if_failing=True) for row in extremes
+            )
         if not self.row_wise:
             self.sample = {name: values.copy() for name, values in inputs.items()}
             self.expected = self._blank(len(used))
             self.expected[used] = encoded
 
-    def _gives(self, inputs: Mapping[str, Values], expected: np.ndarray) -> bool:
+    def _gives(
+        self, inputs: Mapping[str, Values], expected: np.ndarray, if_failing: bool = False
+    ) -> bool:
         first_column = expected.reshape(len(expected), -1)[:, 0]
         rows = ~np.isnan(first_column) if self.levels is None else first_column >= 0
         try:
             found = self._replay(inputs, rows)[rows]
-        except BerhuregError:
+        except FormulaError:
+            return if_failing
+        except InputError:
             return False
         tolerance = 1e-12 * np.abs(expected[rows]).max()
         return bool(np.allclose(found, expected[rows], rtol=1e-9, atol=tolerance))
