@@ -1,5 +1,63 @@
-"""Robust regression with variable selection, in the style of statsmodels."""
+"""Robust regression with variable selection, in the style of statsmodels.
+
+Start with `ols` or `rlm`::
+
+    data = berhureg.datasets.load_prostate()
+    print(berhureg.rlm("lpsa ~ .", data).fit().summary())
+"""
+
+from berhureg import datasets
+from berhureg.errors import (
+    BerhuregError,
+    BerhuregWarning,
+    ConvergenceWarning,
+    DataWarning,
+    FormulaError,
+    InputError,
+    MissingDependencyError,
+    SolverError,
+    StorageError,
+    TuningWarning,
+)
+from berhureg.inference.bootstrap import BootstrapResults
+from berhureg.inference.prediction import PredictionResults
+from berhureg.model import PenalizedHuber, ols, rlm
+from berhureg.persistence import _restore as _restore
+from berhureg.persistence import load
+from berhureg.report.ecosystem import summary_col
+from berhureg.result_members import RegularizationPath
+from berhureg.results import PenalizedHuberResults
 
 __version__ = "0.1.0"
 
-from berhureg import datasets as datasets
+__all__ = [
+    "BerhuregError",
+    "BerhuregWarning",
+    "BootstrapResults",
+    "ConvergenceWarning",
+    "DataWarning",
+    "FormulaError",
+    "InputError",
+    "MissingDependencyError",
+    "PenalizedHuber",
+    "PenalizedHuberResults",
+    "PredictionResults",
+    "RegularizationPath",
+    "SolverError",
+    "StorageError",
+    "TuningWarning",
+    "datasets",
+    "load",
+    "ols",
+    "rlm",
+    "summary_col",
+]
+
+
+def __getattr__(name: str) -> object:
+    # scikit-learn is optional, so its wrapper is imported only when asked for.
+    if name == "sklearn":
+        import importlib
+
+        return importlib.import_module("berhureg.sklearn")
+    raise AttributeError(f"module 'berhureg' has no attribute {name!r}")

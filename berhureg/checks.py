@@ -1,0 +1,88 @@
+"""Checks on single arguments, with errors that name the argument."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+from berhureg.errors import InputError, UnknownOptionError, suggest
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_OTHER_LIBRARIES = {"alpha": "lam", "lambda_": "lam", "random_state": "seed", "nfolds": "cv"}
+
+
+def known_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a misspelled keyword raise our error, which names the nearest one."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for name in kwargs:
+            if name not in known:
+                raise UnknownOptionError(
+                    f"Unknown option {name!r}.{suggest(_OTHER_LIBRARIES.get(name, name), known)} "
+                    f"{function.__qualname__.removesuffix('.__init__')} takes {', '.join(known)}."
+                )
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def positive_number(name: str, value: object) -> float:
+    """Return `value` as a float if it is finite and above 0."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < math.inf:
+        return float(value)
+    raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """Return `value` as an int if it is a whole number of at least `least`."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` if it is True or False."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def significance(alpha: object) -> float:
+    """Return `alpha` if it lies strictly between 0 and 1."""
+    if isinstance(alpha, numbers.Real) and 0 < float(alpha) < 1:
+        return float(alpha)
+    raise InputError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
+
+
+def non_negative_array(name: str, values: object, allow_infinite: bool = False) -> np.ndarray:
+    """Return a number or a flat sequence as a 1-D float array with no negative entry."""
+    try:
+        array = np.atleast_1d(np.array(values, dtype=float))
+        usable = array.ndim == 1 and not isinstance(values, str | bool)
+    except (TypeError, ValueError):
+        usable = False
+    if not usable:
+        raise InputError(f"{name} must be a number or a flat sequence of numbers, not {values!r}.")
+    bad = ~(array >= 0) | (np.isinf(array) & (not allow_infinite))
+    if bad.any():
+        what = "negative" if array[bad][0] < 0 else "not a finite number"
+        raise InputError(f"{name} must be 0 or more, and {array[bad][0]:g} is {what}.")
+    return array
+
+
+def execution_options(n_jobs: object, progress: object) -> None:
+    """Check the two options that say how, not what, to compute."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be None or a non-zero whole number, not {n_jobs!r}.")
+    if not isinstance(progress, bool) and progress != "auto":
+        raise InputError(f"progress must be 'auto', True or False, not {progress!r}.")

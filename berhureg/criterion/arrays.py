@@ -1,0 +1,96 @@
+"""Frequency-weighted statistics and matrix products that never copy a whole design."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+_NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
+_CHUNK_CELLS = 1 << 17
+
+
+def counted(values: np.ndarray, freq: np.ndarray | None) -> np.ndarray:
+    """Multiply each row's value (the last axis) by its frequency."""
+    return values if freq is None else values * freq
+
+
+def total(values: np.ndarray, freq: np.ndarray | None) -> float:
+    """Sum over the rows, each counted by its frequency."""
+    return float(values.sum() if freq is None else values @ freq)
+
+
+def take(values: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarray | None:
+    """Select rows of an optional per-row array."""
+    return None if values is None else values[rows]
+
+
+def median(values: np.ndarray, freq: np.ndarray | None, skip: float = 0.0) -> float:
+    """Return the median that the repeated rows would have, without the `skip` smallest."""
+    if freq is None:
+        middle = (len(values) + skip) / 2
+        last = len(values) - 1
+        low, high = min(math.ceil(middle) - 1, last), min(math.floor(middle), last)
+        ranked = np.partition(values, high)
+        return float(ranked[high] + (ranked[high] if low == high else ranked[:high].max())) / 2
+    order = np.argsort(values)
+    reached = np.cumsum(freq[order])
+    middle = (reached[-1] + skip) / 2
+    around = np.searchsorted(reached, middle, "left"), np.searchsorted(reached, middle, "right")
+    return float(values[order.take(around, mode="clip")].mean())
+
+
+def median_spread(
+    values: np.ndarray, freq: np.ndarray | None, zero: float = 0.0, skip: float = 0.0
+) -> float:
+    """Return the median of the magnitudes above `zero`, scaled to a Gaussian deviation."""
+    sizes = np.abs(values)
+    kept = sizes > zero
+    if not kept.any():
+        return 0.0
+    skip = max(skip - total(~kept, freq), 0.0)
+    return median(sizes[kept], take(freq, kept), skip) / _NORMAL_MEDIAN_DEVIATION
+
+
+def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
+    """Cut the rows into pieces small enough for `width` columns of them to stay in cache."""
+    size = max(_CHUNK_CELLS // max(width, 1), 512)
+    for start in range(0, n_rows, size):
+        yield slice(start, start + size)
+
+
+def gram(
+    matrix: np.ndarray, weights: np.ndarray | None = None, columns: np.ndarray | None = None
+) -> np.ndarray:
+    """Return ``A' diag(weights) A`` on the given columns, for non-negative weights."""
+    if weights is None and columns is None:
+        return matrix.T @ matrix
+    width = matrix.shape[1] if columns is None else len(columns)
+    result = np.zeros((width, width))
+    for rows in row_chunks(len(matrix), min(width, 64)):
+        part = matrix[rows] if columns is None else matrix[rows, columns]
+        if weights is not None:
+            part = part * np.sqrt(weights[rows], dtype=float)[:, None]
+        result += part.T @ part
+    return result
+
+
+def column_squares(matrix: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Return each column's weighted sum of squares."""
+    if weights is None:
+        return np.einsum("ij,ij->j", matrix, matrix)
+    return np.einsum("ij,ij,i->j", matrix, matrix, weights)
+
+
+def split_spectrum(matrix: np.ndarray, tolerance: float = 1e-12) -> tuple[np.ndarray, np.ndarray]:
+    """Return a root ``W`` of a positive semi-definite matrix's inverse, and its null space.
+
+    ``W W'`` is a generalized inverse. The rank is judged at unit diagonal, free of the units.
+    """
+    sizes = np.sqrt(np.maximum(np.diag(matrix), 0.0))
+    sizes[sizes == 0] = 1.0
+    values, vectors = np.linalg.eigh(matrix / np.outer(sizes, sizes))
+    positive = values > tolerance * max(values.max(initial=0.0), 1.0)
+    vectors /= sizes[:, None]
+    return vectors[:, positive] / np.sqrt(values[positive]), vectors[:, ~positive]

@@ -1,0 +1,214 @@
+"""The penalties. Each is ``λ·norm(β) + λ₂·Σβ²`` for some norm, with either part optional.
+
+A norm spans all the coefficients of a problem and gives the unpenalized ones a weight of 0.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Bend(NamedTuple):
+    """Derivatives of what a penalty adds to ``λ·Σ w|β|``, which is smooth away from ``β = 0``.
+
+    The Hessian is ``diag(diagonal) - outer(downdate, downdate)``.
+    """
+
+    gradient: np.ndarray
+    diagonal: np.ndarray
+    downdate: np.ndarray | None = None
+
+
+class WeightedL1:
+    """``Σ w|β|``, and the vocabulary that every norm speaks.
+
+    `value` and `dual` work along the last axis, so that one call serves a whole path.
+    """
+
+    separable = True
+    """Whether coefficients can leave ``β = 0`` one at a time."""
+
+    def __init__(self, weights: np.ndarray, L: float = math.nan) -> None:
+        self.weights = weights
+        self.penalized = weights > 0
+        self.inverse = np.divide(1.0, weights, out=np.zeros(len(weights)), where=self.penalized)
+
+    def restricted(self, columns: np.ndarray) -> WeightedL1:
+        """Return the same norm on some columns, the others being held at 0."""
+        part = copy.copy(self)
+        part.weights, part.penalized = self.weights[columns], self.penalized[columns]
+        part.inverse = self.inverse[columns]
+        return part
+
+    def value(self, coefs: np.ndarray) -> np.ndarray:
+        """Evaluate the norm."""
+        return np.abs(coefs) @ self.weights
+
+    def dual(self, gradient: np.ndarray) -> np.ndarray:
+        """Evaluate the dual norm: the least ``λ`` at which this gradient leaves ``β`` at 0."""
+        return (np.abs(gradient) * self.inverse).max(axis=-1, initial=0.0)
+
+    def escape(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the direction of steepest descent out of ``β = 0``."""
+        ratio = gradient * self.inverse
+        return np.where(np.abs(ratio) >= self.dual(gradient) * (1 - 1e-12), ratio, 0.0)
+
+    def bend(self, coefs: np.ndarray, lam: float) -> Bend | None:
+        """Differentiate what `lam` times the norm adds to ``λ·Σ w|β|``, if anything."""
+        return None
+
+    def tau(self, coefs: np.ndarray) -> np.ndarray:
+        """Return the concomitant parameter, NaN for a norm that has none."""
+        return np.full(coefs.shape[:-1], np.nan)
+
+    def large(self, coefs: np.ndarray) -> np.ndarray:
+        """Mark the coefficients that the norm treats quadratically."""
+        return np.zeros(coefs.shape, dtype=bool)
+
+    def conic(self, cp: Any, coefs: Any) -> tuple[Any, list[Any]]:
+        """Write the norm, and the constraints it needs, in the modelling language `cp`."""
+        return self.weights @ cp.abs(coefs), []
+
+
+class BerHu(WeightedL1):
+    """``min over τ ≥ 0 of τ·(Σ 1/w + Σ w·B_L(β/τ))``."""
+
+    separable = False
+
+    def __init__(self, weights: np.ndarray, L: float) -> None:
+        super().__init__(weights)
+        self.L = L
+        self.tau_cost = float(self.inverse.sum())
+
+    def _level(self, sizes: np.ndarray, offset: float) -> np.ndarray:
+        """Solve ``Σ w·(sizes²/t² - 1)₊ = offset`` for ``t``.
+
+        Each set of leading sizes bounds ``t`` from below, and the true set is tight.
+        """
+        order = (-sizes).argsort(axis=-1)
+        weights = self.weights[order]
+        ranked = sizes[order] if sizes.ndim == 1 else np.take_along_axis(sizes, order, -1)
+        bounds = (weights * ranked * ranked).cumsum(-1) / (offset + weights.cumsum(-1))
+        return np.sqrt(bounds.max(axis=-1))
+
+    def _knee(self, coefs: np.ndarray) -> np.ndarray:
+        """Return ``L·τ``, where the penalty turns from linear to quadratic."""
+        return self._level(np.abs(coefs), 2 * self.tau_cost / self.L)
+
+    def tau(self, coefs: np.ndarray) -> np.ndarray:
+        """Return the ``τ`` that minimises the penalty."""
+        return self._knee(coefs) / self.L
+
+    def large(self, coefs: np.ndarray) -> np.ndarray:
+        """Mark the large group, ``|β| > L·τ``."""
+        return (np.abs(coefs) > self._knee(coefs)[..., None]) & self.penalized
+
+    def value(self, coefs: np.ndarray) -> np.ndarray:
+        """Evaluate the penalty at its best ``τ``."""
+        knee = self._knee(coefs)
+        beyond = np.maximum(np.abs(coefs) - knee[..., None], 0.0) ** 2 @ self.weights
+        quadratic = beyond / np.where(knee > 0, 2 * knee, 1.0)
+        return super().value(coefs) + knee / self.L * self.tau_cost + quadratic
+
+    def dual(self, gradient: np.ndarray) -> np.ndarray:
+        """Evaluate the dual norm."""
+        return self._level(np.abs(gradient) * self.inverse, 2 * self.tau_cost / self.L)
+
+    def bend(self, coefs: np.ndarray, lam: float) -> Bend | None:
+        """Differentiate the large group's quadratic part, with ``τ`` kept at its best."""
+        knee = float(self._knee(coefs))
+        if knee == 0:
+            return None
+        beyond = coefs - np.minimum(np.maximum(coefs, -knee), knee)
+        diagonal = (lam / knee) * self.weights * (beyond != 0)
+        pull = diagonal * coefs
+        size = float(pull @ coefs)
+        return Bend(diagonal * beyond, diagonal, pull / math.sqrt(size) if size > 0 else None)
+
+    def conic(self, cp: Any, coefs: Any) -> tuple[Any, list[Any]]:
+        """Write the penalty as a second-order cone program."""
+        columns = np.flatnonzero(self.penalized)
+        weights, sizes = self.weights[columns], cp.abs(coefs[columns])
+        tau, beyond = cp.Variable(nonneg=True), cp.Variable(len(columns), nonneg=True)
+        quadratic = cp.quad_over_lin(cp.multiply(np.sqrt(weights), beyond), tau) / (2 * self.L)
+        value = tau * self.tau_cost + weights @ sizes + quadratic
+        return value, [beyond >= sizes - self.L * tau]
+
+
+class Penalty(NamedTuple):
+    """``lam·norm(β) + ridge·Σβ²`` over the penalized coefficients."""
+
+    norm: WeightedL1
+    lam: float
+    ridge: float = 0.0
+
+    @classmethod
+    def nothing(cls, width: int) -> Penalty:
+        """Return the penalty that is 0 on `width` coefficients."""
+        return cls(WeightedL1(np.zeros(width)), 0.0)
+
+    def value(self, coefs: np.ndarray) -> float:
+        """Evaluate the penalty."""
+        squares = coefs * coefs @ self.norm.penalized
+        return float(self.lam * self.norm.value(coefs) + self.ridge * squares)
+
+    def bend(self, coefs: np.ndarray) -> Bend | None:
+        """Differentiate what the penalty adds to ``λ·Σ w|β|``, if anything."""
+        bend = self.norm.bend(coefs, self.lam) if self.lam else None
+        if not self.ridge:
+            return bend
+        diagonal = 2 * self.ridge * self.norm.penalized
+        if bend is None:
+            return Bend(diagonal * coefs, diagonal)
+        return Bend(bend.gradient + diagonal * coefs, bend.diagonal + diagonal, bend.downdate)
+
+
+@dataclass(frozen=True)
+class Family:
+    """What a penalty's name stands for.
+
+    Attributes
+    ----------
+    norm
+        The norm that ``lam`` multiplies. Without one, ``lam`` multiplies ``Σβ²``.
+    has_lam2
+        Whether ``lam2·Σβ²`` is added.
+    pilot, wide_pilot
+        The automatic source of adaptive weights, on ordinary and on wide data.
+    """
+
+    norm: type[WeightedL1] | None = None
+    has_lam2: bool = False
+    pilot: str | None = None
+    wide_pilot: str | None = None
+    penalizes: bool = True
+
+    @property
+    def is_ridge(self) -> bool:
+        """Whether the penalty shrinks without selecting."""
+        return self.penalizes and self.norm is None
+
+    def make_norm(self, weights: np.ndarray, L: float) -> WeightedL1:
+        """Build the norm for these weights."""
+        return (self.norm if self.norm and weights.any() else WeightedL1)(weights, L)
+
+    def at(self, norm: WeightedL1, lam: float, lam2: float) -> Penalty:
+        """Build the penalty at the user's ``lam`` and ``lam2``."""
+        return Penalty(norm, 0.0, lam) if self.is_ridge else Penalty(norm, lam, lam2)
+
+
+FAMILIES = {
+    "none": Family(penalizes=False),
+    "ridge": Family(),
+    "lasso": Family(WeightedL1),
+    "adaptive-lasso": Family(WeightedL1, pilot="unpenalized"),
+    "elastic-net": Family(WeightedL1, has_lam2=True),
+    "adaptive-elastic-net": Family(WeightedL1, has_lam2=True, pilot="ridge"),
+    "berhu": Family(BerHu),
+    "adaptive-berhu": Family(BerHu, pilot="ridge", wide_pilot="elastic-net"),
+}

@@ -1,0 +1,142 @@
+"""The data of one minimisation, and the record of a solution."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.losses import Huber, Loss
+
+
+class Constraints(NamedTuple):
+    """``matrix @ coefs <= limits``, with equality in the rows marked `equal`."""
+
+    matrix: np.ndarray
+    limits: np.ndarray
+    equal: np.ndarray
+
+
+class Solution(NamedTuple):
+    """A candidate minimiser, with what its certificate cannot work out from the residuals."""
+
+    coefs: np.ndarray
+    scale: float
+    score: np.ndarray | None = None
+    """The loss's subgradient in each row, where the scale is 0."""
+    multipliers: np.ndarray | None = None
+    """The constraints' Lagrange multipliers."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ``loss(response - matrix @ coefs)`` plus a penalty on all but the first columns.
+
+    Precision weights are already multiplied into the rows.
+    """
+
+    response: np.ndarray
+    matrix: np.ndarray
+    n_free: int
+    loss: Loss
+    freq: np.ndarray | None = None
+    constraints: Constraints | None = None
+
+    @property
+    def n_rows(self) -> int:
+        """Number of stored rows."""
+        return self.matrix.shape[0]
+
+    @property
+    def width(self) -> int:
+        """Number of coefficients."""
+        return self.matrix.shape[1]
+
+    @cached_property
+    def nobs(self) -> float:
+        """Number of observations: the sum of the frequencies."""
+        return float(self.n_rows if self.freq is None else self.freq.sum())
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """The columns' inner products. Not for wide data."""
+        return arrays.gram(self.matrix, self.freq)
+
+    @cached_property
+    def free_products(self) -> np.ndarray:
+        """The inner products of the free columns with all columns."""
+        if self.n_free == self.width:
+            return self.gram
+        return arrays.counted(self.matrix[:, : self.n_free].T, self.freq) @ self.matrix
+
+    @cached_property
+    def free_peaks(self) -> np.ndarray:
+        """The largest magnitude in each free column."""
+        free = self.matrix[:, : self.n_free]
+        return np.maximum(free.max(axis=0), -free.min(axis=0))
+
+    @cached_property
+    def column_squares(self) -> np.ndarray:
+        """Each column's sum of squares, kept above 0 because it serves as a unit."""
+        squares = arrays.column_squares(self.matrix, self.freq)
+        return np.where(squares > 0, squares, self.nobs)
+
+    @cached_property
+    def unit(self) -> float:
+        """A positive size of the response, as robust as the loss, against which to judge zero."""
+        if isinstance(self.loss, Huber):
+            return arrays.median_spread(self.response, self.freq) or 1.0
+        return self.loss.spread(self.response, self.freq) or 1.0
+
+    @property
+    def negligible_residual(self) -> float:
+        """A residual this small is an exact fit."""
+        return 1e-11 * self.unit
+
+    @property
+    def loss_unit(self) -> float:
+        """The order of magnitude of the loss at zero coefficients."""
+        return self.nobs * self.unit**self.loss.degree
+
+    @cached_property
+    def gradient_units(self) -> np.ndarray:
+        """The order of magnitude that each entry of the loss's gradient can reach."""
+        row_score = 2 * self.unit ** (self.loss.degree - 1)
+        return row_score * math.sqrt(self.nobs) * np.sqrt(self.column_squares)
+
+    @cached_property
+    def coef_units(self) -> np.ndarray:
+        """The coefficient with which each column alone would move the fit by one `unit`."""
+        return self.unit * np.sqrt(self.nobs / self.column_squares)
+
+    def residuals(self, coefs: np.ndarray) -> np.ndarray:
+        """Return the residuals of one fit."""
+        return self.response - self.matrix @ coefs
+
+    def spread(self, resid: np.ndarray, df: float = 0.0) -> float:
+        """Estimate the deviation of these residuals, as robustly as the loss."""
+        return self.loss.spread(resid, self.freq, self.negligible_residual, df)
+
+    def score(self, solution: Solution) -> np.ndarray:
+        """Return the loss's derivative in each residual at a solution."""
+        if solution.score is not None:
+            return solution.score
+        edge = self.loss.M * solution.scale
+        return 2 / solution.scale * self.residuals(solution.coefs).clip(-edge, edge)
+
+    def on_columns(self, columns: np.ndarray | slice) -> Problem:
+        """Return the problem on some columns, the free ones included, without constraints."""
+        return self._sibling(self.matrix[:, columns], self.n_free)
+
+    def unpenalized(self) -> Problem:
+        """Return the problem in which every column is free, without constraints."""
+        return self._sibling(self.matrix, self.width)
+
+    def _sibling(self, matrix: np.ndarray, n_free: int) -> Problem:
+        sibling = replace(self, matrix=matrix, n_free=n_free, constraints=None)
+        sibling.__dict__["unit"] = self.unit  # a median over all rows, the same for both
+        return sibling

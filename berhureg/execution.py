@@ -1,0 +1,95 @@
+"""Progress bars, BLAS threads and joblib: how long work is run."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_SECONDS_BEFORE_BAR = 2.0
+
+
+class Progress:
+    """A tqdm bar that appears only if the work lasts, and only where someone is watching."""
+
+    def __init__(self, show: bool | str = False, label: str = "", unit: str = "λ") -> None:
+        self._bar: Any = None
+        in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+        if show is True or (show == "auto" and (in_terminal or "ipykernel" in sys.modules)):
+            from tqdm import tqdm
+
+            delay = 0.0 if show is True else _SECONDS_BEFORE_BAR
+            self._bar = tqdm(total=0, desc=label, unit=unit, delay=delay, leave=False)
+
+    def expect(self, steps: int) -> None:
+        """Announce more work."""
+        if self._bar is not None:
+            self._bar.total += steps
+
+    def advance(self, steps: int = 1) -> None:
+        """Report work done."""
+        if self._bar is not None:
+            self._bar.update(steps)
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SingleThreaded:
+    """Holds BLAS to one thread while any fit runs, in however many Python threads.
+
+    NumPy and SciPy each bring a pool of spinning threads, and alternating between them on small
+    matrices is several times slower than one thread. It also makes sums independent of `n_jobs`.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools().limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+single_threaded = _SingleThreaded()
+
+
+def _run_task(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    with single_threaded():
+        return function(*arguments)
+
+
+def run_tasks(
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> Iterator[T]:
+    """Call `function` on each tuple of arguments through joblib, and yield the results in order."""
+    from joblib import Parallel, delayed
+
+    parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    return parallel(delayed(_run_task)(function, arguments) for arguments in tasks)

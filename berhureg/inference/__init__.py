@@ -1,0 +1,1 @@
+"""What follows from a fit: covariance, tests, intervals, diagnostics and resampling."""

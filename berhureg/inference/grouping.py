@@ -1,0 +1,62 @@
+"""Theorem 1's bound on how far apart BerHu puts the coefficients of correlated columns."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from berhureg.criterion import arrays
+from berhureg.errors import InputError
+from berhureg.model_options import ModelOptions
+from berhureg.record import Record
+from berhureg.tuning.inputs import Sample
+
+
+def grouping_table(
+    sample: Sample, names: tuple[str, ...], model: ModelOptions, record: Record
+) -> pd.DataFrame:
+    """Return both sides of the bound for each pair of selected, penalized columns."""
+    _check_applies(model, record)
+    columns = np.flatnonzero((record.params != 0) & (record.penalty_weights > 0))
+    importance = np.ones(len(sample.response)) if sample.weights is None else sample.weights
+    importance = arrays.counted(importance, sample.freq)
+    raw = np.column_stack([sample.response, sample.exog[:, columns]])
+    centred = raw - np.average(raw, axis=0, weights=importance)
+    moments = arrays.gram(centred, importance)[1:, 1:] / importance.sum()
+    deviations = np.sqrt(np.diag(moments))
+    deviations[deviations == 0] = 1.0
+    sizes = deviations if model.standardize else np.ones(len(columns))
+    products = arrays.gram(raw if sample.intercept is None else centred, importance)
+    inner = products[1:, 1:] / np.outer(sizes, sizes)
+
+    coefs, knee = record.params[columns] * sizes, model.L * record.tau
+    first, second = np.triu_indices(len(columns), 1)
+    reach = np.minimum(np.abs(coefs) / knee, 1.0)
+    overlap = 2 * reach[first] * reach[second] * inner[first, second]
+    distance = np.sqrt(np.maximum(inner[first, first] + inner[second, second] - overlap, 0.0))
+    weighted, labels = coefs * record.penalty_weights[columns], np.array(names, dtype=object)[columns]
+    table = pd.DataFrame(
+        {
+            "first": labels[first],
+            "second": labels[second],
+            "correlation": moments[first, second] / (deviations[first] * deviations[second]),
+            "difference": np.abs(weighted[first] - weighted[second]),
+            "bound": 2 * knee / record.lam * np.sqrt(products[0, 0]) * distance,
+        }
+    )
+    return table.sort_values("correlation", ascending=False, kind="stable", ignore_index=True)
+
+
+def _check_applies(model: ModelOptions, record: Record) -> None:
+    if model.loss != "ls":
+        raise InputError(
+            "The grouping bound is proved for least squares only: for Huber's loss the paper "
+            "leaves it open. Fit with berhureg.ols to see it."
+        )
+    if np.isnan(record.tau) or record.lam == 0:
+        raise InputError(
+            "The grouping bound needs a BerHu penalty at work: penalty='berhu' or "
+            "'adaptive-berhu', lam above 0, and some penalized columns."
+        )
+    if model.constraints is not None:
+        raise InputError("The grouping bound does not hold under bounds or constraints.")

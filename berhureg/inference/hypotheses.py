@@ -1,0 +1,108 @@
+"""Wald tests of linear hypotheses on the selected coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from berhureg.criterion.arrays import split_spectrum
+from berhureg.design.linear import read_statements
+from berhureg.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+    from berhureg.record import Record
+
+
+class Law(NamedTuple):
+    """Student's t with `df` degrees of freedom, or the normal law."""
+
+    df: float
+    use_t: bool
+
+    def critical(self, alpha: float) -> float:
+        """Return the two-sided critical value."""
+        return -float(special.stdtrit(self.df, alpha / 2) if self.use_t else special.ndtri(alpha / 2))
+
+    def pvalues(self, statistics: np.ndarray) -> np.ndarray:
+        """Return two-sided p-values."""
+        lower = -np.abs(statistics)
+        return 2 * (special.stdtr(self.df, lower) if self.use_t else special.ndtr(lower))
+
+
+def t_test(record: Record, names: Sequence[str], hypothesis: Any, law: Law) -> ContrastResults:
+    """Test each row of a hypothesis by itself."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    effect, values, loadings = _contrasts(record, names, hypothesis)
+    error = np.linalg.norm(loadings, axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = (effect - values) / error
+    shown = {"t": statistic} if law.use_t else {"statistic": statistic, "distribution": "norm"}
+    return ContrastResults(effect=effect, sd=error, df_denom=law.df, **shown)
+
+
+def wald_test(record: Record, names: Sequence[str], hypothesis: Any, law: Law) -> ContrastResults:
+    """Test the rows of a hypothesis jointly, by F if the law is t and else by chi-squared."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    effect, values, loadings = _contrasts(record, names, hypothesis)
+    root, _ = split_spectrum(loadings @ loadings.T)
+    statistic, rank = float(np.sum(((effect - values) @ root) ** 2)), root.shape[1]
+    if not rank:
+        raise InputError("The hypothesis cannot be tested: its estimated variance is 0.")
+    if law.use_t:
+        return ContrastResults(F=statistic / rank, df_denom=law.df, df_num=rank)
+    return ContrastResults(
+        chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", dist_args=(rank,)
+    )
+
+
+def _contrasts(
+    record: Record, names: Sequence[str], hypothesis: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    matrix, values = _read(hypothesis, names)
+    covariance, involved = record.covariance, matrix.any(axis=0)
+    involved[covariance.columns] = False
+    if involved.any():
+        raise InputError(
+            f"Cannot test {listing(np.array(names)[involved])}: not selected, so exactly 0 with no "
+            "standard error. To test a column, keep it in with `unpenalized`, or use bootstrap()."
+        )
+    rows = matrix[:, covariance.columns]
+    loadings = covariance.loadings(rows)
+    if np.isnan(loadings).any():
+        raise InputError(f"The hypothesis has no standard error. {' '.join(record.notes)}")
+    if np.isnan(record.bse[covariance.columns]).all() and not loadings.size:
+        raise InputError("The hypothesis cannot be tested: the constraints fix every coefficient.")
+    if covariance.factor.any() and covariance.is_constant(loadings, rows).any():
+        raise InputError("The hypothesis cannot be tested: a bound or a constraint fixes its value.")
+    return matrix @ record.params, values, loadings
+
+
+def _read(hypothesis: Any, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(hypothesis, Mapping):
+        hypothesis = [f"`{name}` = {value}" for name, value in hypothesis.items()]
+    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
+        statements = [s for text in texts for s in read_statements(text, names, "hypothesis")]
+        if not all(statement.equal for statement in statements):
+            raise InputError("A hypothesis must be an equality, such as 'a = b'.")
+        return np.array([s.row for s in statements]), np.array([s.value for s in statements])
+    paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2
+    try:
+        matrix = np.atleast_2d(np.array(hypothesis[0] if paired else hypothesis, dtype=float))
+        values = np.broadcast_to(np.ravel(hypothesis[1] if paired else 0.0), len(matrix))
+        usable = matrix.shape[1:] == (len(names),) and np.isfinite(matrix + values[:, None]).all()
+    except (TypeError, ValueError):
+        usable = False
+    if not usable:
+        raise InputError(
+            f"A hypothesis is text such as 'a = b', a finite matrix R with {len(names)} columns, "
+            "one per coefficient, or a pair (R, q)."
+        )
+    return matrix, values

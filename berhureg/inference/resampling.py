@@ -1,0 +1,92 @@
+"""Repeat the whole fitting procedure on resampled rows or clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.certificate import CONVERGED_GAP
+from berhureg.errors import BerhuregError
+from berhureg.execution import Progress, run_tasks
+from berhureg.tuning.inputs import Estimator, Sample, Tuning
+from berhureg.tuning.procedure import estimate
+
+_CELLS_PER_TASK = 50_000
+_LARGEST_BATCH = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Draws and fits resamples. Each has its own random stream, whoever runs it."""
+
+    sample: Sample
+    estimator: Estimator
+    tuning: Tuning
+    groups: np.ndarray | None
+    seed: int
+
+    def run(self, n: int, n_jobs: int | None, progress: Progress) -> list[np.ndarray | str]:
+        """Return each resample's coefficients, or the reason why it has none."""
+        size = int(np.clip(_CELLS_PER_TASK // max(self.sample.exog.size, 1), 1, _LARGEST_BATCH))
+        tasks = [(range(start, min(start + size, n)),) for start in range(0, n, size)]
+        progress.expect(n)
+        outcomes: list[np.ndarray | str] = []
+        for batch in run_tasks(self._fit_batch, tasks, n_jobs):
+            outcomes += batch
+            progress.advance(len(batch))
+        return outcomes
+
+    def _fit_batch(self, numbers: range) -> list[np.ndarray | str]:
+        return [self._fit(number) for number in numbers]
+
+    def _counts(self, rng: np.random.Generator) -> np.ndarray:
+        sample = self.sample
+        freq = arrays.counted(np.ones(len(sample.response)), sample.freq)
+        if self.groups is None:
+            return 1.0 * rng.multinomial(round(sample.nobs), freq / freq.sum())
+        n_groups = self.groups.max() + 1
+        return freq * rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups))[self.groups]
+
+    def _fit(self, number: int) -> np.ndarray | str:
+        # Counts rather than copies: a row drawn twice cannot then be on both sides of a fold.
+        counts = self._counts(np.random.default_rng([self.seed, number]))
+        rows = np.flatnonzero(counts)
+        resample = replace(self.sample.rows(rows), freq=counts[rows])
+        tuning = self.tuning
+        if not isinstance(tuning.folds, int):
+            tuning = replace(tuning, folds=tuning.folds[rows])
+        try:
+            found = estimate(resample, self.estimator, tuning)
+        except BerhuregError as error:
+            return str(error)
+        if found.point.gap > CONVERGED_GAP:
+            return "The fit did not converge."
+        params = found.params([found.point], self.estimator)[0]
+        params[self._unidentified(resample) & ~self._unidentified_in_sample] = np.nan
+        return params
+
+    @cached_property
+    def _unidentified_in_sample(self) -> np.ndarray:
+        return self._unidentified(self.sample)
+
+    def _unidentified(self, sample: Sample) -> np.ndarray:
+        """Mark the coefficients that these rows say nothing of, as when a factor lost a level."""
+        exog, intercept = sample.exog, sample.intercept
+        if intercept is None:
+            shifted, centre = exog, np.zeros(exog.shape[1])
+        else:
+            centre = np.where(np.arange(exog.shape[1]) == intercept, 0.0, exog[0])
+            shifted = exog - centre
+        if 3 * exog.shape[1] > len(self.sample.response):
+            return ~shifted.any(axis=0)  # wide rows are collinear by nature
+        products = arrays.gram(shifted)
+        _, null = arrays.split_spectrum(products)
+        sizes = np.sqrt(np.diag(products))
+        involved = np.abs(null) * np.where(sizes > 0, sizes, 1.0)[:, None] > 1e-6
+        if intercept is not None:
+            moved = np.abs(exog[0, intercept] * null[intercept] - centre @ null)
+            involved[intercept] = moved * np.sqrt(len(exog)) > 1e-6 * (1 + np.abs(centre) @ np.abs(null))
+        return involved.any(axis=1)

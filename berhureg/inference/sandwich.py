@@ -1,0 +1,203 @@
+"""The sandwich ``B⁻¹·meat·B⁻¹`` on the free and selected columns, in a problem's coordinates."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from berhureg.criterion import arrays
+from berhureg.criterion.curvature import DenseCurvature, FactoredCurvature
+from berhureg.criterion.losses import Huber
+from berhureg.criterion.penalties import Bend
+from berhureg.criterion.problem import Problem
+from berhureg.solvers.path import Point
+from berhureg.tuning.information import DegreesOfFreedom, active_columns, binding_rows
+
+COV_TYPES = ("oracle", "HC0", "HC1", "HC2", "HC3", "cluster")
+_LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
+_DENSE_COLUMNS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceOptions:
+    """The options of `fit` that decide the standard errors."""
+
+    kind: str
+    groups: np.ndarray | None
+    use_correction: bool
+    shrinkage: bool | None
+    use_t: bool
+
+
+class Sandwich(NamedTuple):
+    """The covariance ``factor @ factor.T`` of the coefficients on `columns`.
+
+    Combinations that are not orthogonal to `null` cannot be estimated. `df` is the degrees of
+    freedom that the fit used. Where there is no covariance at all, `factor` is NaN.
+    """
+
+    columns: np.ndarray
+    factor: np.ndarray
+    null: np.ndarray
+    df: float
+    shrinkage: bool
+
+
+def sandwich(
+    problem: Problem, point: Point, resid: np.ndarray, options: CovarianceOptions
+) -> Sandwich:
+    """Estimate the covariance at a fitted point."""
+    columns, nobs = active_columns(problem, point.coefs), problem.nobs
+    shrinkage = options.shrinkage
+    if shrinkage is None:
+        is_ridge = point.penalty.ridge > 0 and not point.penalty.lam
+        shrinkage = is_ridge or len(columns) >= nobs
+    bend = point.penalty.bend(point.coefs) if shrinkage else None
+    nothing = np.full((len(columns), 1), np.nan), np.zeros((len(columns), 0))
+    many = len(columns) > max(problem.n_rows, _DENSE_COLUMNS) and problem.constraints is None
+    if point.scale == 0 or (many and bend is None):
+        df = problem.n_free + DegreesOfFreedom(problem, effective=shrinkage)(point)
+        return Sandwich(columns, *nothing, min(df, nobs), shrinkage)
+
+    edge = problem.loss.M * point.scale
+    inside, score = np.abs(resid) <= edge, 2 / point.scale * resid.clip(-edge, edge)
+    share = arrays.total(inside, problem.freq) / nobs
+    # The oracle covariance takes the Hessian's expectation, the robust ones its observed value.
+    bending = 2 / point.scale * (np.full(len(resid), share) if options.kind == "oracle" else inside)
+    make_bread = _WideBread if many else _DenseBread
+    bread = make_bread(problem, point.coefs, columns, bending, bend)
+    df, null = bread.df, bread.null
+    if nobs - df < 1e-6:
+        return Sandwich(columns, *nothing, df, shrinkage)
+
+    inflation = nobs / (nobs - df) if options.kind in ("oracle", "HC1") else 1.0
+    if options.kind == "oracle":
+        inflation *= (1 + df / nobs * (1 - share) / share) ** 2
+        factor = bread.around(np.full(len(resid), arrays.total(score**2, problem.freq) / nobs))
+    elif options.groups is not None:
+        n_groups = options.groups.max() + 1
+        entries = arrays.counted(score, problem.freq), (options.groups, np.arange(len(resid)))
+        factor = bread.around_sums(sparse.csr_array(entries))
+        if options.use_correction:
+            inflation = n_groups / (n_groups - 1) * (nobs - 1) / (nobs - df)
+    elif options.kind in _LEVERAGE_POWERS:
+        room = 1 - bending * bread.row_forms()
+        # A row that decides its own fit has no residual to tell its variance.
+        alone = room < 1e-9
+        null = np.hstack([null, bread.influence(np.flatnonzero(alone))])
+        factor = bread.around(score**2 / np.where(alone, np.inf, room) ** _LEVERAGE_POWERS[options.kind])
+    else:
+        factor = bread.around(score**2)
+    return Sandwich(columns, math.sqrt(inflation) * factor, null, df, shrinkage)
+
+
+class _DenseBread:
+    """``B⁻¹``, on the subspace that the binding constraints leave."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        coefs: np.ndarray,
+        columns: np.ndarray,
+        bending: np.ndarray,
+        bend: Bend | None,
+    ) -> None:
+        self.problem, self.columns = problem, columns
+        self.plain = arrays.gram(problem.matrix, problem.freq, columns)
+        rules = binding_rows(problem, coefs)[:, columns]
+        sizes = np.sqrt(problem.column_squares[columns])
+        basis = linalg.null_space(rules / sizes) if rules.size else np.eye(len(columns))
+        basis = basis / sizes[:, None]
+        loss = self._gram(bending)
+        hessian = DenseCurvature(loss, sizes).bent(bend, columns).matrix
+        root, null = arrays.split_spectrum(basis.T @ hessian @ basis)
+        self.root, self.null = basis @ root, basis @ null
+        self.inverse = self.root @ self.root.T
+        if bend is None:
+            self.df = float(arrays.split_spectrum(basis.T @ self.plain @ basis)[0].shape[1])
+        else:
+            self.df = float(np.sum(self.inverse * loss))
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        if (weights == weights[0]).all():
+            return weights[0] * self.plain
+        weights = arrays.counted(weights, self.problem.freq)
+        return arrays.gram(self.problem.matrix, weights, self.columns)
+
+    def _around_meat(self, meat: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(self.root.T @ meat @ self.root)
+        return self.root @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+
+    def around(self, weights: np.ndarray) -> np.ndarray:
+        """Return a root of the sandwich whose meat is ``Σ weight·d d'`` over the rows ``d``."""
+        return self._around_meat(self._gram(weights))
+
+    def around_sums(self, combine: sparse.csr_array) -> np.ndarray:
+        """Return a root of the sandwich whose meat is that of the rows' weighted sums."""
+        sums = np.zeros((combine.shape[0], len(self.columns)))
+        for position, column in enumerate(self.columns):
+            sums[:, position] = combine @ self.problem.matrix[:, column]
+        return self._around_meat(sums.T @ sums)
+
+    def row_forms(self) -> np.ndarray:
+        """Return ``d' B⁻¹ d`` for each row."""
+        matrix = self.problem.matrix
+        chunks = arrays.row_chunks(len(matrix), len(self.columns))
+        parts = (matrix[rows, self.columns] @ self.root for rows in chunks)
+        return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+
+    def influence(self, rows: np.ndarray) -> np.ndarray:
+        """Return ``B⁻¹ d`` for some rows."""
+        return self.inverse @ self.problem.matrix[np.ix_(rows, self.columns)].T
+
+
+class _WideBread:
+    """The same operations with no square matrix of the columns' size."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        coefs: np.ndarray,
+        columns: np.ndarray,
+        bending: np.ndarray,
+        bend: Bend | None,
+    ) -> None:
+        self.freq, self.design = problem.freq, problem.matrix[:, columns]
+        weights = arrays.counted(bending, self.freq)
+        units = weights.mean() * problem.column_squares[columns]
+        loss = FactoredCurvature(self.design * np.sqrt(weights)[:, None], units)
+        self.solved = loss.bent(bend, columns).solve(self.design.T)
+        self.df, self.null = float(weights @ self.row_forms()), np.zeros((len(columns), 0))
+
+    def around(self, weights: np.ndarray) -> np.ndarray:
+        return self.solved * np.sqrt(arrays.counted(weights, self.freq))
+
+    def around_sums(self, combine: sparse.csr_array) -> np.ndarray:
+        return (combine @ self.solved.T).T
+
+    def row_forms(self) -> np.ndarray:
+        return np.einsum("ij,ji->i", self.design, self.solved)
+
+    def influence(self, rows: np.ndarray) -> np.ndarray:
+        return self.solved[:, rows]
+
+
+def scale_error(problem: Problem, point: Point, resid: np.ndarray, df: float) -> float:
+    """Return the standard error of Huber's scale, or of the residual variance."""
+    nobs, freq = problem.nobs, problem.freq
+    if point.scale == 0 or nobs - df < 1e-6:
+        return math.nan
+    if not isinstance(problem.loss, Huber):
+        mean = arrays.total(resid**2, freq) / nobs
+        spread = arrays.total((resid**2 / (mean or 1.0) - 1) ** 2, freq)
+        return mean * math.sqrt(spread) / (nobs - df)
+    squares = (resid / point.scale) ** 2
+    limit = problem.loss.M**2
+    # The paper's Z is 1 - min(r²/s², M²), and its D_s is the inliers' mean of r²/s³.
+    variance = arrays.total((1 - np.minimum(squares, limit)) ** 2, freq) / nobs
+    curvature = arrays.total(np.where(squares <= limit, squares, 0.0), freq) / nobs / point.scale
+    return math.sqrt(variance / nobs) / (2 * curvature) if curvature > 0 else math.nan

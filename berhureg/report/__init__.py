@@ -1,0 +1,1 @@
+"""Summaries, plots, and tables shared with other libraries."""

@@ -1,0 +1,210 @@
+"""What the summaries of a fit and of a bootstrap say."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from berhureg.errors import listing
+from berhureg.report.tables import WIDTH, Report, Table, printable
+
+if TYPE_CHECKING:
+    from berhureg.inference.bootstrap import BootstrapResults
+    from berhureg.results import PenalizedHuberResults
+
+CRITERION_NAMES = {"bic": "BIC", "robust-bic": "robust BIC", "aic": "AIC", "ebic": "EBIC"}
+_NAMES_LISTED = 20
+_BOOTSTRAP_ROWS = 50
+
+
+def _number(value: float) -> str:
+    if value == 0 or not math.isfinite(value):
+        return f"{value + 0.0:g}"
+    if not 1e-3 <= abs(value) < 1e6:
+        return f"{value:.2e}"
+    return f"{value:.4f}" if abs(value) < 100 else f"{value:.{2 if abs(value) < 1e4 else 0}f}"
+
+
+def _count(value: float) -> str:
+    return f"{value:.0f}" if float(value).is_integer() else f"{value:.2f}"
+
+
+def _limits(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _how_chosen(results: PenalizedHuberResults) -> str:
+    tuning = results._options.tuning
+    if results.criterion is None or (tuning.lams is not None and len(tuning.lams) == 1):
+        return "fixed" if tuning.lams is not None else "none needed"
+    if results.criterion != "cv":
+        return CRITERION_NAMES[results.criterion] + (", eff. df" if tuning.effective_df else "")
+    folds = tuning.folds if isinstance(tuning.folds, int) else tuning.folds.max() + 1
+    return f"{folds}-fold CV" + (", 1 SE" if tuning.rule == "1se" else "")
+
+
+def _loss_name(results: PenalizedHuberResults) -> str:
+    return "least squares" if results.model.loss == "ls" else f"Huber, M={results.model.M:g}"
+
+
+def _overview(results: PenalizedHuberResults, title: str | None) -> Table:
+    model, family = results.model, results.model._options.family
+    robust = model.loss == "huber"
+    left = [("Loss:", _loss_name(results)), ("Penalty:", model.penalty)]
+    if results.pilot:
+        left.append(("Pilot:", results.pilot))
+    if family.penalizes:
+        left += [("Lambda:", f"{results.lam:.4g}"), ("Chosen by:", _how_chosen(results))]
+    if family.has_lam2:
+        left.append(("Lambda2:", f"{results.lam2:.4g}"))
+    if not math.isnan(results.tau):
+        left.append(("Tau:", f"{results.tau:.4g}"))
+    left += [
+        ("Covariance:", results.cov_type + (", shrinkage" if results.shrinkage else "")),
+        ("Solver:", results.solver),
+        ("Converged:", f"{'yes' if results.converged else 'NO'} (gap {results.duality_gap:.0e})"),
+    ]
+    right = [
+        ("No. Observations:", _count(results.nobs)),
+        ("Rows dropped:", str(model._design.n_missing)),
+        ("Selected:", f"{len(results.selected)} of {results._slopes.sum()}"),
+        ("Df Model:", _count(results.df_model)),
+        ("Df Residuals:", _count(results.df_resid)),
+        ("Robust R-squared:" if robust else "R-squared:", f"{results.rsquared:.3f}"),
+        ("Sigma:", _number(results.sigma)),
+        ("Huber scale:" if robust else "Scale (variance):", _number(results.scale)),
+        ("Scale std err:", _number(results.scale_se)),
+    ]
+    rows = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
+    subject = ["Dep. Variable:", model.endog_names]
+    if model.formula is not None:
+        subject = ["Formula:", _shortened(" ".join(model.formula.split()), 250)]
+    default = f"{'Penalized ' * family.penalizes}{'Huber' if robust else 'Least Squares'}"
+    return Table([subject, *rows], "lrlr", False, title or f"{default} Regression Results")
+
+
+def _shortened(text: str, limit: int) -> str:
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def fit_summary(
+    results: PenalizedHuberResults, alpha: float, title: str | None, max_rows: int | None = None
+) -> Report:
+    """Return the report on a fit."""
+    table = results.tidy(alpha)
+    in_model = np.zeros(len(table), dtype=bool)
+    in_model[results._record.covariance.columns] = True
+    letter, marks = "t" if results.use_t else "z", bool(results.large_group)
+    rows = [["", "coef", "std err", letter, f"P>|{letter}|", *_limits(alpha), *["group"] * marks]]
+    for row in table[in_model].iloc[:max_rows].itertuples():
+        statistic = f"{row.statistic:.3f}" if abs(row.statistic) < 1e4 else f"{row.statistic:.1e}"
+        cells = [row.Index, _number(row.coef), _number(row.std_err), statistic]
+        cells += [f"{row.p_value:.3f}", _number(row.ci_lower), _number(row.ci_upper)]
+        rows.append(cells + ["large" if row.large_group else ""] * marks)
+
+    paragraphs = []
+    if (hidden := in_model.sum() + 1 - len(rows)) > 0:
+        paragraphs.append(f"{hidden:,} more coefficients: see summary() or tidy().")
+    if not in_model.all():
+        dropped = table.index[~in_model]
+        paragraphs.append(f"Not selected ({len(dropped):,}): {listing(dropped, _NAMES_LISTED)}")
+    notes = [f"[{number}] {note}" for number, note in enumerate(_notes(results), 1)]
+    coefficients = Table(rows, "l" + "r" * (len(rows[0]) - 1), True)
+    return Report([_overview(results, title), coefficients], [*paragraphs, "Notes:", *notes])
+
+
+def _notes(results: PenalizedHuberResults) -> Iterator[str]:
+    yield from results.notes
+    options = results.model._options
+    if results.bse.notna().any():
+        yield _assumptions(results)
+    if results.large_group:
+        yield "BerHu shrinks the large group together, as ridge does, and the rest as the lasso does."
+    if options.loss == "huber":
+        count = int((results.resid_pearson.abs() > 3).sum())
+        yield (
+            f"{count:,} {'row lies' if count == 1 else 'rows lie'} beyond 3 sigma"
+            f"{': see outliers()' if count else ''}. Huber's loss resists outliers in the "
+            "response, not rows of high leverage."
+        )
+
+
+def _assumptions(results: PenalizedHuberResults) -> str:
+    options = results.model._options
+    noise = {"oracle": "independent noise of equal variance", "cluster": "independent clusters"}.get(
+        results.cov_type, "independent noise"
+    )
+    if options.loss == "huber":
+        noise += ", symmetric about the fit"
+    if options.family.is_ridge and results.lam > 0:
+        return f"P-values assume {noise}, and ignore the bias that ridge brings."
+    selects = options.family.penalizes and results.lam > 0
+    if not selects and np.isfinite(options.weights).all():
+        return f"P-values assume {noise}."
+    text = (
+        f"P-values assume {noise}, and that the selected columns were known in advance. "
+        "Noise columns that got selected can look significant"
+    )
+    if selects:
+        text += ", and shrinkage makes intervals cover too seldom. See refit() and bootstrap()"
+    return text + "."
+
+
+def brief(results: PenalizedHuberResults) -> str:
+    """Return a few lines on a fit, in the manner of R's ``print``."""
+    model, params = results.model, results.params
+    setting = f"loss: {_loss_name(results)}; penalty: {model.penalty}"
+    if model._options.family.penalizes:
+        setting += f"; lambda: {results.lam:.4g} ({_how_chosen(results)})"
+    lines = [
+        _shortened(printable(f"PenalizedHuberResults: {model.formula or model.endog_names}"), WIDTH),
+        setting,
+        f"{_count(results.nobs)} rows; {len(results.selected)} of {results._slopes.sum()} columns "
+        f"selected; sigma: {_number(results.sigma)}",
+        *([] if results.converged else ["The fit did NOT converge."]),
+        "",
+    ]
+    shown = params[params != 0]
+    names, values = "", ""
+    for name, value in shown.iloc[:_NAMES_LISTED].items():
+        width = max(len(printable(name)), len(_number(value))) + 2
+        if names and len(names) + width > WIDTH:
+            lines += [names, values]
+            names, values = "", ""
+        names, values = names + printable(name).rjust(width), values + _number(value).rjust(width)
+    more = [f"  and {len(shown) - _NAMES_LISTED:,} more"] if len(shown) > _NAMES_LISTED else []
+    return "\n".join([*lines, names, values, *more]).rstrip()
+
+
+def bootstrap_summary(results: BootstrapResults, alpha: float) -> Report:
+    """Return the report on a bootstrap."""
+    table, notes = results.tidy(alpha), []
+    unit = "rows" if results.n_clusters is None else f"{results.n_clusters} clusters"
+    overview = [["Resamples:", str(results.n), "Failed:", str(results.n_failed)], ["Resampling:", unit]]
+    shown = table
+    if len(table) > _BOOTSTRAP_ROWS:
+        often = table["selection_frequency"].rank(ascending=False, method="first") <= _BOOTSTRAP_ROWS
+        shown = table[often]
+        notes.append(f"{len(table) - len(shown):,} columns selected less often are in tidy().")
+    rows = [["", "coef", "selected", "std err", *_limits(alpha)]]
+    for row in shown.itertuples():
+        limits = [_number(row.ci_lower), _number(row.ci_upper)]
+        frequency = f"{row.selection_frequency:.3f}"
+        rows.append([row.Index, _number(row.coef), frequency, _number(row.std_err), *limits])
+
+    notes.append(
+        "Each resample repeats the pilot, the tuning and the selection. 'selected' is the share "
+        "that kept the column. Errors and percentile intervals count a dropped column as 0."
+    )
+    if len(lost := table.index[table["resamples"] < len(results.draws)]):
+        notes.append(
+            "Some resamples lacked the rows, such as a factor's level, to estimate these, and "
+            f"are left out of their figures: {listing(lost)}."
+        )
+    notes += [f"{count} failed: {reason}" for reason, count in list(results.failures.items())[:3]]
+    tables = [Table(overview, "lrlr", False, "Bootstrap Results"), Table(rows, "lrrrrr", True)]
+    return Report(tables, ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))])

@@ -1,0 +1,175 @@
+"""Huber's loss on many rows, reading only those near ``±M·s``.
+
+A pass over all rows drops an anchor. Within a known distance of it no row outside the band can
+change side, so these rows enter through a few sums. Beyond that distance a new anchor is dropped.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.linalg.blas import daxpy
+
+from berhureg.criterion import arrays
+from berhureg.criterion.arrays import counted, take
+from berhureg.criterion.curvature import Curvature
+from berhureg.criterion.losses import Huber
+from berhureg.criterion.problem import Problem
+from berhureg.solvers.states import (
+    HuberState,
+    InlierGram,
+    SquaresState,
+    State,
+    fit_scale,
+    huber_curvature,
+)
+
+_BAND_SHARE = 0.02
+_BAND_ROWS_AT_LEAST = 300
+_WORTHWHILE_CELLS = 200_000
+_WORTHWHILE_ROWS_PER_COLUMN = 20
+
+
+def start_state(problem: Problem, coefs: np.ndarray, guess: float, floor: float) -> State:
+    """Return the cheapest kind of state for this problem, at `coefs`."""
+    if not isinstance(problem.loss, Huber):
+        return SquaresState(problem, coefs)
+    many_rows = problem.n_rows >= _WORTHWHILE_ROWS_PER_COLUMN * problem.width
+    if problem.matrix.size < _WORTHWHILE_CELLS or not many_rows or guess <= floor:
+        return HuberState.at(problem, coefs, guess, floor)
+    return _Ledger(problem, problem.loss).drop_anchor(coefs, guess, floor)
+
+
+class _Ledger:
+    """Sums over all rows at the latest anchor, carried to the next by the rows that change side."""
+
+    def __init__(self, problem: Problem, loss: Huber) -> None:
+        self.problem, self.loss = problem, loss
+        self.sizes = np.sqrt(problem.column_squares / problem.nobs)
+        # Cauchy-Schwarz: a row's distance to the edge changes by at most its reach times the move.
+        squares = np.einsum("ij,ij,j->i", problem.matrix, problem.matrix, self.sizes**-2)
+        self.inverse_reach = 1 / np.sqrt(squares + 1)
+        self.sides: np.ndarray | None = None
+        self.coefs, self.inner, self.outer = np.zeros((3, problem.width))
+        self.gram = np.zeros((problem.width,) * 2)
+
+    def _residuals(self, coefs: np.ndarray) -> np.ndarray:
+        used = coefs.nonzero()[0]
+        if 2 * len(used) > len(coefs):
+            return self.problem.residuals(coefs)
+        resid = self.problem.response.copy()
+        for column in used:
+            resid = daxpy(self.problem.matrix[:, column], resid, a=-coefs[column])
+        return resid
+
+    def drop_anchor(self, coefs: np.ndarray, guess: float, floor: float) -> State:
+        """Read every row at `coefs`, and return the state there."""
+        problem = self.problem
+        resid = self._residuals(coefs)
+        scale = fit_scale(self.loss, resid, problem.freq, problem.nobs, 0.0, guess, floor)
+        if scale.value <= floor:
+            return HuberState.at(problem, coefs, floor, floor)
+        edge = self.loss.M * scale.value
+        self._account(coefs, resid, (resid > edge).view(np.int8) - (resid < -edge).view(np.int8))
+
+        margins = np.abs(resid)
+        margins -= edge
+        np.abs(margins, out=margins)
+        margins *= self.inverse_reach
+        sample = np.sort(margins[:: max(len(margins) // 2000, 1)])
+        share = min(max(_BAND_SHARE, _BAND_ROWS_AT_LEAST / len(margins)), 0.5)
+        radius = float(sample[int(share * len(sample))])
+        band = (margins < radius).nonzero()[0]
+        anchor = _Anchor(self, band, resid[band], scale.value, scale.squares, radius)
+        return BandState(anchor, coefs, scale.value, floor)
+
+    def _account(self, coefs: np.ndarray, resid: np.ndarray, sides: np.ndarray) -> None:
+        """Bring the inliers' Gram matrix and products, and the outliers' signed sum, up to date."""
+        matrix, freq = self.problem.matrix, self.problem.freq
+        changed = None if self.sides is None else (sides != self.sides).nonzero()[0]
+        if self.sides is None or changed is None or 4 * len(changed) > len(sides):
+            inside = counted(sides == 0, freq)
+            self.gram = arrays.gram(matrix, inside)
+            self.inner = (resid * inside) @ matrix
+            self.outer = counted(sides.astype(float), freq) @ matrix
+        else:
+            self.inner = self.inner - self.gram @ (coefs - self.coefs)
+            for part in arrays.row_chunks(len(changed), len(coefs)):
+                rows = changed[part]
+                block, old, new = matrix[rows], self.sides[rows], sides[rows]
+                joined = counted((np.abs(old) - np.abs(new)).astype(float), take(freq, rows))
+                self.gram = self.gram + (block.T * joined) @ block
+                self.inner += (joined * resid[rows]) @ block
+                self.outer = self.outer + counted(1.0 * (new - old), take(freq, rows)) @ block
+        self.sides, self.coefs = sides, coefs
+
+
+class _Anchor:
+    """The band's rows, and sums over the others, at one point."""
+
+    def __init__(
+        self,
+        ledger: _Ledger,
+        band: np.ndarray,
+        resid: np.ndarray,
+        scale: float,
+        squares: float,
+        radius: float,
+    ) -> None:
+        assert ledger.sides is not None
+        problem, M = ledger.problem, ledger.loss.M
+        self.ledger, self.coefs, self.scale, self.radius = ledger, ledger.coefs, scale, radius
+        self.matrix, self.freq, self.resid = problem.matrix[band], take(problem.freq, band), resid
+        sides = ledger.sides[band]
+        self.band_gram = InlierGram(self.matrix, self.freq)
+        self.gram = ledger.gram - self.band_gram.at(sides == 0)
+        inner = counted(resid * (sides == 0), self.freq)
+        self.inner = ledger.inner - inner @ self.matrix
+        self.squares = squares - float(inner @ resid)
+        self.outer = 2 * M * (ledger.outer - counted(1.0 * sides, self.freq) @ self.matrix)
+        outside = arrays.total(ledger.sides != 0, problem.freq)
+        self.room = problem.nobs - M * M * (outside - arrays.total(sides != 0, self.freq))
+
+    def distance(self, coefs: np.ndarray, scale: float) -> float:
+        """Return how far a point is, in the sense in which `radius` is safe."""
+        shift = (coefs - self.coefs) * self.ledger.sizes
+        return math.hypot(math.sqrt(shift @ shift), self.ledger.loss.M * (scale - self.scale))
+
+
+class BandState(State):
+    """Huber's loss near an anchor. Its scale is never at the floor."""
+
+    def __init__(self, anchor: _Anchor, coefs: np.ndarray, guess: float, floor: float) -> None:
+        self.anchor, self.problem = anchor, anchor.ledger.problem
+        self.coefs, self.floor = coefs, floor
+        loss, shift = anchor.ledger.loss, coefs - anchor.coefs
+        resid = anchor.resid - anchor.matrix @ shift
+        inner = anchor.inner - anchor.gram @ shift
+        extra = max(anchor.squares - float(shift @ (anchor.inner + inner)), 0.0)
+        self.scale, self.inside, self.squares = fit_scale(
+            loss, resid, anchor.freq, anchor.room, extra, guess, floor
+        )
+        edge = loss.M * self.scale
+        self.clipped = counted(np.minimum(np.maximum(resid, -edge), edge), anchor.freq)
+        self.inner = inner
+        self.gradient = 2 / self.scale * (inner + self.clipped @ anchor.matrix) + anchor.outer
+
+    def moved(self, step: np.ndarray, floor: float | None = None) -> State:
+        """Return the state at ``coefs + step``, optionally under another floor."""
+        anchor, coefs, floor = self.anchor, self.coefs + step, floor or self.floor
+        guess = self.scale
+        if anchor.distance(coefs, guess) < anchor.radius:
+            state = BandState(anchor, coefs, guess, floor)
+            if anchor.distance(coefs, state.scale) < anchor.radius and not state.floored:
+                return state
+        return anchor.ledger.drop_anchor(coefs, guess, floor)
+
+    def curvature(self, columns: np.ndarray, profiled: bool = True) -> Curvature:
+        """Return the Hessian on `columns`; unless `profiled`, the one at a fixed scale."""
+        anchor, factor = self.anchor, 2 / self.scale
+        gram = (anchor.gram + anchor.band_gram.at(self.inside)).take(columns, 0).take(columns, 1)
+        products = self.inner + (self.clipped * self.inside) @ anchor.matrix
+        units = factor * self.problem.column_squares[columns]
+        profile = products[columns] if profiled else None
+        return huber_curvature(gram, profile, self.squares, factor, units)

@@ -1,0 +1,128 @@
+"""The criterion as a cvxpy program, compiled once and solved for each penalty of a path."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.certificate import FAR_SPREADS
+from berhureg.criterion.losses import Huber
+from berhureg.criterion.penalties import Penalty, WeightedL1
+from berhureg.criterion.problem import Problem, Solution
+
+_TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"solver": "CLARABEL", **_TIGHT},
+    {"solver": "CLARABEL", "equilibrate_enable": False, "max_step_fraction": 0.9},
+    {"solver": "SCS", "eps": 1e-9, "max_iters": 5000},
+)
+_COLLAPSED_SCALE = 1e-7
+
+
+class ConicProgram:
+    """The problem in units where the response, the columns and the objective are near 1."""
+
+    def __init__(self, problem: Problem, norm: WeightedL1, null_resid: np.ndarray) -> None:
+        self.problem, self.norm = problem, norm
+        self.unit = problem.spread(null_resid) or problem.unit
+        self.loss_unit = problem.nobs * self.unit**problem.loss.degree
+        self.responses = [problem.response / self.unit]
+        if isinstance(problem.loss, Huber):
+            # Gross outliers ruin the solver's accuracy, and pulling them in keeps the optimum
+            # unless the fit reaches out to them. The certificate tells if it does.
+            far = max(FAR_SPREADS, 2 * problem.loss.M) * self.unit
+            if np.abs(null_resid).max() > far:
+                pulled = problem.response - null_resid + null_resid.clip(-far, far)
+                response = np.where(np.abs(null_resid) > far, pulled, problem.response)
+                self.responses.insert(0, response / self.unit)
+        self.programs: dict[tuple[int, bool, bool], _Compiled] = {}
+
+    def candidates(self, penalty: Penalty) -> Iterator[Solution]:
+        """Yield approximate solutions, from one solver setting after another."""
+        for settings in _ATTEMPTS:
+            for position, response in enumerate(self.responses):
+                key = (position, penalty.lam > 0, penalty.ridge > 0)
+                if key not in self.programs:
+                    self.programs[key] = _Compiled(self, response, *key[1:])
+                solution = self.programs[key].solve(penalty, settings)
+                if solution is not None:
+                    yield solution
+
+
+class _Compiled:
+    """One cvxpy problem, whose only parameters are the two penalty levels."""
+
+    def __init__(
+        self, owner: ConicProgram, response: np.ndarray, with_norm: bool, with_ridge: bool
+    ) -> None:
+        self.owner = owner
+        problem, norm = owner.problem, owner.norm
+        self.sizes = np.sqrt(problem.column_squares / problem.nobs)
+        self.variable = cp.Variable(problem.width)
+        coefs = cp.multiply(1 / self.sizes, self.variable)
+        self.lam, self.ridge = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
+        objective, constraints = self._loss(problem.matrix / self.sizes, response)
+        if with_norm:
+            value, needed = norm.conic(cp, coefs)
+            objective, constraints = objective + self.lam * value, constraints + needed
+        if with_ridge:
+            objective += self.ridge * cp.sum_squares(coefs[problem.n_free :])
+
+        self.restrictions: list[tuple[np.ndarray, Any]] = []
+        if problem.constraints is not None:
+            matrix, limits, equal = problem.constraints
+            self.row_sizes = np.linalg.norm(matrix / self.sizes, axis=1)
+            for rows, is_equality in ((equal, True), (~equal, False)):
+                if rows.any():
+                    left = (matrix / self.row_sizes[:, None])[rows] @ coefs
+                    right = (limits / self.row_sizes)[rows] / owner.unit
+                    self.restrictions.append((rows, left == right if is_equality else left <= right))
+        constraints += [restriction for _, restriction in self.restrictions]
+        self.program = cp.Problem(cp.Minimize(objective), constraints)
+
+    def _loss(self, matrix: np.ndarray, response: np.ndarray) -> tuple[Any, list[Any]]:
+        problem = self.owner.problem
+        shares = arrays.counted(np.full(problem.n_rows, 1 / problem.nobs), problem.freq)
+        roots = np.sqrt(shares)
+        if not isinstance(problem.loss, Huber):
+            # The triangular factor has the same sum of squares, in fewer rows.
+            factor = np.linalg.qr(np.column_stack([matrix, response]) * roots[:, None], mode="r")
+            return cp.sum_squares(factor[:, -1] - factor[:, :-1] @ self.variable), []
+        self.scale = cp.Variable(nonneg=True)
+        inner, outer = cp.Variable(problem.n_rows), cp.Variable(problem.n_rows)
+        self.shares, self.split = shares, response - matrix @ self.variable == inner + outer
+        quadratic = cp.quad_over_lin(cp.multiply(roots, inner), self.scale)
+        return self.scale + quadratic + 2 * problem.loss.M * shares @ cp.abs(outer), [self.split]
+
+    def solve(self, penalty: Penalty, settings: dict[str, Any]) -> Solution | None:
+        """Run one solver, and return None if it gives no point."""
+        owner, problem = self.owner, self.owner.problem
+        self.lam.value = penalty.lam * owner.unit / owner.loss_unit
+        self.ridge.value = penalty.ridge * owner.unit**2 / owner.loss_unit
+        try:
+            with warnings.catch_warnings():
+                # Accuracy is for the certificate to judge.
+                warnings.simplefilter("ignore")
+                self.program.solve(warm_start=False, **settings)
+        except (cp.SolverError, ValueError, ArithmeticError):
+            return None
+        if self.variable.value is None or not np.isfinite(self.variable.value).all():
+            return None
+
+        coefs = owner.unit * self.variable.value / self.sizes
+        multipliers = None
+        if self.restrictions:
+            multipliers = np.zeros(len(self.row_sizes))
+            for rows, restriction in self.restrictions:
+                multipliers[rows] = restriction.dual_value
+            multipliers *= owner.loss_unit / owner.unit / self.row_sizes
+        if not isinstance(problem.loss, Huber):
+            return Solution(coefs, 1.0, None, multipliers)
+        if self.scale.value > _COLLAPSED_SCALE:
+            return Solution(coefs, owner.unit * float(self.scale.value), None, multipliers)
+        return Solution(coefs, 0.0, self.split.dual_value / self.shares, multipliers)

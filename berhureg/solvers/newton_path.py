@@ -1,0 +1,166 @@
+"""Follow a path of penalties with warm-started Newton steps, on a working set of columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.certificate import Certificate, certify
+from berhureg.criterion.penalties import Penalty
+from berhureg.criterion.problem import Problem, Solution
+from berhureg.solvers.band import start_state
+from berhureg.solvers.newton import RELATIVE_TOLERANCE
+from berhureg.solvers.states import State
+from berhureg.solvers.ties import Ties
+from berhureg.solvers.vanishing import first_floor, solve_point
+
+_WORKING_SET_FROM = 128
+_FIRST_WORKING_SET = 40
+_LONGEST_WIDE_JUMP = 0.5
+
+
+class NullFit(NamedTuple):
+    """The fit of the free columns alone, and the loss's pull on every column there."""
+
+    solution: Solution
+    gradient: np.ndarray
+    loss: float
+    spread: float
+
+    def is_optimal(self, penalty: Penalty) -> bool:
+        """Tell whether the penalty keeps every coefficient at 0."""
+        return bool(penalty.norm.dual(self.gradient) <= penalty.lam * (1 + RELATIVE_TOLERANCE))
+
+
+def solve_from(problem: Problem, penalty: Penalty, start: Solution) -> Solution:
+    """Minimise from a given point, with every sum taken afresh from the rows."""
+    floor = first_floor(problem, start.scale)
+    return solve_point(start_state(problem, start.coefs, start.scale, floor), penalty)[0]
+
+
+def fit_null(problem: Problem) -> NullFit:
+    """Fit the free columns with every penalized coefficient at 0."""
+    free = problem.on_columns(slice(problem.n_free))
+    start = Solution(np.zeros(free.width), problem.unit)
+    solution = solve_from(free, Penalty.nothing(free.width), start)
+    resid = free.residuals(solution.coefs)
+    gradient = arrays.counted(free.score(solution), problem.freq) @ problem.matrix
+    gradient[np.abs(gradient) <= 1e-13 * problem.gradient_units] = 0.0
+    coefs = np.append(solution.coefs, np.zeros(problem.width - free.width))
+    loss = problem.loss.value(resid, problem.freq)
+    return NullFit(solution._replace(coefs=coefs), gradient, loss, problem.spread(resid))
+
+
+class NewtonPath:
+    """Solves penalties in decreasing order, each from the one before."""
+
+    def __init__(self, problem: Problem, null: NullFit, ties: Ties) -> None:
+        self.problem, self.null, self.ties = problem, null, ties
+        self.screens = problem.width > max(_WORKING_SET_FROM, problem.n_rows / 20)
+        self.working = np.arange(problem.width) < (problem.n_free if self.screens else np.inf)
+        self.gradient = null.gradient
+        self.restart(null.solution, None)
+
+    def restart(self, solution: Solution, penalty: Penalty | None) -> None:
+        """Continue from this solution."""
+        self.last, self.last_penalty = solution, penalty
+        self.working = self.working | (solution.coefs != 0)
+        self.state: State | None = None
+        self.trail: list[tuple[float, np.ndarray]] = []
+
+    def solve(self, penalties: Sequence[Penalty]) -> tuple[list[Solution], Certificate]:
+        """Solve and certify a leading run of `penalties`: at least one, usually all."""
+        self._approach(penalties[0])
+        return self._solve_run(penalties)
+
+    def _approach(self, target: Penalty) -> None:
+        """On wide data a long jump down in λ lets too many columns in: take it in steps."""
+        if 2 * self.problem.width <= self.problem.n_rows or not target.lam:
+            return
+        top = float(target.norm.dual(self.null.gradient))
+        lam = min(top, self.last_penalty.lam) if self.last_penalty else top
+        while (lam := lam * _LONGEST_WIDE_JUMP) > max(target.lam, 1e-6 * top):
+            self._solve_run([target._replace(lam=lam)])
+
+    def _solve_run(self, penalties: Sequence[Penalty]) -> tuple[list[Solution], Certificate]:
+        if self.screens and self._missing(self.gradient, penalties[-1], 0.9).any():
+            self._admit(self.gradient, penalties[-1], 0.5)
+        while True:
+            solutions = self._solve_on_working_set(penalties)
+            certificate = certify(self.problem, penalties, solutions)
+            good = len(penalties)
+            if not self.working.all():
+                pairs = zip(certificate.gradient, penalties, strict=True)
+                short = [self._missing(gradient, penalty).any() for gradient, penalty in pairs]
+                good = short.index(True) if True in short else good
+            reached = min(good, len(penalties) - 1)
+            self.last, self.last_penalty = solutions[reached], penalties[reached]
+            self.gradient = certificate.gradient[reached]
+            if good < len(penalties):
+                self._admit(self.gradient, penalties[good], 0.8)
+            if good:
+                return solutions[:good], Certificate(*(part[:good] for part in certificate))
+
+    def _missing(self, gradient: np.ndarray, penalty: Penalty, ease: float = 1.0) -> np.ndarray:
+        """Mark the columns outside the working set whose pull exceeds `ease` times their limit."""
+        if self.null.is_optimal(penalty):
+            return np.zeros(len(gradient), dtype=bool)
+        limits = ease * (1 + RELATIVE_TOLERANCE) * penalty.lam * penalty.norm.weights
+        return (np.abs(gradient) > limits) & ~self.working
+
+    def _admit(self, gradient: np.ndarray, penalty: Penalty, ease: float) -> None:
+        """Enlarge the working set by the columns with the strongest pull."""
+        candidates = np.flatnonzero(self._missing(gradient, penalty, ease))
+        keenness = np.abs(gradient[candidates]) * penalty.norm.inverse[candidates]
+        room = _FIRST_WORKING_SET + np.count_nonzero(self.last.coefs)
+        spare = np.count_nonzero(self.working) >= 3 * room
+        if spare and ease == 0.5:
+            return
+        room = len(candidates) if not penalty.lam else max(room, self.working.sum() // 2)
+        self.working = self.working.copy()
+        self.working[candidates[np.argsort(-keenness)[:room]]] = True
+        if 3 * np.count_nonzero(self.working) > 2 * len(self.working):
+            self.working[:] = True
+        self.restart(self.last, self.last_penalty)
+
+    def _solve_on_working_set(self, penalties: Sequence[Penalty]) -> list[Solution]:
+        columns = np.flatnonzero(self.working)
+        whole = len(columns) == self.problem.width
+        norm = penalties[0].norm.restricted(columns)
+        solutions = []
+        for penalty in penalties:
+            if not self.trail and self.null.is_optimal(penalty):
+                solutions.append(self.null.solution)
+                continue
+            if self.state is None:
+                part = self.problem if whole else self.problem.on_columns(columns)
+                floor = first_floor(part, self.last.scale)
+                self.state = start_state(part, self.last.coefs[columns], self.last.scale, floor)
+            level = penalty.lam or penalty.ridge
+            solution, self.state = solve_point(
+                self._predicted(self.state, level), Penalty(norm, penalty.lam, penalty.ridge)
+            )
+            self.trail = [*self.trail[-2:], (level, self.state.coefs)]
+            if not whole:
+                coefs = np.zeros(self.problem.width)
+                coefs[columns] = solution.coefs
+                solution = solution._replace(coefs=coefs)
+            solutions.append(self.ties.shared(solution))
+        return solutions
+
+    def _predicted(self, state: State, level: float) -> State:
+        """Extrapolate the last solutions to the next level, which saves a Newton step."""
+        if state.floored:
+            floor = first_floor(state.problem)
+            return state if state.floor >= floor else state.moved(0 * state.coefs, floor)
+        if len(self.trail) < 2:
+            return state
+        (earlier, before), (latest, coefs) = self.trail[-2:]
+        if not 0 < latest - level <= 1.5 * (earlier - latest):
+            return state
+        step = (coefs - before) * ((latest - level) / (earlier - latest))
+        step = np.where((coefs + step) * coefs > 0, step, -coefs)
+        return state.moved(step, first_floor(state.problem, state.scale))

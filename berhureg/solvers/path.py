@@ -1,0 +1,172 @@
+"""Solve a sequence of penalties with either back end, and certify every point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from berhureg.criterion.arrays import counted
+from berhureg.criterion.certificate import TARGET_GAP, Certificate, certify
+from berhureg.criterion.losses import Huber
+from berhureg.criterion.penalties import Penalty, WeightedL1
+from berhureg.criterion.problem import Problem, Solution
+from berhureg.errors import SolverError
+from berhureg.solvers.constrained import refine
+from berhureg.solvers.newton_path import NewtonPath, NullFit, fit_null, solve_from
+from berhureg.solvers.ties import Ties
+
+if TYPE_CHECKING:
+    from berhureg.solvers.conic import ConicProgram
+
+SOLVERS = ("auto", "newton", "cvxpy")
+_CONIC_SECONDS_ALLOWED = 0.5
+
+
+class Point(NamedTuple):
+    """A certified point of a path."""
+
+    penalty: Penalty
+    coefs: np.ndarray
+    scale: float
+    loss: float
+    objective: float
+    gap: float
+    solver: str
+
+
+def choose_solver(solver: str, problem: Problem, n_points: int) -> str:
+    """Resolve ``"auto"``, from the size of the job and never from the clock."""
+    if problem.constraints is not None:
+        return "cvxpy"
+    if solver != "auto":
+        return solver
+    # Seconds that cvxpy takes, fitted to its timings on a laptop-class core.
+    rows, width = problem.n_rows, problem.width
+    if isinstance(problem.loss, Huber):
+        per_point = 2.5e-3 + rows * (1.2e-5 + 1.2e-6 * width + 2e-8 * width * min(width, rows))
+    else:
+        per_point = 2.5e-3 + 1e-6 * width**2
+    seconds = n_points * per_point + 1e-7 * rows * width
+    return "cvxpy" if seconds <= _CONIC_SECONDS_ALLOWED else "newton"
+
+
+class PathSolver:
+    """Solves penalties that share one norm, in decreasing order, over any number of calls."""
+
+    def __init__(
+        self, problem: Problem, norm: WeightedL1, solver: str, null: NullFit | None = None
+    ) -> None:
+        self.problem, self.norm, self.solver = problem, norm, solver
+        self.null = null or fit_null(problem)
+        self.ties = Ties(problem, norm.weights)
+
+    def solve(self, penalties: Sequence[Penalty]) -> Iterator[Point]:
+        """Yield a point for each penalty. Work is done lazily, so a caller may stop early."""
+        problem = self.problem
+        very_wide = problem.width - problem.n_free > 2 * problem.n_rows
+        if very_wide and problem.constraints is None and all(not p.lam for p in penalties):
+            yield from self._solve_in_row_space(penalties)
+            return
+        if self.solver == "cvxpy" and problem.width:
+            yield from map(self._solve_conic, penalties)
+            return
+        while penalties:
+            solutions, certificate = self._newton.solve(penalties[: self._batch_size])
+            for position, solution in enumerate(solutions):
+                point = _point(penalties[position], solution, certificate, position, "newton")
+                yield point if point.gap <= TARGET_GAP else self._repair(point, solution)
+            penalties = penalties[len(solutions) :]
+
+    @property
+    def _batch_size(self) -> int:
+        """Certifying many points at once is cheaper, but wastes those a caller does not want."""
+        if 2 * self.problem.width > self.problem.n_rows:
+            return 5
+        if self._newton.screens:
+            return 10
+        return 25 if self.problem.matrix.size > 1e6 else 100
+
+    @cached_property
+    def _newton(self) -> NewtonPath:
+        return NewtonPath(self.problem, self.null, self.ties)
+
+    @cached_property
+    def _conic(self) -> ConicProgram:
+        from berhureg.solvers.conic import ConicProgram
+
+        null_resid = self.problem.residuals(self.null.solution.coefs)
+        return ConicProgram(self.problem, self.norm, null_resid)
+
+    def _certified(self, penalty: Penalty, solution: Solution, solver: str) -> Point:
+        solution = self.ties.shared(solution)
+        return _point(penalty, solution, certify(self.problem, [penalty], [solution]), 0, solver)
+
+    def _repair(self, point: Point, solution: Solution) -> Point:
+        """Try again without the rounding that the updates gathered, then try cvxpy."""
+        fresh = solve_from(self.problem, point.penalty, solution)
+        self._newton.restart(fresh, point.penalty)
+        point = min(point, self._certified(point.penalty, fresh, "newton"), key=_gap)
+        if point.gap <= 10 * TARGET_GAP:
+            return point
+        return self._solve_conic(point.penalty, point)
+
+    def _solve_conic(self, penalty: Penalty, best: Point | None = None) -> Point:
+        if self.problem.constraints is None and self.null.is_optimal(penalty):
+            point = self._certified(penalty, self.null.solution, "cvxpy")
+            if point.gap <= TARGET_GAP:
+                return point
+        for rough in self._conic.candidates(penalty):
+            rough = self._zeroed(penalty, rough)
+            polish = solve_from if self.problem.constraints is None else refine
+            for solution in (polish(self.problem, penalty, rough), rough):
+                point = self._certified(penalty, solution, "cvxpy")
+                best = point if best is None else min(best, point, key=_gap)
+                if best.gap <= 10 * TARGET_GAP:
+                    return best
+        if best is None or not np.isfinite(best.objective):
+            raise SolverError(
+                f"No solver found a solution at lam={penalty.lam or penalty.ridge:.6g}. Try "
+                "solver='newton' or standardize=True, or remove nearly collinear columns."
+            )
+        return best
+
+    def _zeroed(self, penalty: Penalty, rough: Solution) -> Solution:
+        """Zero the coefficients that an interior-point method only brings close to 0.
+
+        At the optimum a coefficient is 0 or its pull is at its limit, so of the two, the one that
+        is nearer to holding is taken to hold.
+        """
+        problem = self.problem
+        pull = counted(problem.score(rough), problem.freq) @ problem.matrix
+        if problem.constraints is not None:
+            pull -= rough.multipliers @ problem.constraints.matrix
+        slack = (penalty.lam * self.norm.weights - np.abs(pull)) / problem.gradient_units
+        zero = (np.abs(rough.coefs) / problem.coef_units < slack) & self.norm.penalized
+        return rough._replace(coefs=np.where(zero, 0.0, rough.coefs))
+
+    def _solve_in_row_space(self, penalties: Sequence[Penalty]) -> Iterator[Point]:
+        """Ridge's solution lies in the span of the rows, which has at most ``n`` dimensions."""
+        problem, n_free = self.problem, self.problem.n_free
+        basis, triangle = np.linalg.qr(problem.matrix[:, n_free:].T)
+        small = replace(problem, matrix=np.hstack([problem.matrix[:, :n_free], triangle.T]))
+        norm = WeightedL1(1.0 * (np.arange(small.width) >= n_free))
+        solver = PathSolver(small, norm, self.solver)
+        points = solver.solve([penalty._replace(norm=norm) for penalty in penalties])
+        for penalty, point in zip(penalties, points, strict=True):
+            coefs = np.append(point.coefs[:n_free], basis @ point.coefs[n_free:])
+            yield point._replace(penalty=penalty, coefs=coefs)
+
+
+def _gap(point: Point) -> float:
+    return point.gap
+
+
+def _point(
+    penalty: Penalty, solution: Solution, certificate: Certificate, position: int, solver: str
+) -> Point:
+    loss, objective, gap = (float(values[position]) for values in certificate[:3])
+    return Point(penalty, solution.coefs, solution.scale, loss, objective, gap, solver)

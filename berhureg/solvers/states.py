@@ -1,0 +1,261 @@
+"""The loss as Newton's method sees it: a point that can move and report its derivatives.
+
+States never change, so a rejected step costs nothing to undo. Residuals are updated by the step
+rather than recomputed, which keeps tiny ones accurate when the scale collapses.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.arrays import counted
+from berhureg.criterion.curvature import Curvature, DenseCurvature, from_root
+from berhureg.criterion.losses import Huber
+from berhureg.criterion.problem import Problem
+
+_SCALE_ITERATIONS = 8
+
+
+class State:
+    """The loss at `coefs`, with its scale at the best value not below `floor`."""
+
+    problem: Problem
+    coefs: np.ndarray
+    gradient: np.ndarray
+    """``A'u``, which is minus the gradient of the loss."""
+    scale = 1.0
+    floor = 0.0
+    multipliers: np.ndarray | None = None
+
+    @property
+    def floored(self) -> bool:
+        """Whether the scale would go lower if it could."""
+        return self.scale <= self.floor
+
+    def moved(self, step: np.ndarray, floor: float | None = None) -> State:
+        """Return the state at ``coefs + step``, optionally under another floor."""
+        raise NotImplementedError
+
+    def curvature(self, columns: np.ndarray, profiled: bool = True) -> Curvature:
+        """Return the Hessian on `columns`; unless `profiled`, the one at a fixed scale."""
+        raise NotImplementedError
+
+    def slope_along(self, step: np.ndarray) -> Callable[[float], float]:
+        """Return the derivative of the loss at ``coefs + t·step``, as a function of ``t``."""
+        return lambda length: -float(self.moved(length * step).gradient @ step)
+
+    def score(self) -> np.ndarray:
+        """Return the loss's derivative in each residual. Floored states only."""
+        raise NotImplementedError
+
+    def inlier_pull(self) -> np.ndarray:
+        """Return the inliers' share of `gradient`. Floored states only."""
+        raise NotImplementedError
+
+    def limit_gap(self, step: np.ndarray) -> tuple[float, float]:
+        """Compare the loss at zero scale, `step` away, with the tangent given by `score`.
+
+        Returns the difference and the size of that loss. Floored states only.
+        """
+        raise NotImplementedError
+
+
+class SquaresState(State):
+    """Least squares, which needs the rows only on wide data."""
+
+    def __init__(self, problem: Problem, coefs: np.ndarray, gradient: np.ndarray | None = None):
+        self.problem, self.coefs = problem, coefs
+        if gradient is None:
+            gradient = 2 * (counted(problem.residuals(coefs), problem.freq) @ problem.matrix)
+        self.gradient = gradient
+
+    def moved(self, step: np.ndarray, floor: float | None = None) -> SquaresState:
+        """Return the state at ``coefs + step``."""
+        problem = self.problem
+        if problem.width <= problem.n_rows:
+            change = problem.gram @ step
+        else:
+            change = counted(problem.matrix @ step, problem.freq) @ problem.matrix
+        return SquaresState(problem, self.coefs + step, self.gradient - 2 * change)
+
+    def curvature(self, columns: np.ndarray, profiled: bool = True) -> Curvature:
+        """Return the Hessian on `columns`."""
+        problem = self.problem
+        units = 2 * problem.column_squares[columns]
+        if problem.width <= problem.n_rows:
+            return DenseCurvature(2 * problem.gram.take(columns, 0).take(columns, 1), units)
+        sizes = math.sqrt(2) if problem.freq is None else np.sqrt(2 * problem.freq)[:, None]
+        return from_root(sizes * problem.matrix[:, columns], units)
+
+
+class Scale(NamedTuple):
+    """Huber's scale, the rows within ``±M·s``, and their sum of squares."""
+
+    value: float
+    inside: np.ndarray
+    squares: float
+
+
+def fit_scale(
+    loss: Huber,
+    resid: np.ndarray,
+    freq: np.ndarray | None,
+    room: float,
+    extra: float,
+    guess: float,
+    floor: float,
+) -> Scale:
+    """Solve ``extra/s² + Σ min(r²/s², M²) = room`` for ``s ≥ floor``, starting from `guess`.
+
+    This is Newton's method in ``1/s²``, which from a good guess beats the closed form's sort.
+    """
+    squares, bound = resid * resid, loss.M**2
+    weighted = counted(squares, freq)
+    count = len(resid) if freq is None else freq.sum()
+    scale, previous, inner = max(guess, floor), -1.0, 0.0
+    for iteration in range(_SCALE_ITERATIONS + 1):
+        inside = squares <= bound * scale * scale
+        n_inside = np.count_nonzero(inside) if freq is None else freq @ inside
+        if n_inside == previous:
+            break
+        inner = extra + float(weighted @ inside)
+        left = room - bound * (count - n_inside)
+        if left > 0 and iteration < _SCALE_ITERATIONS - 1:
+            better, previous = max(math.sqrt(inner / left), floor), n_inside
+        else:
+            better = max(math.sqrt(loss.squared_scale(squares, freq, room, extra)), floor)
+            inside = squares <= bound * better * better
+            return Scale(better, inside, extra + float(weighted @ inside))
+        if better == scale:
+            break
+        scale = better
+    return Scale(scale, inside, inner)
+
+
+class InlierGram:
+    """The Gram matrix of the inliers, updated only for the rows that change side."""
+
+    def __init__(self, matrix: np.ndarray, freq: np.ndarray | None) -> None:
+        self.matrix, self.freq = matrix, freq
+        self.inside = np.zeros(len(matrix), dtype=bool)
+        self.value = np.zeros((matrix.shape[1],) * 2)
+
+    def at(self, inside: np.ndarray) -> np.ndarray:
+        """Return the Gram matrix of the rows marked `inside`. The next call overwrites it."""
+        changed = (inside != self.inside).nonzero()[0]
+        if 3 * len(changed) > len(inside):
+            self.value = arrays.gram(self.matrix, counted(inside, self.freq))
+        elif len(changed):
+            signs = counted(inside[changed] * 2.0 - 1.0, arrays.take(self.freq, changed))
+            for part in arrays.row_chunks(len(changed), len(self.value)):
+                rows = self.matrix[changed[part]]
+                self.value += (rows.T * signs[part]) @ rows
+        self.inside = inside
+        return self.value
+
+
+class HuberState(State):
+    """Huber's loss, worked out from every row."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        gram: InlierGram | None,
+        coefs: np.ndarray,
+        resid: np.ndarray,
+        guess: float,
+        floor: float,
+    ) -> None:
+        assert isinstance(problem.loss, Huber)
+        self.problem, self.loss, self.gram = problem, problem.loss, gram
+        self.coefs, self.resid, self.floor = coefs, resid, floor
+        self.scale, self.inside, self.squares = self._fit_scale(resid, guess)
+        self.clipped = self._clip(resid, self.scale)
+        self.gradient = (2 / self.scale) * (counted(self.clipped, problem.freq) @ problem.matrix)
+
+    @classmethod
+    def at(cls, problem: Problem, coefs: np.ndarray, guess: float, floor: float) -> HuberState:
+        """Start afresh at `coefs`."""
+        tall = problem.width <= problem.n_rows
+        gram = InlierGram(problem.matrix, problem.freq) if tall else None
+        return cls(problem, gram, coefs, problem.residuals(coefs), guess, floor)
+
+    def _fit_scale(self, resid: np.ndarray, guess: float) -> Scale:
+        problem = self.problem
+        return fit_scale(self.loss, resid, problem.freq, problem.nobs, 0.0, guess, self.floor)
+
+    def _clip(self, resid: np.ndarray, scale: float) -> np.ndarray:
+        edge = self.loss.M * scale
+        return np.minimum(np.maximum(resid, -edge), edge)
+
+    def moved(self, step: np.ndarray, floor: float | None = None) -> State:
+        """Return the state at ``coefs + step``, optionally under another floor."""
+        resid = self.resid - self.problem.matrix @ step
+        guess = floor if floor and self.floored else self.scale
+        return HuberState(
+            self.problem, self.gram, self.coefs + step, resid, guess, floor or self.floor
+        )
+
+    def slope_along(self, step: np.ndarray) -> Callable[[float], float]:
+        """Return the derivative of the loss at ``coefs + t·step``, as a function of ``t``."""
+        change = self.problem.matrix @ step
+        weighted = counted(change, self.problem.freq)
+
+        def slope(length: float) -> float:
+            resid = self.resid - length * change
+            scale = self._fit_scale(resid, self.scale).value
+            return -2 / scale * float(self._clip(resid, scale) @ weighted)
+
+        return slope
+
+    @cached_property
+    def _inlier_products(self) -> np.ndarray:
+        return counted(self.clipped * self.inside, self.problem.freq) @ self.problem.matrix
+
+    def curvature(self, columns: np.ndarray, profiled: bool = True) -> Curvature:
+        """Return the Hessian on `columns`; unless `profiled`, the one at a fixed scale."""
+        problem, factor = self.problem, 2 / self.scale
+        units = factor * problem.column_squares[columns]
+        profiled = profiled and not self.floored
+        if self.gram is not None and not self.floored:
+            gram = self.gram.at(self.inside).take(columns, 0).take(columns, 1)
+            products = self._inlier_products[columns] if profiled else None
+            return huber_curvature(gram, products, self.squares, factor, units)
+        rows = self.inside.nonzero()[0]
+        sizes = np.sqrt(counted(np.full(len(rows), factor), arrays.take(problem.freq, rows)))
+        root = problem.matrix[rows][:, columns] * sizes[:, None]
+        if profiled:
+            along = sizes * self.resid[rows] / math.sqrt(factor * self.squares)
+            root -= along[:, None] * (along @ root)
+        return from_root(root, units)
+
+    def score(self) -> np.ndarray:
+        """Return the loss's derivative in each residual."""
+        return (2 / self.scale) * self.clipped
+
+    def inlier_pull(self) -> np.ndarray:
+        """Return the inliers' share of `gradient`."""
+        return (2 / self.scale) * self._inlier_products
+
+    def limit_gap(self, step: np.ndarray) -> tuple[float, float]:
+        """Compare the loss at zero scale, `step` away, with the tangent given by `score`."""
+        problem, peak = self.problem, 2 * self.loss.M
+        resid = (self.resid - problem.matrix @ step).clip(-problem.unit, problem.unit)
+        loss = peak * arrays.total(np.abs(resid), problem.freq)
+        return loss - arrays.total(self.score() * resid, problem.freq), loss
+
+
+def huber_curvature(
+    gram: np.ndarray, products: np.ndarray | None, squares: float, factor: float, units: np.ndarray
+) -> DenseCurvature:
+    """Turn the inliers' Gram matrix, in place, into the Hessian with the scale profiled out."""
+    if products is not None:
+        gram -= products[:, None] * (products / squares)
+    gram *= factor
+    return DenseCurvature(gram, units)

@@ -1,0 +1,48 @@
+"""Duplicated columns share their coefficient equally, whichever solver found it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from berhureg.criterion.problem import Problem, Solution
+
+_TOLERANCE = 1e-11
+
+
+class Ties:
+    """The groups of penalized columns that are equal up to sign and have the same weight."""
+
+    def __init__(self, problem: Problem, weights: np.ndarray) -> None:
+        self.groups: list[tuple[np.ndarray, np.ndarray]] = []
+        if problem.constraints is not None or problem.width - problem.n_free < 2:
+            return
+        matrix, sizes = problem.matrix, np.sqrt(problem.column_squares / problem.nobs)
+        # Equal columns have equal projections on any vector, so a sort finds the candidates.
+        sample = matrix[:: max(problem.n_rows // 20_000, 1)]
+        probe = np.sin(np.arange(1.0, len(sample) + 1) ** 2)
+        marks = np.abs(probe @ sample)
+        order = problem.n_free + np.argsort(marks[problem.n_free :])
+        apart = np.diff(marks[order]) > _TOLERANCE * len(sample) * sizes[order[1:]]
+        if apart.all():
+            return
+        for run in np.split(order, np.flatnonzero(apart) + 1):
+            while len(run) > 1:
+                first = matrix[:, run[0]]
+                signs = np.array([np.sign(first @ matrix[:, column]) for column in run])
+                pairs = zip(run, signs, strict=True)
+                distances = np.array([np.abs(matrix[:, j] * sign - first).max() for j, sign in pairs])
+                same = distances <= _TOLERANCE * sizes[run[0]]
+                same &= np.isclose(weights[run], weights[run[0]], rtol=1e-8, atol=0)
+                same[0] = True
+                if same.sum() > 1:
+                    self.groups.append((run[same], signs[same]))
+                run = run[~same]
+
+    def shared(self, solution: Solution) -> Solution:
+        """Average the coefficients in each group. By convexity that is no worse."""
+        if not self.groups:
+            return solution
+        coefs = solution.coefs.copy()
+        for columns, signs in self.groups:
+            coefs[columns] = signs * np.mean(signs * coefs[columns]) + 0.0
+        return solution._replace(coefs=coefs)

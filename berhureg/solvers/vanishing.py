@@ -1,0 +1,62 @@
+"""Solve one penalty level when Huber's scale may be 0.
+
+The scale is held at a floor. If it rests there, the solution is extrapolated to a floor of 0,
+which is exact once the floor is low enough for the signs and the inliers to have settled. The
+floored problem's score is a dual point of the true one, and tells when that is so.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from berhureg.criterion.penalties import Penalty
+from berhureg.criterion.problem import Problem, Solution
+from berhureg.solvers.newton import minimize
+from berhureg.solvers.states import State
+
+_FIRST_FLOOR = 1e-2
+_LAST_FLOOR = 1e-12
+_FLOOR_RATIO = 0.03
+_LIMIT_GAP = 2e-9
+
+
+def first_floor(problem: Problem, scale: float = 0.0) -> float:
+    """Return the floor to start from, when the scale is expected near `scale`."""
+    highest = _FIRST_FLOOR * problem.unit
+    return min(highest, _FLOOR_RATIO * scale) if scale > 0 else highest
+
+
+def solve_point(state: State, penalty: Penalty) -> tuple[Solution, State]:
+    """Minimise from `state`. Returns the solution, and a warm start for the next level."""
+    problem = state.problem
+    state = first = minimize(state, penalty)
+    while state.floored:
+        step = _step_to_zero_floor(state, penalty)
+        if _is_limit(state, penalty, step) or state.floor < _LAST_FLOOR * problem.unit:
+            return Solution(state.coefs + step, 0.0, state.score(), state.multipliers), first
+        lower = state.moved((1 - _FLOOR_RATIO) * step, _FLOOR_RATIO * state.floor)
+        state = minimize(lower, penalty)
+    return Solution(state.coefs, state.scale, None, state.multipliers), state
+
+
+def _step_to_zero_floor(state: State, penalty: Penalty) -> np.ndarray:
+    coefs = state.coefs
+    kinked = penalty.lam * penalty.norm.weights > 0
+    columns = np.flatnonzero((coefs != 0) | ~kinked)
+    step = np.zeros(len(coefs))
+    curvature = state.curvature(columns).bent(penalty.bend(coefs), columns)
+    step[columns] = curvature.solve(state.inlier_pull()[columns])
+    # What vanishes with the floor is 0 in the limit.
+    rounding = 1e-4 * np.abs(step) + 1e-13 * state.problem.coef_units
+    vanishes = (np.abs(coefs + step) <= rounding) | (kinked & ((coefs + step) * coefs < 0))
+    return np.where(vanishes, -coefs, step)
+
+
+def _is_limit(state: State, penalty: Penalty, step: np.ndarray) -> bool:
+    """Check the duality gap between the extrapolated point and the floored problem's score."""
+    limit = state.coefs + step
+    loss_gap, loss = state.limit_gap(step)
+    value = penalty.value(limit)
+    tangent = penalty.value(state.coefs) + float(state.gradient @ step)
+    allowed = _LIMIT_GAP * (loss + value) + 1e-14 * state.problem.loss_unit
+    return loss_gap + abs(value - tangent) <= allowed

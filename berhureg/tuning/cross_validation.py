@@ -1,0 +1,121 @@
+"""K-fold cross-validation of the whole procedure, the scaling and the pilot included."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.losses import Huber
+from berhureg.errors import InputError
+from berhureg.execution import Progress, run_tasks
+from berhureg.tuning.information import pulled_in
+from berhureg.tuning.inputs import Estimator, Sample, Tuning
+from berhureg.tuning.preparation import prepare
+
+OUTLIER_SPREADS = 3.0
+
+
+class Scores(NamedTuple):
+    """Held-out loss per observation and its standard error: a row per λ₂, a column per λ."""
+
+    mean: np.ndarray
+    error: np.ndarray
+    worst_gap: float
+
+
+def assign_folds(n_rows: int, tuning: Tuning) -> np.ndarray:
+    """Return each row's fold, numbered from 0."""
+    if not isinstance(tuning.folds, int):
+        return np.unique(tuning.folds, return_inverse=True)[1]
+    if tuning.folds > n_rows:
+        raise InputError(
+            f"Cross-validation with cv={tuning.folds} needs at least as many rows, and there are "
+            f"{n_rows}. Lower cv, use criterion='bic', or fix lam."
+        )
+    return np.random.default_rng(tuning.seed).permutation(n_rows) % tuning.folds
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """Scores grids of penalties on fixed folds.
+
+    `reference` holds the fitted values of one full-data fit, and `spread` its noise level. They
+    set the scale of the robust loss, and what each outlier adds to every candidate alike.
+    """
+
+    sample: Sample
+    estimator: Estimator
+    folds: np.ndarray
+    solver: str
+    reference: np.ndarray
+    spread: float
+
+    def scores(
+        self, lams: np.ndarray, lam2s: np.ndarray, n_jobs: int | None, progress: Progress
+    ) -> Scores:
+        """Refit without each fold in turn, and score every pair of penalties on it."""
+        tasks = [(fold, lams, lam2s) for fold in range(self.folds.max() + 1)]
+        progress.expect(len(tasks) * lams.size * lam2s.size)
+        outcomes = []
+        for outcome in run_tasks(self._score_fold, tasks, n_jobs):
+            outcomes.append(outcome)
+            progress.advance(lams.size * lam2s.size)
+        sums, common, gaps = map(np.array, zip(*outcomes, strict=True))
+
+        sizes = np.bincount(self.folds, self.sample.freq)
+        shares = sizes / sizes.sum()
+        means = (sums - common[:, None, None]) / sizes[:, None, None]
+        mean = np.tensordot(shares, means, 1)
+        error = np.sqrt(np.tensordot(shares, (means - mean) ** 2, 1) / (len(sizes) - 1))
+        if not isinstance(self.estimator.loss, Huber):
+            mean += common.sum() / sizes.sum()  # stays the plain mean squared error
+        return Scores(mean, error, float(gaps.max()))
+
+    def _score_fold(
+        self, fold: int, lams: np.ndarray, lam2s: np.ndarray
+    ) -> tuple[np.ndarray, float, float]:
+        training = self.sample.rows(np.flatnonzero(self.folds != fold))
+        prepared = prepare(training, self.estimator, self.solver)
+        share, family = training.nobs / self.sample.nobs, self.estimator.family
+        points = [
+            point
+            for lam2 in lam2s
+            for point in prepared.path_solver(self.solver).solve(
+                [family.at(prepared.norm, share * lam, share * lam2) for lam in lams]
+            )
+        ]
+        params = prepared.standardized.coordinates.params(np.array([p.coefs for p in points]))
+
+        held_out = np.flatnonzero(self.folds == fold)
+        sums, common = np.zeros(len(params)), 0.0
+        for part in arrays.row_chunks(len(held_out), len(params)):
+            rows = held_out[part]
+            losses, shared = self._row_losses(rows, params @ self.sample.exog[rows].T)
+            freq = arrays.take(self.sample.freq, rows)
+            sums += arrays.counted(losses, freq).sum(axis=1)
+            common += arrays.total(shared, freq)
+        return sums.reshape(len(lam2s), -1), common, max(point.gap for point in points)
+
+    def _row_losses(self, rows: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each candidate's loss on each row, and the part that is an outlier's own."""
+        loss, response, reference = self.estimator.loss, self.sample.response[rows], self.reference[rows]
+        if self.sample.weights is not None:
+            roots = np.sqrt(self.sample.weights[rows])
+            response, reference, fits = response * roots, reference * roots, fits * roots
+        far = OUTLIER_SPREADS * self.spread
+        if not isinstance(loss, Huber):
+            return (response - fits) ** 2, np.maximum((response - reference) ** 2 - far**2, 0.0)
+        scale = loss.gaussian_scale * self.spread
+        response = pulled_in(response, fits, reference, max(far, loss.M * scale))
+        own = loss.row_values(response - reference, scale) - loss.row_values(np.array(far), scale)
+        return loss.row_values(response - fits, scale), np.maximum(own, 0.0)
+
+
+def within_one_error(mean: np.ndarray, error: np.ndarray, best: int) -> int:
+    """Return the most penalized position whose score is within one error of the best."""
+    limit = mean[best] + error[best]
+    return int(np.argmax(mean <= limit)) if math.isfinite(limit) else best

@@ -1,0 +1,70 @@
+"""What the fitting procedure is given: the rows, the estimator, and how to tune it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from berhureg.criterion.arrays import take
+from berhureg.criterion.losses import Loss
+from berhureg.criterion.penalties import Family
+from berhureg.criterion.problem import Constraints
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows, in the user's units. `response` has the offset subtracted."""
+
+    response: np.ndarray
+    exog: np.ndarray
+    intercept: int | None
+    weights: np.ndarray | None
+    freq: np.ndarray | None
+
+    @property
+    def nobs(self) -> float:
+        """Number of observations: the sum of the frequencies."""
+        return float(len(self.response) if self.freq is None else self.freq.sum())
+
+    def rows(self, rows: np.ndarray) -> Sample:
+        """Return the sample of some rows, which may repeat."""
+        return replace(
+            self,
+            response=self.response[rows],
+            exog=self.exog.T.take(rows, axis=1).T,
+            weights=take(self.weights, rows),
+            freq=take(self.freq, rows),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """The model's options. `weights` and `constraints` have an entry per design column.
+
+    A weight of 0 leaves a column unpenalized, and an infinite one leaves it out. If `pilot` is
+    set, the other weights are to come from that fit.
+    """
+
+    loss: Loss
+    family: Family
+    L: float
+    gamma: float
+    standardize: bool
+    weights: np.ndarray
+    pilot: str | None
+    constraints: Constraints | None
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The options of `fit` that decide the coefficients. A grid of None is automatic."""
+
+    lams: np.ndarray | None
+    lam2s: np.ndarray | None
+    criterion: str | None
+    effective_df: bool
+    folds: int | np.ndarray
+    rule: str
+    solver: str
+    seed: int

@@ -1,0 +1,103 @@
+"""The first fits from which adaptive penalties take their weights."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.losses import Huber
+from berhureg.criterion.penalties import Family, Penalty, WeightedL1
+from berhureg.criterion.problem import Problem
+from berhureg.errors import InputError
+from berhureg.solvers.newton_path import NullFit
+from berhureg.solvers.path import PathSolver
+from berhureg.tuning.information import (
+    DegreesOfFreedom,
+    Reference,
+    first_minimum,
+    information_criterion,
+)
+from berhureg.tuning.spectrum import Spectrum
+
+PILOTS = ("auto", "unpenalized", "ridge", "elastic-net")
+WIDE_SHARE = 0.5
+_RIDGE_ROUNDS = 30
+
+
+class Pilot(NamedTuple):
+    """A pilot's name, its penalized coefficients, and its duality gap where it has one."""
+
+    name: str
+    slopes: np.ndarray
+    gap: float = 0.0
+
+
+def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solver: str) -> Pilot:
+    """Fit the pilot that `choice` names, or the one that suits the penalty and the data."""
+    name = choice
+    if choice == "auto":
+        wide = problem.width - problem.n_free > WIDE_SHARE * problem.nobs
+        name = (family.wide_pilot if wide else None) or family.pilot or "ridge"
+    if name == "elastic-net":
+        return _elastic_net(problem, null, solver)
+    if name == "unpenalized":
+        if _is_identified(problem):
+            everything, nothing = problem.unpenalized(), Penalty.nothing(problem.width)
+            (point,) = PathSolver(everything, nothing.norm, solver).solve([nothing])
+            if point.scale > 0 or choice != "auto":
+                return Pilot(name, point.coefs[problem.n_free :], point.gap)
+        elif choice != "auto":
+            raise InputError(
+                "pilot='unpenalized' needs more rows than columns and no collinear columns, in "
+                f"every fold and resample too; there are {problem.nobs:g} rows and "
+                f"{problem.width} columns. Use pilot='auto' or pilot='ridge'."
+            )
+    return Pilot("ridge", _ridge(problem, null)[problem.n_free :])
+
+
+def _is_identified(problem: Problem) -> bool:
+    if problem.width > problem.n_rows or problem.width >= problem.nobs:
+        return False
+    return not arrays.split_spectrum(problem.gram)[1].size
+
+
+def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
+    """Ridge tuned by generalized cross-validation, on a pseudo-response under Huber's loss."""
+    spectrum, loss = Spectrum(problem), problem.loss
+    if not isinstance(loss, Huber):
+        return spectrum.best_ridge(problem.response)[0]
+    coefs, df = null.solution.coefs, float(problem.n_free)
+    fitted = problem.matrix @ coefs
+    for _ in range(_RIDGE_ROUNDS):
+        resid = problem.response - fitted
+        # The spread, unlike the scale, does not collapse as the fit uses up the rows.
+        spread = problem.spread(resid, min(df, problem.nobs / 2))
+        edge = loss.M * max(loss.gaussian_scale, 0.3) * spread
+        inliers = arrays.total(np.abs(resid) <= edge, problem.freq) / problem.nobs
+        coefs, df = spectrum.best_ridge(fitted + resid.clip(-edge, edge) / max(inliers, 0.6))
+        before, fitted = fitted, problem.matrix @ coefs
+        # Done when the change is a small part of a coefficient's standard error.
+        if arrays.total((fitted - before) ** 2, problem.freq) <= 1e-3 * df * spread**2:
+            break
+    return coefs
+
+
+def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
+    """The elastic net with equal parts on a standardized response, tuned by BIC."""
+    norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
+    lams = float(norm.dual(null.gradient)) * np.geomspace(1, 1e-4, 100)[1:]
+    penalties = [Penalty(norm, lam, lam / (2 * null.spread)) for lam in lams]
+    degrees = DegreesOfFreedom(problem, effective=True)
+    points, df = [], []
+    for point in PathSolver(problem, norm, solver, null).solve(penalties):
+        used = degrees(point)
+        if points and used > problem.nobs / 2:
+            break
+        points.append(point)
+        df.append(used)
+    reference = Reference.of(problem, points[-1], df[-1])
+    values = information_criterion("robust-bic", problem, points, np.array(df), 0, reference)
+    best = points[first_minimum(values, 1e-10)]
+    return Pilot("elastic-net", best.coefs[problem.n_free :], best.gap)

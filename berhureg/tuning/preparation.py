@@ -1,0 +1,120 @@
+"""Everything that precedes the choice of λ: scaling, the pilot, the weights, the constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import linprog
+
+from berhureg.criterion.penalties import WeightedL1
+from berhureg.criterion.problem import Constraints, Problem
+from berhureg.errors import InputError
+from berhureg.solvers.newton_path import NullFit, fit_null
+from berhureg.solvers.path import PathSolver
+from berhureg.tuning.inputs import Estimator, Sample
+from berhureg.tuning.pilots import Pilot, fit_pilot
+from berhureg.tuning.standardize import Standardized, standardize
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A problem that lacks only its penalty level.
+
+    `n_candidates` counts the penalized columns before the pilot removed any.
+    """
+
+    standardized: Standardized
+    norm: WeightedL1
+    null: NullFit
+    pilot: Pilot | None
+    n_candidates: int
+
+    @property
+    def problem(self) -> Problem:
+        """The problem to solve."""
+        return self.standardized.problem
+
+    def path_solver(self, solver: str) -> PathSolver:
+        """Return a solver that starts at the null fit."""
+        return PathSolver(self.problem, self.norm, solver, self.null)
+
+    def design_weights(self) -> np.ndarray:
+        """Return the penalty weight of every design column, infinite for those left out."""
+        coordinates = self.standardized.coordinates
+        weights = np.full(coordinates.n_columns, np.inf)
+        weights[coordinates.columns] = self.norm.weights
+        return weights
+
+
+def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
+    """Standardize the sample and work out the penalty's weights."""
+    standardized = standardize(sample, estimator)
+    problem, n_free = standardized.problem, standardized.problem.n_free
+    null, pilot = fit_null(problem), None
+    weights = estimator.weights[standardized.coordinates.columns[n_free:]]
+    if estimator.pilot and len(weights) and null.gradient[n_free:].any() and null.spread > 0:
+        pilot_solver = "cvxpy" if solver == "cvxpy" else "newton"
+        pilot = fit_pilot(estimator.pilot, estimator.family, problem, null, pilot_solver)
+        weights = _adaptive_weights(pilot.slopes, problem, estimator)
+
+    finite = np.isfinite(weights)
+    if not finite.all():
+        kept = np.append(np.ones(n_free, dtype=bool), finite)
+        standardized, weights = standardized.restricted(kept), weights[finite]
+        solution = null.solution._replace(coefs=null.solution.coefs[kept])
+        null = null._replace(solution=solution, gradient=null.gradient[kept])
+    if estimator.standardize and len(weights):
+        weights = weights * np.mean(1 / weights)
+
+    if estimator.constraints is not None:
+        check_feasible(estimator.constraints, standardized.coordinates.columns)
+        constraints = standardized.coordinates.pull_back(estimator.constraints)
+        constrained = replace(standardized.problem, constraints=constraints)
+        standardized = replace(standardized, problem=constrained)
+    norm = estimator.family.make_norm(np.append(np.zeros(n_free), weights), estimator.L)
+    return Prepared(standardized, norm, null, pilot, len(finite))
+
+
+def _adaptive_weights(slopes: np.ndarray, problem: Problem, estimator: Estimator) -> np.ndarray:
+    effects = np.abs(slopes) / problem.coef_units[problem.n_free :]
+    sizes = np.where(effects > 1e-12 * max(effects.max(), 1e-2), np.abs(slopes), 0.0)
+    if estimator.standardize and sizes.any():
+        sizes /= sizes.max()  # the scaling that follows undoes this, and the power cannot overflow
+    with np.errstate(divide="ignore", over="ignore"):
+        weights = sizes**-estimator.gamma
+    return np.where(weights < 1e100, weights, np.inf)
+
+
+def check_feasible(constraints: Constraints, columns: np.ndarray) -> None:
+    """Raise an error unless coefficients on `columns` alone can meet the constraints."""
+    matrix, limits, equal = constraints
+    everything = len(columns) == matrix.shape[1]
+    matrix = np.column_stack([matrix[:, columns], np.zeros(len(matrix))])
+    matrix = matrix[:, np.append(matrix[:, :-1].any(axis=0), True)]
+    # HiGHS has absolute tolerances, which must not depend on the user's units.
+    sizes = np.abs(matrix).max(axis=1)
+    sizes[sizes == 0] = 1.0
+    matrix, limits = matrix / sizes[:, None], limits / sizes
+    limits = limits / (np.abs(limits).max() or 1.0)
+    outcome = linprog(
+        np.zeros(matrix.shape[1]),
+        A_ub=matrix[~equal],
+        b_ub=limits[~equal],
+        A_eq=matrix[equal],
+        b_eq=limits[equal],
+        bounds=(None, None),
+        options={"primal_feasibility_tolerance": 1e-10},
+    )
+    if outcome.status != 2:
+        return
+    if everything:
+        raise InputError(
+            "The bounds and constraints are infeasible: no coefficients meet them all. "
+            "Remove or loosen one."
+        )
+    raise InputError(
+        "The bounds and constraints are infeasible once the columns that were left out (by the "
+        "pilot, an infinite penalty weight or a refit) are held at 0. List those columns in "
+        "`unpenalized`, or loosen the constraints."
+    )

@@ -1,0 +1,240 @@
+"""The whole fitting procedure: prepare, solve the paths, and choose a point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.losses import Huber
+from berhureg.execution import Progress
+from berhureg.solvers.path import PathSolver, Point, choose_solver
+from berhureg.tuning.cross_validation import CrossValidation, assign_folds, within_one_error
+from berhureg.tuning.information import (
+    DegreesOfFreedom,
+    Reference,
+    first_minimum,
+    information_criterion,
+)
+from berhureg.tuning.inputs import Estimator, Sample, Tuning
+from berhureg.tuning.pilots import WIDE_SHARE
+from berhureg.tuning.preparation import Prepared, prepare
+from berhureg.tuning.spectrum import GRID_SIZE, Spectrum
+
+_GRID_DEPTH = 1e-4
+_EXTENSIONS = 4
+
+
+@dataclass(eq=False)
+class Path:
+    """The fits at one λ₂, solved as far down the grid as has been asked."""
+
+    lam2: float
+    solver: PathSolver
+    degrees: DegreesOfFreedom
+    points: list[Point] = field(default_factory=list)
+    df: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The chosen path and point, and the evidence for them."""
+
+    prepared: Prepared
+    lams: np.ndarray
+    lam2s: np.ndarray
+    path: Path
+    chosen: int
+    criterion: str | None
+    values: np.ndarray
+    errors: np.ndarray
+    side_gap: float
+    """The worst duality gap in the pilot, the folds and the other paths."""
+
+    @property
+    def point(self) -> Point:
+        """The chosen fit."""
+        return self.path.points[self.chosen]
+
+    def params(self, points: list[Point], estimator: Estimator) -> np.ndarray:
+        """Return the user's coefficients at some points, those on a bound exactly on it."""
+        problem, coordinates = self.prepared.problem, self.prepared.standardized.coordinates
+        params = coordinates.params(np.array([point.coefs for point in points]))
+        if estimator.constraints is not None:
+            units = np.zeros(coordinates.n_columns)
+            units[coordinates.columns] = problem.unit / np.abs(coordinates.sizes)
+            for row, limit in zip(*estimator.constraints[:2], strict=True):
+                if len(involved := np.flatnonzero(row)) == 1:
+                    column, bound = involved[0], limit / row[involved[0]] + 0.0
+                    params[np.abs(params[:, column] - bound) <= 1e-9 * units[column], column] = bound
+        return params
+
+
+def estimate(
+    sample: Sample,
+    estimator: Estimator,
+    tuning: Tuning,
+    n_jobs: int | None = 1,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Run the whole procedure on a sample."""
+    levels = [grid for grid in (tuning.lams, tuning.lam2s) if grid is not None]
+    if tuning.lams is not None and tuning.lam2s is not None and not np.concatenate(levels).any():
+        # With no penalty every column is free, and collinear ones must be dropped.
+        weights = np.where(np.isinf(estimator.weights), np.inf, 0.0)
+        estimator = replace(estimator, weights=weights, pilot=None)
+    return _Search(sample, estimator, tuning, n_jobs, progress or Progress()).run()
+
+
+class _Search:
+    """Walks down the grid of λ, further if its end turns out best."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        estimator: Estimator,
+        tuning: Tuning,
+        n_jobs: int | None,
+        progress: Progress,
+    ) -> None:
+        self.sample, self.estimator, self.tuning = sample, estimator, tuning
+        self.n_jobs, self.progress = n_jobs, progress
+        self.prepared = prepared = prepare(sample, estimator, tuning.solver)
+        self.problem = problem = prepared.problem
+        self.lams, self.lam2s = self._grids()
+        nothing_to_choose = problem.width == problem.n_free
+        self.criterion = None if nothing_to_choose else tuning.criterion
+        self.folds = assign_folds(problem.n_rows, tuning) if self.criterion == "cv" else None
+
+        n_paths = len(self.lam2s) * (1 if self.folds is None else self.folds.max() + 2)
+        self.solver = choose_solver(tuning.solver, problem, n_paths * len(self.lams))
+        self.paths = [
+            Path(
+                lam2,
+                prepared.path_solver(self.solver),
+                DegreesOfFreedom(problem, tuning.effective_df),
+            )
+            for lam2 in self.lam2s
+        ]
+        wide = prepared.n_candidates > WIDE_SHARE * problem.nobs
+        self.df_limit = problem.nobs / 2 if wide else np.inf
+        self.side_gap = prepared.pilot.gap if prepared.pilot else 0.0
+        self.validation: CrossValidation | None = None
+        self.values, self.errors = np.zeros((2, len(self.lam2s), 0))
+
+    def _grids(self) -> tuple[np.ndarray, np.ndarray]:
+        problem, null = self.problem, self.prepared.null
+        lams, lam2s = self.tuning.lams, self.tuning.lam2s
+        top = float(self.prepared.norm.dual(null.gradient))
+        if problem.width == problem.n_free or top == 0:
+            lams = np.zeros(1) if lams is None else lams
+            return lams, np.zeros(1) if lam2s is None else lam2s
+        is_ridge = self.estimator.family.is_ridge
+        if lam2s is None or (lams is None and is_ridge):
+            spectrum = Spectrum(problem)
+            # Huber's loss is in the response's units where a sum of squares is in their square.
+            unit = null.spread if isinstance(problem.loss, Huber) and null.spread else 1.0
+            lam2s = spectrum.lam2_grid() / unit if lam2s is None else lam2s
+            lams = spectrum.ridge_grid() / unit if lams is None and is_ridge else lams
+        return top * np.geomspace(1, _GRID_DEPTH, GRID_SIZE) if lams is None else lams, lam2s
+
+    def run(self) -> Estimate:
+        """Score the grid, extend it while that helps, and choose."""
+        for extensions in range(_EXTENSIONS + 1):
+            if self.criterion == "cv":
+                self._cross_validate()
+            else:
+                self._score_by_information()
+            tolerance = 1e-10 * (np.abs(self.values.min()) if self.criterion == "cv" else 1.0)
+            row, best = divmod(first_minimum(self.values.ravel(), tolerance), len(self.lams))
+            path = self.paths[row]
+            self._solve(path)
+            if extensions == _EXTENSIONS or not self._should_extend(path, best):
+                break
+            ratio = self.lams[-1] / self.lams[-2]
+            steps = round(np.log(0.1) / np.log(ratio))
+            self.lams = np.append(self.lams, self.lams[-1] * np.geomspace(1, 0.1, steps + 1)[1:])
+
+        if self.tuning.rule == "1se" and self.criterion == "cv":
+            best = within_one_error(self.values[row], self.errors[row], best)
+        others = (point.gap for other in self.paths if other is not path for point in other.points)
+        solved = slice(len(path.points))
+        return Estimate(
+            self.prepared,
+            self.lams[solved],
+            self.lam2s,
+            path,
+            best,
+            self.criterion,
+            self.values[row, solved] if self.criterion else np.full(len(path.points), np.nan),
+            self.errors[row, solved],
+            max(self.side_gap, max(others, default=0.0)),
+        )
+
+    def _solve(self, path: Path) -> None:
+        """Solve the rest of the grid; an automatic one only until the fits are inadmissible."""
+        stops = self.tuning.lams is None and self.criterion != "cv"
+        if stops and path.df and path.df[-1] > self.df_limit:
+            return
+        family, norm = self.estimator.family, self.prepared.norm
+        penalties = [family.at(norm, lam, path.lam2) for lam in self.lams[len(path.points) :].tolist()]
+        self.progress.expect(len(penalties))
+        for point in path.solver.solve(penalties):
+            path.points.append(point)
+            path.df.append(path.degrees(point))
+            self.progress.advance()
+            if stops and path.df[-1] > self.df_limit:
+                break
+
+    def _reference(self) -> tuple[Point, float]:
+        """Return the least penalized admissible fit and its degrees of freedom."""
+        path = self.paths[0]
+        self._solve(path)
+        last = max((i for i, df in enumerate(path.df) if df <= self.df_limit), default=0)
+        return path.points[last], path.df[last]
+
+    def _score_by_information(self) -> None:
+        self.values = np.full((len(self.lam2s), len(self.lams)), np.inf)
+        self.errors = np.full(self.values.shape, np.nan)
+        if self.criterion is None:
+            return
+        reference = Reference.of(self.problem, *self._reference())
+        for values, path in zip(self.values, self.paths, strict=True):
+            self._solve(path)
+            df, candidates = np.array(path.df), self.prepared.n_candidates
+            scored = information_criterion(
+                self.criterion, self.problem, path.points, df, candidates, reference
+            )
+            values[: len(df)] = np.where(df <= max(self.df_limit, df.min()), scored, np.inf)
+
+    def _cross_validate(self) -> None:
+        if self.validation is None:
+            assert self.folds is not None
+            point, df = self._reference()
+            problem = self.problem
+            resid = problem.residuals(point.coefs)
+            if isinstance(problem.loss, Huber):
+                spread = Reference.of(problem, point, df).spread
+            else:
+                spread = arrays.median_spread(resid, problem.freq, skip=round(df) + problem.n_free)
+            fitted = self.sample.exog @ self.prepared.standardized.coordinates.params(point.coefs)
+            self.validation = CrossValidation(
+                self.sample, self.estimator, self.folds, self.solver, fitted, spread
+            )
+        unscored = self.lams[self.values.shape[1] :]
+        scores = self.validation.scores(unscored, self.lam2s, self.n_jobs, self.progress)
+        self.values = np.hstack([self.values, scores.mean])
+        self.errors = np.hstack([self.errors, scores.error])
+        self.side_gap = max(self.side_gap, scores.worst_gap)
+
+    def _should_extend(self, path: Path, best: int) -> bool:
+        """Tell whether the grid's end is best while columns are out or shrinkage still shows."""
+        if self.tuning.lams is not None or best == 0 or best < len(self.lams) - 1:
+            return False
+        problem, (before, last) = self.problem, path.points[-2:]
+        if not last.coefs[problem.n_free :].all():
+            return True
+        if isinstance(problem.loss, Huber):
+            return False  # its shrinkage is in proportion to the scale, so never shows
+        return before.loss - last.loss > 0.1 * last.loss / problem.nobs

@@ -1,0 +1,64 @@
+"""The eigenvalues of the penalized columns, and ridge fits by least squares through them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from berhureg.criterion.arrays import counted, split_spectrum
+from berhureg.criterion.problem import Problem
+
+GRID_SIZE = 100
+
+
+class Spectrum:
+    """Decomposes ``X'X``, or ``XX'`` if that is smaller. ``X`` is orthogonal to the free columns."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, free = problem, problem.n_free
+        self.wide = problem.width > problem.n_rows
+        if self.wide:
+            self.roots = np.sqrt(counted(np.ones(problem.n_rows), problem.freq))
+            penalized = problem.matrix[:, free:]
+            products = (penalized @ penalized.T) * np.outer(self.roots, self.roots)
+        else:
+            products = problem.gram[free:, free:]
+        values, vectors = np.linalg.eigh(products)
+        kept = values > 1e-13 * values[-1]
+        self.values, self.vectors = values[kept], vectors[:, kept]
+        self.free_root, _ = split_spectrum(problem.free_products[:, :free])
+
+    def ridge_grid(self) -> np.ndarray:
+        """Return least-squares ridge penalties, from nearly total shrinkage to nearly none."""
+        smallest = max(self.values[0], 1e-8 * self.values[-1])
+        return np.geomspace(1e2 * self.values[-1], 1e-4 * smallest, GRID_SIZE)
+
+    def lam2_grid(self) -> np.ndarray:
+        """Return a few values for the elastic net's ridge part, the first of them negligible."""
+        smallest = max(self.values[0], 1e-3 * self.values[-1])
+        spanning = np.geomspace(0.01 * smallest, 0.3 * self.values[-1], 4)
+        return np.append(1e-6 * smallest, spanning)
+
+    def best_ridge(self, response: np.ndarray) -> tuple[np.ndarray, float]:
+        """Fit the ridge that generalized cross-validation prefers. Returns it and its df."""
+        problem, free = self.problem, self.problem.n_free
+        weighted = counted(response, problem.freq)
+        products = weighted @ problem.matrix[:, : free if self.wide else None]
+        level = products[:free] @ self.free_root
+        if self.wide:
+            parts = (self.roots * response) @ self.vectors
+        else:
+            parts = products[free:] @ self.vectors / np.sqrt(self.values)
+        total = weighted @ response
+        unexplained = max(total - level @ level - parts @ parts, 1e-14 * total)
+
+        grid = self.ridge_grid()
+        lost = grid[:, None] / (grid[:, None] + self.values)
+        df = free + (1 - lost).sum(axis=1)
+        rss = (unexplained if df[-1] < problem.nobs - 0.5 else 0.0) + lost**2 @ parts**2
+        best = int(np.argmin(rss / np.maximum(problem.nobs - df, 1e-12) ** 2))
+        shrunk = parts / (self.values + grid[best])
+        if self.wide:
+            slopes = (self.roots * (self.vectors @ shrunk)) @ problem.matrix[:, free:]
+        else:
+            slopes = self.vectors @ (np.sqrt(self.values) * shrunk)
+        return np.append(self.free_root @ level, slopes), float(df[best])

@@ -1,0 +1,290 @@
+"""Put a sample in well-conditioned coordinates, and map coefficients back.
+
+Columns are centred if there is an intercept. The free ones are made orthonormal, and the penalized
+ones are scaled and made orthogonal to them. Only the scaling changes the estimate.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from berhureg.criterion import arrays
+from berhureg.criterion.problem import Constraints, Problem
+from berhureg.errors import InputError
+from berhureg.tuning.inputs import Estimator, Sample
+
+_ROUNDING = 1e-14
+"""Variation below this share of a column's mean is rounding error."""
+_COLLINEAR = 1e-9
+_LARGEST = 1e140
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """The map from a problem's coefficients to the user's.
+
+    Attributes
+    ----------
+    columns
+        The design column behind each problem column: the free ones, led by any intercept, first.
+    shifts, sizes
+        Each was shifted and divided by these. The intercept's size is its constant value.
+    free_map
+        Gives the coefficients of the shifted and divided free columns from the problem's.
+    level
+        What was subtracted from the response.
+    """
+
+    n_columns: int
+    columns: np.ndarray
+    has_intercept: bool
+    shifts: np.ndarray
+    sizes: np.ndarray
+    free_map: np.ndarray
+    level: float
+
+    def restricted(self, kept: np.ndarray) -> Coordinates:
+        """Return the map for some problem columns, the free ones included."""
+        return replace(
+            self,
+            columns=self.columns[kept],
+            shifts=self.shifts[kept],
+            sizes=self.sizes[kept],
+            free_map=self.free_map[:, kept],
+        )
+
+    @property
+    def centre(self) -> np.ndarray:
+        """Each column's shift as a multiple of the intercept's column."""
+        return self.shifts / self.sizes[0] if self.has_intercept else self.shifts
+
+    def centred(self, coefs: np.ndarray) -> np.ndarray:
+        """Map, along the last axis, to the coefficients of the shifted columns."""
+        n_free = len(self.free_map)
+        return np.concatenate([coefs @ self.free_map.T, coefs[..., n_free:]], -1) / self.sizes
+
+    def params(self, coefs: np.ndarray) -> np.ndarray:
+        """Map, along the last axis, to the user's coefficients of all design columns."""
+        values = self.centred(coefs)
+        if self.has_intercept:
+            values[..., 0] += self.level / self.sizes[0] - values @ self.centre
+        params = np.zeros((*coefs.shape[:-1], self.n_columns))
+        params[..., self.columns] = values + 0.0
+        return params
+
+    def pull_back(self, constraints: Constraints | None) -> Constraints | None:
+        """Express constraints on the user's coefficients in the problem's."""
+        if constraints is None:
+            return None
+        limits = constraints.limits - constraints.matrix @ self.params(np.zeros(len(self.columns)))
+        scaled = _on_scaled_columns(constraints.matrix[:, self.columns], self.centre, self.sizes)
+        matrix = scaled[:, : len(self.free_map)] @ self.free_map
+        matrix[:, len(self.free_map) :] += scaled[:, len(self.free_map) :]
+        involved = matrix.any(axis=1)
+        if not involved.any():
+            return None
+        return Constraints(matrix[involved], limits[involved], constraints.equal[involved])
+
+
+def _on_scaled_columns(rows: np.ndarray, centre: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return (rows - rows[:, :1] * centre) / sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Standardized:
+    """A problem, its coordinates, and the design columns that could not enter it."""
+
+    problem: Problem
+    coordinates: Coordinates
+    constant: np.ndarray
+    aliased: np.ndarray
+
+    def restricted(self, kept: np.ndarray) -> Standardized:
+        """Leave out some penalized columns."""
+        problem, coordinates = self.problem.on_columns(kept), self.coordinates.restricted(kept)
+        return replace(self, problem=problem, coordinates=coordinates)
+
+
+def standardize(sample: Sample, estimator: Estimator) -> Standardized:
+    """Build the unconstrained problem from one copy of the columns that may enter."""
+    has_intercept, freq = sample.intercept is not None, sample.freq
+    ranks = np.select([estimator.weights == 0, np.isinf(estimator.weights)], [1, 3], 2)
+    if has_intercept:
+        ranks[sample.intercept] = 0
+    columns = np.argsort(ranks, kind="stable")[: np.count_nonzero(ranks < 3)]
+    n_free = int(np.count_nonzero(ranks < 2))
+    matrix, shifts, sizes, constant = _scaled_columns(sample, columns, n_free, estimator)
+
+    rules = np.zeros((0, len(columns)))
+    if estimator.constraints is not None:
+        centre = shifts / sizes[0] if has_intercept else shifts
+        rules = _on_scaled_columns(estimator.constraints.matrix[:, columns], centre, sizes)
+    # A column's rounding error, relative to its variation, grows with its mean.
+    tolerances = _COLLINEAR + _ROUNDING * np.abs(shifts / sizes)
+    kept, free_map = _orthogonalize(matrix, freq, n_free, rules, tolerances, has_intercept)
+    matrix = _compact(matrix, kept)
+
+    level = arrays.median(sample.response, freq) if has_intercept else 0.0
+    response = sample.response - level
+    peak = np.abs(response).max()
+    if peak > _LARGEST or 0 < peak < 1 / _LARGEST:
+        raise InputError(f"The response reaches {peak:.3g}, too extreme to square. Rescale it.")
+    if peak <= _ROUNDING / 10 * abs(level):
+        response[:] = 0.0
+    if sample.weights is not None:
+        response *= np.sqrt(sample.weights)
+
+    coordinates = Coordinates(
+        len(ranks), columns[kept], has_intercept, shifts[kept], sizes[kept], free_map, level
+    )
+    problem = Problem(response, matrix, len(free_map), estimator.loss, freq)
+    return Standardized(problem, coordinates, columns[constant & ~kept], columns[~constant & ~kept])
+
+
+def _scaled_columns(
+    sample: Sample, columns: np.ndarray, n_free: int, estimator: Estimator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    n_rows, has_intercept = len(sample.response), sample.intercept is not None
+    importance = sample.freq if sample.weights is None else arrays.counted(sample.weights, sample.freq)
+    shares = np.full(n_rows, 1 / n_rows) if importance is None else importance / importance.sum()
+    roots = None if sample.weights is None else np.sqrt(sample.weights)[:, None]
+    matrix = np.empty((n_rows, len(columns)), order="F")
+    shifts, sizes = np.zeros(len(columns)), np.ones(len(columns))
+    constant = np.zeros(len(columns), dtype=bool)
+
+    width = max(100_000 // n_rows, 1)
+    for start in range(0, len(columns), width):
+        part = slice(start, start + width)
+        chosen, block = columns[part], matrix[:, part]
+        raw = sample.exog[:, chosen] if width > 1 else sample.exog[:, chosen[0], None]
+        means = shares @ raw
+        np.subtract(raw, means, out=block)
+        leftover = shares @ block
+        block -= leftover
+        means += leftover
+        with np.errstate(over="ignore"):
+            squares = arrays.column_squares(block, importance)
+        deviations = np.sqrt(squares / (n_rows if importance is None else importance.sum()))
+        flat = deviations <= _ROUNDING * np.abs(means)
+        _check_magnitudes(block, deviations, chosen)
+
+        positions = np.arange(start, start + len(chosen))
+        scaled = estimator.standardize | (positions < n_free)
+        size = np.where(scaled & ~flat, deviations, 1.0)
+        if has_intercept:
+            block[:, flat] = 0.0
+            if start == 0:
+                block[:, 0] = size[0] = raw[0, 0]
+                means[0], flat[0] = 0.0, False
+            shifts[part] = means
+        else:
+            block[:] = raw
+            size = np.where(scaled & flat & (means != 0), np.abs(means), size)
+        block *= 1 / size
+        if roots is not None:
+            block *= roots
+        sizes[part], constant[part] = size, flat
+    return matrix, shifts, sizes, constant
+
+
+def _check_magnitudes(block: np.ndarray, deviations: np.ndarray, columns: np.ndarray) -> None:
+    for position in np.flatnonzero(~((deviations < _LARGEST) & (deviations > 1 / _LARGEST))):
+        peak = np.abs(block[:, position]).max()
+        if peak > 0:
+            raise InputError(
+                f"Column {columns[position]} of the design, counting from 0, varies by "
+                f"{peak:.3g}, too extreme to square. Rescale it."
+            )
+
+
+def _orthogonalize(
+    matrix: np.ndarray,
+    freq: np.ndarray | None,
+    n_free: int,
+    rules: np.ndarray,
+    tolerances: np.ndarray,
+    has_intercept: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Transform `matrix` in place. Returns the columns to keep, and the free columns' map.
+
+    A column is redundant only if the constraints, in `rules`, cannot tell it apart either.
+    """
+    n_rows, width = matrix.shape
+    nobs = n_rows if freq is None else freq.sum()
+    lengths = np.sqrt(arrays.column_squares(matrix, freq))
+    kept = (lengths > 0) | rules.any(axis=0)
+    if n_free <= has_intercept:
+        factor = math.sqrt(nobs) / lengths[0] if n_free else 1.0
+        matrix[:, :n_free] *= factor
+        return kept, factor * np.eye(n_free, np.count_nonzero(kept))
+
+    triangle = _triangular_factor(matrix[:, :n_free], freq)
+    independent = _independent_columns(triangle, tolerances[:n_free])
+    if len(independent) < n_free and len(rules):
+        spans = np.linalg.norm(rules[:, :n_free], axis=1, keepdims=True)
+        triangle = np.vstack([triangle, lengths[0] * rules[:, :n_free] / np.where(spans, spans, 1)])
+        independent = _independent_columns(triangle, tolerances[:n_free])
+    kept[:n_free] = np.isin(np.arange(n_free), independent)
+    square = np.linalg.qr(triangle[:, independent], mode="r")
+    basis = solve_triangular(square, math.sqrt(nobs) * np.eye(len(independent)))
+    widened = np.zeros((n_free, n_free))
+    widened[np.ix_(independent, independent)] = basis
+    free, penalized = matrix[:, :n_free], matrix[:, n_free:]
+    for rows in arrays.row_chunks(n_rows, n_free):
+        free[rows] = free[rows] @ widened
+
+    overlap = np.zeros((n_free, width - n_free))
+    if width > n_free:
+        root, _ = arrays.split_spectrum(arrays.gram(free, freq))
+        # A second pass removes what rounding left of a column that lies near the free ones' span.
+        for _ in range(2):
+            more = root @ (root.T @ (arrays.counted(free.T, freq) @ penalized))
+            for rows in arrays.row_chunks(n_rows, width):
+                penalized[rows] -= free[rows] @ more
+            overlap += more
+        remaining = np.sqrt(arrays.column_squares(penalized, freq))
+        kept[n_free:] = remaining > (tolerances * lengths)[n_free:]
+        kept[n_free:] |= rules[:, n_free:].any(axis=0)
+    return kept, np.hstack([basis, -basis @ overlap[independent][:, kept[n_free:]]])
+
+
+def _triangular_factor(matrix: np.ndarray, freq: np.ndarray | None) -> np.ndarray:
+    """Return the R of a QR decomposition, taking the rows a chunk at a time."""
+    triangle = matrix[:0]
+    for rows in arrays.row_chunks(len(matrix), min(matrix.shape[1], 32)):
+        block = matrix[rows] if freq is None else matrix[rows] * np.sqrt(freq[rows, None])
+        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+    return triangle
+
+
+def _independent_columns(matrix: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+    """Keep each column that is not a combination of the kept ones before it, as R's lm does."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    basis = np.zeros((min(matrix.shape), len(matrix)))
+    kept: list[int] = []
+    for column in range(matrix.shape[1]):
+        rest, known = matrix[:, column], basis[: len(kept)]
+        for _ in range(2):
+            rest = rest - (known @ rest) @ known
+        length = np.linalg.norm(rest)
+        if length > tolerances[[*kept, column]].max() * lengths[column]:
+            basis[len(kept)] = rest / length
+            kept.append(column)
+            if len(kept) == len(basis):
+                break
+    return np.array(kept, dtype=int)
+
+
+def _compact(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Close the gaps left by dropped columns, without a second copy of the matrix."""
+    if kept.all():
+        return matrix
+    sources = np.flatnonzero(kept)
+    for target, source in enumerate(sources):
+        if target != source:
+            matrix[:, target] = matrix[:, source]
+    return matrix[:, : len(sources)]
