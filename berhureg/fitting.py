@@ -53,7 +53,7 @@ def fit_record(
     fixed = covariance.is_constant(loadings) & (problem.constraints is not None)
     bse = np.full(coordinates.n_columns, np.nan)
     bse[covariance.columns] = np.where(fixed, np.nan, np.linalg.norm(loadings, axis=1))
-    sigma = problem.spread(resid, cover.df)
+    sigma = problem.spread(resid, cover.noise_df)
     has_constant = spans_constant(sample, problem, cover.columns)
     large = np.zeros(coordinates.n_columns, dtype=bool)
     large[coordinates.columns] = prepared.norm.large(point.coefs) & (point.penalty.lam > 0)
@@ -99,7 +99,7 @@ def fit_record(
         path=path,
         chosen=found.chosen,
         scale=float(point.scale if robust else sigma**2),
-        scale_se=scale_error(problem, point, resid, cover.df),
+        scale_se=scale_error(problem, point, resid, cover.noise_df),
         sigma=sigma,
         df_used=cover.df,
         has_constant=has_constant,

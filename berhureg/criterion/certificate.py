@@ -65,7 +65,7 @@ def certify(
     gap = (primal - _lower_bound(problem, sums, coefs, solutions, penalties)) / size
 
     # At a λ of 0, or nearly, the bound of the unpenalized problem is the better one.
-    doubtful = np.flatnonzero(~(gap <= TARGET_GAP))
+    doubtful = np.flatnonzero(~(gap <= TARGET_GAP) & (penalty <= CONVERGED_GAP * size))
     if doubtful.size and problem.n_free < problem.width <= problem.n_rows:
         relaxed = replace(problem.unpenalized(), constraints=problem.constraints)
         chosen = [solutions[point] for point in doubtful]

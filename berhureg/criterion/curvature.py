@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dposv
 
 from berhureg.criterion.penalties import Bend
@@ -23,6 +24,11 @@ def solve_damped(matrix: np.ndarray, right: np.ndarray, units: np.ndarray) -> np
     return np.zeros(right.shape)
 
 
+def rank_one_update(matrix: np.ndarray, factor: float, vector: np.ndarray) -> np.ndarray:
+    """Add ``factor·outer(vector, vector)`` to a symmetric matrix, overwriting it."""
+    return dger(factor, vector, vector, a=matrix.T, overwrite_a=1).T if len(vector) else matrix
+
+
 class DenseCurvature:
     """A Hessian held as a matrix. `units` is the size that its diagonal would have at full rank."""
 
@@ -34,11 +40,9 @@ class DenseCurvature:
         if bend is None:
             return self
         diagonal = bend.diagonal[columns]
-        if bend.downdate is None:
-            matrix = self.matrix.copy()
-        else:
-            downdate = bend.downdate[columns]
-            matrix = np.subtract(self.matrix, downdate[:, None] * downdate, order="C")
+        matrix = self.matrix.copy()
+        if bend.downdate is not None:
+            matrix = rank_one_update(matrix, -1.0, bend.downdate[columns])
         matrix.ravel()[:: len(columns) + 1] += diagonal
         return DenseCurvature(matrix, self.units + diagonal)
 

@@ -37,13 +37,15 @@ class Sandwich(NamedTuple):
     """The covariance ``factor @ factor.T`` of the coefficients on `columns`.
 
     Combinations that are not orthogonal to `null` cannot be estimated. `df` is the degrees of
-    freedom that the fit used. Where there is no covariance at all, `factor` is NaN.
+    freedom that the fit used, and `noise_df` what to allow for them in estimating the noise. Where
+    there is no covariance at all, `factor` is NaN.
     """
 
     columns: np.ndarray
     factor: np.ndarray
     null: np.ndarray
     df: float
+    noise_df: float
     shrinkage: bool
 
 
@@ -61,7 +63,7 @@ def sandwich(
     many = len(columns) > max(problem.n_rows, _DENSE_COLUMNS) and problem.constraints is None
     if point.scale == 0 or (many and bend is None):
         df = problem.n_free + DegreesOfFreedom(problem, effective=shrinkage)(point)
-        return Sandwich(columns, *nothing, min(df, nobs), shrinkage)
+        return Sandwich(columns, *nothing, min(df, nobs), min(df, nobs), shrinkage)
 
     edge = problem.loss.M * point.scale
     inside, score = np.abs(resid) <= edge, 2 / point.scale * resid.clip(-edge, edge)
@@ -72,9 +74,14 @@ def sandwich(
     bread = make_bread(problem, point.coefs, columns, bending, bend)
     df, null = bread.df, bread.null
     if nobs - df < 1e-6:
-        return Sandwich(columns, *nothing, df, shrinkage)
+        return Sandwich(columns, *nothing, df, df, shrinkage)
 
-    inflation = nobs / (nobs - df) if options.kind in ("oracle", "HC1") else 1.0
+    noise_df = df
+    if bend is not None and df > nobs / 2 and not isinstance(problem.loss, Huber):
+        # Near interpolation n - tr(H) is far above the residuals' tr((I - H)²), and would make
+        # the noise vanish.
+        noise_df = 2 * df - bread.squared_hat_trace()
+    inflation = nobs / max(nobs - noise_df, 1e-12) if options.kind in ("oracle", "HC1") else 1.0
     if options.kind == "oracle":
         inflation *= (1 + df / nobs * (1 - share) / share) ** 2
         factor = bread.around(np.full(len(resid), arrays.total(score**2, problem.freq) / nobs))
@@ -92,7 +99,7 @@ def sandwich(
         factor = bread.around(score**2 / np.where(alone, np.inf, room) ** _LEVERAGE_POWERS[options.kind])
     else:
         factor = bread.around(score**2)
-    return Sandwich(columns, math.sqrt(inflation) * factor, null, df, shrinkage)
+    return Sandwich(columns, math.sqrt(inflation) * factor, null, df, noise_df, shrinkage)
 
 
 class _DenseBread:
@@ -112,7 +119,7 @@ class _DenseBread:
         sizes = np.sqrt(problem.column_squares[columns])
         basis = linalg.null_space(rules / sizes) if rules.size else np.eye(len(columns))
         basis = basis / sizes[:, None]
-        loss = self._gram(bending)
+        self.loss = loss = self._gram(bending)
         hessian = DenseCurvature(loss, sizes).bent(bend, columns).matrix
         root, null = arrays.split_spectrum(basis.T @ hessian @ basis)
         self.root, self.null = basis @ root, basis @ null
@@ -143,6 +150,10 @@ class _DenseBread:
             sums[:, position] = combine @ self.problem.matrix[:, column]
         return self._around_meat(sums.T @ sums)
 
+    def squared_hat_trace(self) -> float:
+        """Return the trace of the hat matrix's square."""
+        return float(np.sum((self.root.T @ self.loss @ self.root) ** 2))
+
     def row_forms(self) -> np.ndarray:
         """Return ``d' B⁻¹ d`` for each row."""
         matrix = self.problem.matrix
@@ -167,7 +178,7 @@ class _WideBread:
         bend: Bend | None,
     ) -> None:
         self.freq, self.design = problem.freq, problem.matrix[:, columns]
-        weights = arrays.counted(bending, self.freq)
+        self.weights = weights = arrays.counted(bending, self.freq)
         units = weights.mean() * problem.column_squares[columns]
         loss = FactoredCurvature(self.design * np.sqrt(weights)[:, None], units)
         self.solved = loss.bent(bend, columns).solve(self.design.T)
@@ -178,6 +189,10 @@ class _WideBread:
 
     def around_sums(self, combine: sparse.csr_array) -> np.ndarray:
         return (combine @ self.solved.T).T
+
+    def squared_hat_trace(self) -> float:
+        hat = self.design @ self.solved * self.weights
+        return float(np.sum(hat * hat.T))
 
     def row_forms(self) -> np.ndarray:
         return np.einsum("ij,ji->i", self.design, self.solved)

@@ -106,7 +106,7 @@ class _Ledger:
 
 
 class _Anchor:
-    """The band's rows, and sums over the others, at one point."""
+    """The band's rows, and the sums over all rows, at one point."""
 
     def __init__(
         self,
@@ -121,15 +121,13 @@ class _Anchor:
         problem, M = ledger.problem, ledger.loss.M
         self.ledger, self.coefs, self.scale, self.radius = ledger, ledger.coefs, scale, radius
         self.matrix, self.freq, self.resid = problem.matrix[band], take(problem.freq, band), resid
-        sides = ledger.sides[band]
-        self.band_gram = InlierGram(self.matrix, self.freq)
-        self.gram = ledger.gram - self.band_gram.at(sides == 0)
-        inner = counted(resid * (sides == 0), self.freq)
-        self.inner = ledger.inner - inner @ self.matrix
-        self.squares = squares - float(inner @ resid)
-        self.outer = 2 * M * (ledger.outer - counted(1.0 * sides, self.freq) @ self.matrix)
+        self.sides = ledger.sides[band].astype(float)
+        self.inside = self.sides == 0
+        self.gram, self.inner, self.outer = ledger.gram, ledger.inner, 2 * M * ledger.outer
+        self.squares = squares
+        self.current_gram = InlierGram(self.matrix, self.freq, self.inside, ledger.gram.copy())
         outside = arrays.total(ledger.sides != 0, problem.freq)
-        self.room = problem.nobs - M * M * (outside - arrays.total(sides != 0, self.freq))
+        self.room = problem.nobs - M * M * (outside - arrays.total(~self.inside, self.freq))
 
     def distance(self, coefs: np.ndarray, scale: float) -> float:
         """Return how far a point is, in the sense in which `radius` is safe."""
@@ -146,14 +144,18 @@ class BandState(State):
         loss, shift = anchor.ledger.loss, coefs - anchor.coefs
         resid = anchor.resid - anchor.matrix @ shift
         inner = anchor.inner - anchor.gram @ shift
-        extra = max(anchor.squares - float(shift @ (anchor.inner + inner)), 0.0)
+        squares = anchor.squares - float(shift @ (anchor.inner + inner))
+        # The anchor's sums keep every row on its old side: take the band's share out of them.
+        assumed = counted(resid * anchor.inside, anchor.freq)
+        extra = max(squares - float(assumed @ resid), 0.0)
         self.scale, self.inside, self.squares = fit_scale(
             loss, resid, anchor.freq, anchor.room, extra, guess, floor
         )
         edge = loss.M * self.scale
-        self.clipped = counted(np.minimum(np.maximum(resid, -edge), edge), anchor.freq)
-        self.inner = inner
-        self.gradient = 2 / self.scale * (inner + self.clipped @ anchor.matrix) + anchor.outer
+        beyond = np.minimum(np.maximum(resid, -edge), edge) - edge * anchor.sides
+        corrections = np.array([beyond, resid * self.inside])
+        products = inner + (counted(corrections, anchor.freq) - assumed) @ anchor.matrix
+        self.gradient, self.inner = 2 / self.scale * products[0] + anchor.outer, products[1]
 
     def moved(self, step: np.ndarray, floor: float | None = None) -> State:
         """Return the state at ``coefs + step``, optionally under another floor."""
@@ -168,8 +170,7 @@ class BandState(State):
     def curvature(self, columns: np.ndarray, profiled: bool = True) -> Curvature:
         """Return the Hessian on `columns`; unless `profiled`, the one at a fixed scale."""
         anchor, factor = self.anchor, 2 / self.scale
-        gram = (anchor.gram + anchor.band_gram.at(self.inside)).take(columns, 0).take(columns, 1)
-        products = self.inner + (self.clipped * self.inside) @ anchor.matrix
+        gram = anchor.current_gram.at(self.inside).take(columns, 0).take(columns, 1)
         units = factor * self.problem.column_squares[columns]
-        profile = products[columns] if profiled else None
-        return huber_curvature(gram, profile, self.squares, factor, units)
+        products = self.inner[columns] if profiled else None
+        return huber_curvature(gram, products, self.squares, factor, units)

@@ -17,7 +17,8 @@ from berhureg.criterion.penalties import Bend, Penalty
 from berhureg.solvers.states import State
 
 RELATIVE_TOLERANCE = 1e-9
-ABSOLUTE_TOLERANCE = 1e-14
+_ROUNDING = 1e-14
+_SMOOTH_TOLERANCE = 1e-11
 _STALLS_ALLOWED = 4
 
 
@@ -47,7 +48,8 @@ def minimize(state: State, penalty: Penalty) -> State:
         return state
     thresholds = penalty.lam * norm.weights
     kinked = thresholds > 0
-    precision = 1 / (RELATIVE_TOLERANCE * thresholds + ABSOLUTE_TOLERANCE * problem.gradient_units)
+    rounding = np.where(kinked, _ROUNDING, _SMOOTH_TOLERANCE) * problem.gradient_units
+    precision = 1 / (RELATIVE_TOLERANCE * thresholds + rounding)
     joint_entry = penalty.lam > 0 and not norm.separable
 
     def judge(state: State) -> _Conditions:
@@ -86,9 +88,11 @@ def minimize(state: State, penalty: Penalty) -> State:
         last_slope = linear - float(trial.state.gradient @ step)
         if bend is not None:
             last_slope += float(bend.gradient @ step)
+        # A step past the minimum is kept only if it shows Newton's fast convergence. The scale
+        # tells of a wild step, which a bounded gradient does not.
         gain = 1e-3 if state.floored or trial.state.floored else 0.5
-        overshot = last_slope > 0 and trial.error > max(gain * record, 1)
-        if overshot and last_slope > -1e-9 * first_slope:
+        converging = trial.error <= max(gain * record, 1) and trial.state.scale < 1.2 * state.scale
+        if last_slope > -1e-9 * first_slope and not converging:
             slope = _total_slope(state, penalty, step, linear, now.bend)
             length = _find_root(slope, first_slope, last_slope, 1e-9 if state.floored else 1e-3)
             trial, cautious = judge(state.moved(length * step)), length < 0.3

@@ -161,6 +161,11 @@ class NewtonPath:
         (earlier, before), (latest, coefs) = self.trail[-2:]
         if not 0 < latest - level <= 1.5 * (earlier - latest):
             return state
-        step = (coefs - before) * ((latest - level) / (earlier - latest))
+        slope = (coefs - before) / (latest - earlier)
+        earliest, first = self.trail[0]
+        if earliest > earlier and ((first == 0) == (coefs == 0)).all():
+            bending = (slope - (before - first) / (earlier - earliest)) / (latest - earliest)
+            slope += bending * (level - earlier)
+        step = slope * (level - latest)
         step = np.where((coefs + step) * coefs > 0, step, -coefs)
         return state.moved(step, first_floor(state.problem, state.scale))

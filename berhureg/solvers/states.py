@@ -15,7 +15,7 @@ import numpy as np
 
 from berhureg.criterion import arrays
 from berhureg.criterion.arrays import counted
-from berhureg.criterion.curvature import Curvature, DenseCurvature, from_root
+from berhureg.criterion.curvature import Curvature, DenseCurvature, from_root, rank_one_update
 from berhureg.criterion.losses import Huber
 from berhureg.criterion.problem import Problem
 
@@ -117,21 +117,21 @@ def fit_scale(
     """
     squares, bound = resid * resid, loss.M**2
     weighted = counted(squares, freq)
-    count = len(resid) if freq is None else freq.sum()
+    count = len(resid) if freq is None else float(freq.sum())
     scale, previous, inner = max(guess, floor), -1.0, 0.0
     for iteration in range(_SCALE_ITERATIONS + 1):
         inside = squares <= bound * scale * scale
-        n_inside = np.count_nonzero(inside) if freq is None else freq @ inside
+        n_inside = float(np.count_nonzero(inside) if freq is None else freq.dot(inside))
         if n_inside == previous:
             break
-        inner = extra + float(weighted @ inside)
+        inner = extra + float(weighted.dot(inside))
         left = room - bound * (count - n_inside)
         if left > 0 and iteration < _SCALE_ITERATIONS - 1:
             better, previous = max(math.sqrt(inner / left), floor), n_inside
         else:
             better = max(math.sqrt(loss.squared_scale(squares, freq, room, extra)), floor)
             inside = squares <= bound * better * better
-            return Scale(better, inside, extra + float(weighted @ inside))
+            return Scale(better, inside, extra + float(weighted.dot(inside)))
         if better == scale:
             break
         scale = better
@@ -141,16 +141,18 @@ def fit_scale(
 class InlierGram:
     """The Gram matrix of the inliers, updated only for the rows that change side."""
 
-    def __init__(self, matrix: np.ndarray, freq: np.ndarray | None) -> None:
-        self.matrix, self.freq = matrix, freq
-        self.inside = np.zeros(len(matrix), dtype=bool)
-        self.value = np.zeros((matrix.shape[1],) * 2)
+    def __init__(
+        self, matrix: np.ndarray, freq: np.ndarray | None, inside: np.ndarray, value: np.ndarray
+    ) -> None:
+        self.matrix, self.freq, self.inside, self.value = matrix, freq, inside, value
 
     def at(self, inside: np.ndarray) -> np.ndarray:
         """Return the Gram matrix of the rows marked `inside`. The next call overwrites it."""
         changed = (inside != self.inside).nonzero()[0]
         if 3 * len(changed) > len(inside):
-            self.value = arrays.gram(self.matrix, counted(inside, self.freq))
+            self.value += arrays.gram(self.matrix, counted(inside & ~self.inside, self.freq))
+            if (left := self.inside & ~inside).any():
+                self.value -= arrays.gram(self.matrix, counted(left, self.freq))
         elif len(changed):
             signs = counted(inside[changed] * 2.0 - 1.0, arrays.take(self.freq, changed))
             for part in arrays.row_chunks(len(changed), len(self.value)):
@@ -182,8 +184,10 @@ class HuberState(State):
     @classmethod
     def at(cls, problem: Problem, coefs: np.ndarray, guess: float, floor: float) -> HuberState:
         """Start afresh at `coefs`."""
-        tall = problem.width <= problem.n_rows
-        gram = InlierGram(problem.matrix, problem.freq) if tall else None
+        gram = None
+        if problem.width <= problem.n_rows:
+            nobody, zeros = np.zeros(problem.n_rows, dtype=bool), np.zeros((problem.width,) * 2)
+            gram = InlierGram(problem.matrix, problem.freq, nobody, zeros)
         return cls(problem, gram, coefs, problem.residuals(coefs), guess, floor)
 
     def _fit_scale(self, resid: np.ndarray, guess: float) -> Scale:
@@ -256,6 +260,6 @@ def huber_curvature(
 ) -> DenseCurvature:
     """Turn the inliers' Gram matrix, in place, into the Hessian with the scale profiled out."""
     if products is not None:
-        gram -= products[:, None] * (products / squares)
+        gram = rank_one_update(gram, -1 / squares, products)
     gram *= factor
     return DenseCurvature(gram, units)

@@ -22,7 +22,8 @@ from berhureg.tuning.information import (
 from berhureg.tuning.spectrum import Spectrum
 
 PILOTS = ("auto", "unpenalized", "ridge", "elastic-net")
-WIDE_SHARE = 0.5
+_WIDE_SHARE = 0.4
+"""Beyond this many columns per row, a ridge pilot lets the noise columns swamp BerHu's group."""
 _RIDGE_ROUNDS = 30
 
 
@@ -38,7 +39,7 @@ def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solv
     """Fit the pilot that `choice` names, or the one that suits the penalty and the data."""
     name = choice
     if choice == "auto":
-        wide = problem.width - problem.n_free > WIDE_SHARE * problem.nobs
+        wide = problem.width - problem.n_free > _WIDE_SHARE * problem.nobs
         name = (family.wide_pilot if wide else None) or family.pilot or "ridge"
     if name == "elastic-net":
         return _elastic_net(problem, null, solver)

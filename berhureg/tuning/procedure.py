@@ -18,7 +18,6 @@ from berhureg.tuning.information import (
     information_criterion,
 )
 from berhureg.tuning.inputs import Estimator, Sample, Tuning
-from berhureg.tuning.pilots import WIDE_SHARE
 from berhureg.tuning.preparation import Prepared, prepare
 from berhureg.tuning.spectrum import GRID_SIZE, Spectrum
 
@@ -117,7 +116,7 @@ class _Search:
             )
             for lam2 in self.lam2s
         ]
-        wide = prepared.n_candidates > WIDE_SHARE * problem.nobs
+        wide = prepared.n_candidates > problem.nobs / 2
         self.df_limit = problem.nobs / 2 if wide else np.inf
         self.side_gap = prepared.pilot.gap if prepared.pilot else 0.0
         self.validation: CrossValidation | None = None
@@ -235,6 +234,7 @@ class _Search:
         problem, (before, last) = self.problem, path.points[-2:]
         if not last.coefs[problem.n_free :].all():
             return True
-        if isinstance(problem.loss, Huber):
-            return False  # its shrinkage is in proportion to the scale, so never shows
+        # Huber's shrinkage is in proportion to the scale, and wide data is fitted exactly.
+        if isinstance(problem.loss, Huber) or problem.width >= problem.n_rows:
+            return False
         return before.loss - last.loss > 0.1 * last.loss / problem.nobs

@@ -1,0 +1,109 @@
+"""The four residual plots that R's ``plot(lm)`` draws."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from berhureg import checks
+from berhureg.report import canvas
+from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
+from berhureg.tuning.cross_validation import OUTLIER_SPREADS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from berhureg.results import PenalizedHuberResults
+
+_LINEAR_UP_TO = 12.0
+
+
+def plot_diagnostics(results: PenalizedHuberResults, max_labels: int) -> Figure:
+    """Draw residuals against the fit, the normal quantiles and the leverage."""
+    max_labels = checks.whole_number("max_labels", max_labels, 0)
+    fitted, leverage = results.fittedvalues.to_numpy(), results.leverage.to_numpy()
+    resid, labels = results.resid_pearson.to_numpy(), results.resid.index
+    quantiles = ndtri((resid.argsort().argsort() + 0.5) / len(resid))
+    outlying = np.abs(resid) > OUTLIER_SPREADS
+    named = np.argsort(-np.abs(resid), kind="stable")[: min(max_labels, int(outlying.sum()))]
+    # Huber's loss does not protect against leverage, so the worst such rows are named too.
+    levers = np.argsort(-leverage, kind="stable")[: min(max_labels, 2)]
+    levers = levers[leverage[levers] > 3 * leverage.mean()]
+
+    figure = canvas.new_figure(9.0, 7.0)
+    versus_fit, normal, location, versus_leverage = figure.subplots(2, 2).ravel()
+    standard, root = "residual / sigma", np.sqrt(np.abs(resid))
+    for ax, x, y, title, x_name, y_name in (
+        (versus_fit, fitted, resid, "Residuals vs fitted", "fitted value", standard),
+        (normal, quantiles, resid, "Normal Q-Q", "normal quantile", standard),
+        (location, fitted, root, "Scale-location", "fitted value", f"√|{standard}|"),
+        (versus_leverage, leverage, resid, "Residuals vs leverage", "leverage", standard),
+    ):
+        ax.set(xlabel=x_name, ylabel=y_name)
+        ax.set_title(title, loc="left", fontsize=10)
+        ax.spines[["top", "right"]].set_visible(False)
+        _scatter(ax, x, y, outlying)
+        if ax is normal:
+            line = np.linspace(quantiles.min(), quantiles.max(), 50)
+            ax.plot(line, line, color=INK, linewidth=0.8)
+        elif ax is not location:
+            for level in (-OUTLIER_SPREADS, 0, OUTLIER_SPREADS):
+                ax.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
+        if ax is versus_fit or ax is location:
+            _running_median(ax, x, y)
+        rows = np.union1d(named, levers) if ax is versus_leverage else named
+        _name_points(ax, x[rows], y[rows], [canvas.label(labels[row]) for row in rows])
+    return figure
+
+
+def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, outlying: np.ndarray) -> None:
+    if np.abs(y).max() > _LINEAR_UP_TO:
+        # One gross outlier must not flatten the other rows.
+        decades = np.log10(np.abs(y).max() / OUTLIER_SPREADS)
+        ax.set_yscale("symlog", linthresh=OUTLIER_SPREADS, linscale=max(decades / 2, 1.0))
+    for members, colour in ((~outlying, BLUE), (outlying, ORANGE)):
+        count = int(members.sum())
+        ax.plot(
+            x[members],
+            y[members],
+            "o",
+            color=colour,
+            markersize=4 if len(x) <= 1000 else 1.5 if count > 1000 else 2.5,
+            markeredgewidth=0,
+            alpha=float(np.clip(3000 / max(count, 1), 0.06, 0.8)),
+            rasterized=count > 2000,
+        )
+    ax.margins(0.08)
+
+
+def _running_median(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    bins = min(len(x) // 15, 25)
+    if bins >= 3 and np.ptp(x) > 0:
+        parts = np.array_split(np.argsort(x), bins)
+        medians = np.array([(np.median(x[part]), np.median(y[part])) for part in parts])
+        ax.plot(*medians.T, color=INK, linewidth=1.2)
+
+
+def _name_points(ax: Axes, x: np.ndarray, y: np.ndarray, names: list[str]) -> None:
+    if not names:
+        return
+    ax.autoscale_view()
+    ax.get_ylim()  # settles the pending limits
+    places = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y]))
+    heights = canvas.spread_out(places[:, 1], canvas.line_height(ax, 8))
+    for name, point, place, height in zip(names, zip(x, y, strict=True), places, heights, strict=True):
+        rightward = place[0] < 0.7
+        ax.annotate(
+            name,
+            point,
+            (place[0] + (0.03 if rightward else -0.03), height),
+            textcoords="axes fraction",
+            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.5, "shrinkA": 0},
+            fontsize=8,
+            ha="left" if rightward else "right",
+            va="center",
+            **LITERAL,
+        )

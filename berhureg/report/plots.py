@@ -1,0 +1,186 @@
+"""Plots of the path, the criterion, the coefficients and the bootstrap."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from berhureg import checks
+from berhureg.criterion import arrays
+from berhureg.errors import InputError
+from berhureg.report import canvas
+from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
+from berhureg.report.summary import CRITERION_NAMES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from berhureg.inference.bootstrap import BootstrapResults
+    from berhureg.results import PenalizedHuberResults
+
+_STANDARDIZED = "coefficient × column's standard deviation"
+_LABEL_POINTS = 8
+
+
+def _deviations(results: PenalizedHuberResults, columns: np.ndarray) -> np.ndarray:
+    design = results.model._design
+    weights = np.ones(len(design.endog)) if design.weights is None else design.weights
+    weights = arrays.counted(weights, design.freq_weights)
+    block = design.exog[:, columns]
+    block -= weights @ block / weights.sum()
+    return np.sqrt(arrays.column_squares(block, weights) / weights.sum())
+
+
+def _lambda_axis(results: PenalizedHuberResults, ax: Axes | None) -> tuple[Figure, Axes]:
+    lams = results.path.lams
+    if len(lams) < 2:
+        raise InputError(
+            "This fit has a single value of lam, so there is no path to draw. Fit a penalized "
+            "model with lam=None or with a grid."
+        )
+    figure, ax = canvas.panel(ax)
+    if lams[-1] > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=lams[-2])
+    ax.set_xlabel("penalty level λ")
+    ax.axvline(results.lam, color=INK, linestyle="--", linewidth=1, label=f"chosen λ = {results.lam:.3g}")
+    return figure, ax
+
+
+def plot_path(results: PenalizedHuberResults, ax: Axes | None, max_labels: int) -> Figure:
+    """Draw the standardized coefficients against λ."""
+    from matplotlib.collections import LineCollection  # after canvas, which names the extra
+
+    max_labels = checks.whole_number("max_labels", max_labels, 0)
+    figure, ax = _lambda_axis(results, ax)
+    path, record = results.path, results._record
+    columns = np.flatnonzero(path.params.to_numpy().any(axis=0) & results._slopes)
+    curves = path.params.to_numpy()[:, columns] * _deviations(results, columns)
+    large, selected = record.large[columns], record.params[columns] != 0
+    groups = [
+        (large, ORANGE, 1.6, "large group"),
+        (selected & ~large, BLUE, 1.3, "other selected" if large.any() else "selected"),
+        (~selected, GREY, 0.7, "not selected"),
+    ]
+    for depth, (members, colour, width, name) in enumerate(groups):
+        if count := int(members.sum()):
+            segments = [np.column_stack([path.lams, curve]) for curve in curves.T[members]]
+            lines = LineCollection(segments, colors=colour, label=f"{name} ({count:,})")
+            lines.set(linewidth=width if count <= 50 else 0.5, zorder=1.9 - depth / 10)
+            lines.set(rasterized=count > 300, alpha=0.3 if count > 300 else 1.0)
+            ax.add_collection(lines)
+    ax.axhline(0, color=INK, linewidth=0.6)
+    ax.autoscale_view()
+    ax.set_xlim(path.lams[0], path.lams[-1])
+    ax.set_ylabel(_STANDARDIZED)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=8, borderaxespad=0.2)
+
+    gap = canvas.line_height(ax, _LABEL_POINTS)
+    room = min(max_labels, int(1 / gap))
+    named = np.arange(len(columns)) if len(columns) <= room else np.flatnonzero(selected)
+    named = named[np.argsort(-np.abs(curves[record.chosen, named]), kind="stable")][:room]
+    low, high = ax.get_ylim()
+    ends = (curves[-1, named] - low) / (high - low)
+    for position, end, height in zip(named, ends, canvas.spread_out(ends, gap), strict=True):
+        colour = ORANGE if large[position] else BLUE if selected[position] else "#777777"
+        ax.annotate(
+            canvas.label(path.params.columns[columns[position]]),
+            (1, end),
+            (1.035, height),
+            xycoords="axes fraction",
+            arrowprops={"arrowstyle": "-", "color": colour, "lw": 0.5, "relpos": (0, 0.5), "shrinkB": 0},
+            color=colour,
+            fontsize=_LABEL_POINTS,
+            va="center",
+            **LITERAL,
+        )
+    return figure
+
+
+def plot_criterion(results: PenalizedHuberResults, ax: Axes | None) -> Figure:
+    """Draw what chose λ, with the number of selected columns along the top."""
+    figure, ax = _lambda_axis(results, ax)
+    path = results.path
+    values = path.table["criterion"].replace(np.inf, np.nan).to_numpy()
+    if results.criterion == "cv":
+        errors = path.table["criterion_se"]
+        ax.errorbar(path.lams, values, errors, fmt="none", ecolor=GREY, lw=0.8, label="± 1 standard error")
+        ax.set_ylabel(f"cross-validated {'squared error' if results.model.loss == 'ls' else 'Huber loss'}")
+    else:
+        ax.set_ylabel(CRITERION_NAMES.get(results.criterion or "", "criterion"))
+    ax.plot(path.lams, values, "o-", color=BLUE, markersize=2.5, linewidth=1)
+    ax.plot(results.lam, values[results._record.chosen], "o", color=ORANGE, markersize=7, zorder=3)
+    ax.invert_xaxis()
+    ax.legend(loc="upper right", edgecolor="none", framealpha=0.9, fontsize=8)
+
+    ticks = np.unique(np.linspace(0, len(path.lams) - 1, 10).round().astype(int))
+    ticks = ticks[path.lams[ticks] > 0]
+    top = ax.secondary_xaxis("top")
+    top.set_xticks(path.lams[ticks], [f"{round(df, 1):g}" for df in path.table["df"].iloc[ticks]])
+    top.minorticks_off()
+    top.set_xlabel("degrees of freedom")
+    return figure
+
+
+def _named_rows(ax: Axes | None, names: pd.Index) -> tuple[Figure, Axes, np.ndarray]:
+    figure, ax = canvas.panel(ax, 6.5, 1.5 + 0.24 * max(len(names), 3))
+    rows = np.arange(len(names))
+    ax.set_yticks(rows, [canvas.label(name) for name in names], **LITERAL)
+    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    return figure, ax, rows
+
+
+def plot_coefficients(
+    results: PenalizedHuberResults, ax: Axes | None, alpha: float, max_terms: int, standardized: bool
+) -> Figure:
+    """Draw the selected coefficients, or the strongest of them, with their intervals."""
+    max_terms, table = checks.whole_number("max_terms", max_terms, 1), results.tidy(alpha)
+    columns = np.flatnonzero(table["selected"] & results._slopes)
+    deviations = _deviations(results, columns)
+    strength = np.abs(table["coef"].to_numpy()[columns]) * deviations
+    kept = np.sort(np.argsort(-strength, kind="stable")[:max_terms])
+    table = table.iloc[columns[kept]]
+    numbers = table[["coef", "ci_lower", "ci_upper"]].to_numpy()
+    coefs, lower, upper = (numbers * (deviations[kept, None] if standardized else 1.0)).T
+
+    figure, ax, rows = _named_rows(ax, table.index)
+    large = table["large_group"].to_numpy()
+    for members, colour, name in ((large, ORANGE, "large group"), (~large, BLUE, "other selected")):
+        if members.any():
+            ax.hlines(rows[members], lower[members], upper[members], color=colour, linewidth=1.5)
+            ax.plot(coefs[members], rows[members], "o", color=colour, markersize=5, label=name)
+    ax.axvline(0, color=INK, linewidth=0.8)
+    ax.grid(axis="y", color="#EEEEEE")
+    ax.set_axisbelow(True)
+    intervals = f", with {100 * (1 - alpha):g}% interval" if np.isfinite(lower).any() else ""
+    ax.set_xlabel((_STANDARDIZED if standardized else "coefficient") + intervals)
+    if large.any():
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=8, borderaxespad=0)
+    if len(kept) < len(columns):
+        ax.set_title(f"strongest {len(kept)} of {len(columns):,}", loc="left", fontsize=9)
+    if not len(columns):
+        ax.text(0.5, 0.5, "no column was selected", ha="center", transform=ax.transAxes)
+    return figure
+
+
+def plot_selection(results: BootstrapResults, ax: Axes | None, max_terms: int) -> Figure:
+    """Draw how often each column was selected."""
+    max_terms = checks.whole_number("max_terms", max_terms, 1)
+    frequency = results.selection_frequency.drop(results._intercept, errors="ignore")
+    shown = frequency.sort_values(ascending=False, kind="stable").iloc[:max_terms]
+    figure, ax, rows = _named_rows(ax, shown.index)
+    in_fit = results.params[shown.index].to_numpy() != 0
+    for members, colour, name in ((in_fit, BLUE, "in the fit"), (~in_fit, GREY, "not in the fit")):
+        if members.any():
+            ax.barh(rows[members], shown[members], height=0.7, color=colour, label=name)
+    ax.set_xlim(0, 1)
+    ax.set_xlabel(f"share of {len(results.draws):,} resamples that selected the column")
+    if len(shown):
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=8, borderaxespad=0)
+    if len(shown) < len(frequency):
+        ax.set_title(f"top {len(shown)} of {len(frequency):,}", loc="left", fontsize=9)
+    return figure

@@ -1,0 +1,135 @@
+"""The model as a scikit-learn estimator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from berhureg import checks
+from berhureg.errors import InputError, MissingDependencyError
+from berhureg.model import PenalizedHuber
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise MissingDependencyError(
+        "berhureg.sklearn needs scikit-learn 1.6 or later, which comes with the 'sklearn' extra: "
+        "pip install 'berhureg[sklearn]'."
+    ) from error
+
+__all__ = ["PenalizedHuberRegressor"]
+
+_MODEL_OPTIONS = ("loss", "penalty", "M", "L", "gamma", "standardize", "pilot", "penalty_weights")
+_FIT_OPTIONS = ("lam", "lam2", "criterion", "df", "cv", "rule", "solver", "seed", "n_jobs")
+
+
+def _fold_labels(cv: Any, X: np.ndarray, y: np.ndarray) -> Any:
+    """Turn scikit-learn's splits into a fold label per row, and leave anything else alone."""
+    if hasattr(cv, "split") and not isinstance(cv, str):
+        cv = list(cv.split(X, y))
+    if not (isinstance(cv, list | tuple) and cv and isinstance(cv[0], list | tuple)):
+        return cv
+    tested = np.concatenate([test for _, test in cv])
+    complete = all(len(train) + len(test) == len(y) for train, test in cv)
+    if not (complete and np.array_equal(np.sort(tested), np.arange(len(y)))):
+        raise InputError("cv must test on each row once and train on all the others, as KFold does.")
+    return np.repeat(np.arange(len(cv)), [len(test) for _, test in cv])[np.argsort(tested)]
+
+
+class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
+    """Robust, sparse linear regression that tunes its own penalty.
+
+    Parameters
+    ----------
+    loss, penalty, M, L, gamma, standardize, pilot, penalty_weights
+        As for `berhureg.PenalizedHuber`.
+    unpenalized : list, optional
+        Names or positions of the columns that always stay in.
+    fit_intercept : bool
+        Whether to fit an intercept.
+    lam, lam2, criterion, df, cv, rule, solver, seed, n_jobs
+        As for `berhureg.PenalizedHuber.fit`. `cv` may also be a splitter, or a list of splits,
+        that tests on each row once and trains on all the others.
+
+    Attributes
+    ----------
+    coef_ : numpy.ndarray
+        The coefficients, exactly 0 where not selected.
+    intercept_, lam_, scale_ : float
+        The intercept, the penalty level and the scale.
+    results_ : berhureg.PenalizedHuberResults
+        The whole result, with its summary and plots.
+
+    Notes
+    -----
+    `sample_weight` counts rows, as scikit-learn's convention has it: it is `freq_weights`.
+    """
+
+    def __init__(
+        self,
+        *,
+        loss: str = "huber",
+        penalty: str = "adaptive-berhu",
+        lam: ArrayLike | None = None,
+        lam2: ArrayLike | None = None,
+        M: float = 1.345,
+        L: float = 1.345,
+        gamma: float = 1.0,
+        standardize: bool = True,
+        pilot: str = "auto",
+        penalty_weights: Any = None,
+        unpenalized: Any = None,
+        fit_intercept: bool = True,
+        criterion: str | None = None,
+        df: str | None = None,
+        cv: int | ArrayLike = 5,
+        rule: str = "min",
+        solver: str = "newton",
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        for name, value in dict(locals()).items():
+            if name != "self":
+                setattr(self, name, value)
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> PenalizedHuberRegressor:
+        """Fit the model to the rows `X` and the response `y`, and return the estimator."""
+        matrix, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        given = self.get_params()
+        names = getattr(self, "feature_names_in_", None)
+        if sample_weight is not None:
+            sample_weight = checks.non_negative_array("sample_weight", np.asarray(sample_weight))
+            if not sample_weight.any():
+                raise InputError("sample_weight is zero in every row.")
+            if len(sample_weight) == 1:
+                sample_weight = np.full(len(response), sample_weight[0])
+        model = PenalizedHuber(
+            response,
+            matrix if names is None else pd.DataFrame(matrix, columns=names, copy=False),
+            intercept=given["fit_intercept"],
+            unpenalized=given["unpenalized"],
+            freq_weights=sample_weight,
+            **{name: given[name] for name in _MODEL_OPTIONS},
+        )
+        given["cv"] = _fold_labels(given["cv"], matrix, response)
+        self.results_ = model.fit(progress=False, **{name: given[name] for name in _FIT_OPTIONS})
+        params, added = self.results_.params.to_numpy(copy=True), model.exog.shape[1] > matrix.shape[1]
+        self.coef_, self.intercept_ = (params[1:], float(params[0])) if added else (params, 0.0)
+        column = model._design.intercept
+        if given["fit_intercept"] and not added and column is not None:
+            # A constant column of X served as the intercept; scikit-learn keeps the two apart.
+            self.intercept_ = float(params[column] * model.exog[0, column])
+            self.coef_[column] = 0.0
+        self.lam_, self.scale_ = self.results_.lam, self.results_.scale
+        return self
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Predict the response for the rows `X`."""
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
