@@ -64,7 +64,10 @@ def skglm_path(X: np.ndarray, y: np.ndarray, ours: Any, points: int | None = Non
     from skglm.penalties import WeightedL1
     from skglm.solvers import AndersonCD
 
-    solver, weights = AndersonCD(tol=1e-6, fit_intercept=True), ours.penalty_weights.to_numpy().copy()
+    solver, weights = (
+        AndersonCD(tol=1e-6, fit_intercept=True),
+        ours.penalty_weights.to_numpy().copy(),
+    )
     coefs, fitted, path = np.zeros(X.shape[1] + 1), np.zeros(len(y)), []
     for lam, scale in ours.path.table["scale"].iloc[:points].items():
         penalty = WeightedL1(lam * scale / (2 * len(y)), weights)
@@ -73,7 +76,9 @@ def skglm_path(X: np.ndarray, y: np.ndarray, ours: Any, points: int | None = Non
     return np.array(path)
 
 
-def huber_excess(X: np.ndarray, y: np.ndarray, ours: Any, path: np.ndarray, mine: np.ndarray) -> float:
+def huber_excess(
+    X: np.ndarray, y: np.ndarray, ours: Any, path: np.ndarray, mine: np.ndarray
+) -> float:
     """Return the largest relative amount by which a path's objective exceeds ours."""
 
     def objective(coefs: np.ndarray, lam: float, scale: float) -> float:
@@ -133,7 +138,9 @@ def least_squares_path() -> str:
     reference = objectives((ours.path.params.to_numpy()[:, 1:] * deviations * weights).T)
     excess = (objectives(path) / reference - 1).max()
     row = ["100,000 × 100", f"{mine:.3f} s", f"{peer:.3f} s", f"{mine / peer:.2f}", f"{excess:.0e}"]
-    return markdown(["n × p", "berhureg", "lasso_path", "ours / theirs", "their worst excess"], [row])
+    return markdown(
+        ["n × p", "berhureg", "lasso_path", "ours / theirs", "their worst excess"], [row]
+    )
 
 
 def large_fits() -> str:
@@ -152,7 +159,9 @@ def large_fits() -> str:
         label = f"{n:,} × {p:,}" + (", half of y zero" if zeros else "")
         memory = f"{peak / 1e6:,.0f} MB ({peak / (8 * data.size):.1f}× the data)"
         rows.append([label, f"{seconds:.2f} s", memory, selected, f"{gap:.0e}"])
-    return markdown(["n × p", "default rlm fit", "extra peak memory", "selected", "worst gap"], rows)
+    return markdown(
+        ["n × p", "default rlm fit", "extra peak memory", "selected", "worst gap"], rows
+    )
 
 
 def small_fits() -> str:
@@ -167,7 +176,9 @@ def small_fits() -> str:
         ).fit(),
         "500 bootstrap resamples of the `rlm` fit, one core": lambda: fit.bootstrap(500),
     }
-    return markdown(["prostate data", "time"], ([k, f"{timed(c)[0]:.2f} s"] for k, c in calls.items()))
+    return markdown(
+        ["prostate data", "time"], ([k, f"{timed(c)[0]:.2f} s"] for k, c in calls.items())
+    )
 
 
 PARTS = {"huber": huber_paths, "ls": least_squares_path, "large": large_fits, "small": small_fits}

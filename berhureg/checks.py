@@ -38,7 +38,11 @@ def known_keywords(function: Callable[P, T]) -> Callable[P, T]:
 
 def positive_number(name: str, value: object) -> float:
     """Return `value` as a float if it is finite and above 0."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < math.inf:
+    if (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and 0 < float(value) < math.inf
+    ):
         return float(value)
     raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
 

@@ -29,7 +29,9 @@ class FitOptions:
     covariance: CovarianceOptions
 
 
-def resolve_fit_options(design: Design, model: ModelOptions, given: Mapping[str, Any]) -> FitOptions:
+def resolve_fit_options(
+    design: Design, model: ModelOptions, given: Mapping[str, Any]
+) -> FitOptions:
     """Check the user's keywords against each other and against the model."""
     return FitOptions(_tuning(design, model, given), resolve_covariance(design, given))
 
@@ -41,7 +43,9 @@ def _tuning(design: Design, model: ModelOptions, given: Mapping[str, Any]) -> Tu
     rule = check_choice("rule", given["rule"], ("min", "1se"))
     folds = _folds(design, given["cv"])
     df = given["df"]
-    effective = family.is_ridge if df is None else check_choice("df", df, ("count", "effective")) != "count"
+    effective = (
+        family.is_ridge if df is None else check_choice("df", df, ("count", "effective")) != "count"
+    )
 
     criterion = given["criterion"]
     asks_for_cv = rule == "1se" or not isinstance(folds, int) or folds != DEFAULT_FOLDS
@@ -76,7 +80,9 @@ def _grid(name: str, values: Any, applies: bool, penalty: str) -> np.ndarray | N
         return None if applies else np.zeros(1)
     grid = np.unique(checks.non_negative_array(name, values))
     if not grid.size:
-        raise InputError(f"{name} is empty. Give at least one value, or None for the automatic grid.")
+        raise InputError(
+            f"{name} is empty. Give at least one value, or None for the automatic grid."
+        )
     if not applies and grid.any():
         raise InputError(f"penalty={penalty!r} has no {name}. Leave it out, or change the penalty.")
     return grid

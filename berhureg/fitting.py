@@ -66,7 +66,8 @@ def fit_record(
         "criterion": found.values,
         "criterion_se": found.errors,
         "df": df,
-        "scale": np.array([p.scale if robust else p.loss for p in points]) / (1 if robust else left),
+        "scale": np.array([p.scale if robust else p.loss for p in points])
+        / (1 if robust else left),
         "tau": prepared.norm.tau(np.array([p.coefs for p in points])),
         "gap": np.array([p.gap for p in points]),
         "by_cvxpy": np.array([p.solver == "cvxpy" for p in points]),
@@ -142,8 +143,8 @@ def _column_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
     if standardized.constant.size:
         yield f"Constant, so given coefficient 0: {listing(names[standardized.constant])}.", None
     if standardized.aliased.size:
-        text = f"Dropped, as collinear with earlier or unpenalized columns: {listing(names[standardized.aliased])}."
-        yield text, DataWarning
+        dropped = listing(names[standardized.aliased])
+        yield f"Dropped, as collinear with earlier or unpenalized columns: {dropped}.", DataWarning
 
 
 def _degeneracy_remarks(found: Estimate, resid: np.ndarray, df: float) -> Iterator[_Remark]:

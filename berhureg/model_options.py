@@ -118,7 +118,7 @@ def _weights(design: Design, penalty: str, given: Any, unpenalized: Any) -> np.n
     penalized = (weights > 0) & np.isfinite(weights)
     if family.is_ridge and not np.allclose(weights[penalized], 1.0):
         raise InputError(
-            "Ridge has no weights: penalty_weights may only be 0 (unpenalized), 1 or inf (left out)."
+            "Ridge has no weights: penalty_weights must be 0 (unpenalized), 1 or inf (left out)."
         )
     return weights if family.penalizes else np.where(penalized, 0.0, weights)
 

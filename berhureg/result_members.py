@@ -233,7 +233,9 @@ class ResultMembers:
     def nobs(self) -> float:
         """The number of rows used, each counted by its frequency weight."""
         design = self.model._design
-        return float(len(design.endog) if design.freq_weights is None else design.freq_weights.sum())
+        return float(
+            len(design.endog) if design.freq_weights is None else design.freq_weights.sum()
+        )
 
     @property
     def df_model(self) -> float:

@@ -235,7 +235,9 @@ class PenalizedHuberResults(ResultMembers, Saveable):
             tuning = replace(tuning, solver="newton")  # so many fits are no small job
         estimator = self.model._options.estimator()
         with Progress(progress, "Bootstrap", "resample") as bar:
-            outcomes = Resampler(sample_of(design), estimator, tuning, codes, seed).run(n, n_jobs, bar)
+            outcomes = Resampler(sample_of(design), estimator, tuning, codes, seed).run(
+                n, n_jobs, bar
+            )
         n_clusters = None if codes is None else int(codes.max()) + 1
         return BootstrapResults(self.params, outcomes, self._intercept_name, n_clusters)
 
@@ -251,7 +253,9 @@ class PenalizedHuberResults(ResultMembers, Saveable):
             ``|w_i·β_i - w_j·β_j|`` on the standardized columns, and is at most `bound`.
         """
         design = self.model._design
-        return grouping_table(sample_of(design), design.exog_names, self.model._options, self._record)
+        return grouping_table(
+            sample_of(design), design.exog_names, self.model._options, self._record
+        )
 
     def plot_path(self, ax: Axes | None = None, *, max_labels: int = 20) -> Figure:
         """Draw the coefficients against λ, naming up to `max_labels` of the selected ones."""

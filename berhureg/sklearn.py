@@ -36,7 +36,9 @@ def _fold_labels(cv: Any, X: np.ndarray, y: np.ndarray) -> Any:
     tested = np.concatenate([test for _, test in cv])
     complete = all(len(train) + len(test) == len(y) for train, test in cv)
     if not (complete and np.array_equal(np.sort(tested), np.arange(len(y)))):
-        raise InputError("cv must test on each row once and train on all the others, as KFold does.")
+        raise InputError(
+            "cv must test on each row once and train on all the others, as KFold does."
+        )
     return np.repeat(np.arange(len(cv)), [len(test) for _, test in cv])[np.argsort(tested)]
 
 
@@ -100,7 +102,9 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> PenalizedHuberRegressor:
         """Fit the model to the rows `X` and the response `y`, and return the estimator."""
-        matrix, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        matrix, response = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
+        )
         given = self.get_params()
         names = getattr(self, "feature_names_in_", None)
         if sample_weight is not None:
@@ -119,7 +123,10 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
         )
         given["cv"] = _fold_labels(given["cv"], matrix, response)
         self.results_ = model.fit(progress=False, **{name: given[name] for name in _FIT_OPTIONS})
-        params, added = self.results_.params.to_numpy(copy=True), model.exog.shape[1] > matrix.shape[1]
+        params, added = (
+            self.results_.params.to_numpy(copy=True),
+            model.exog.shape[1] > matrix.shape[1],
+        )
         self.coef_, self.intercept_ = (params[1:], float(params[0])) if added else (params, 0.0)
         column = model._design.intercept
         if given["fit_intercept"] and not added and column is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -74,6 +75,15 @@ def gram(
             part = part * np.sqrt(weights[rows], dtype=float)[:, None]
         result += part.T @ part
     return result
+
+
+def triangular_factor(matrix: np.ndarray, freq: np.ndarray | None = None) -> np.ndarray:
+    """Return the R of a QR decomposition of the repeated rows, taking them a chunk at a time."""
+    triangle: Any = matrix[:0]
+    for rows in row_chunks(len(matrix), min(matrix.shape[1], 32)):
+        block = matrix[rows] if freq is None else matrix[rows] * np.sqrt(freq[rows, None])
+        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+    return triangle
 
 
 def column_squares(matrix: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

@@ -68,7 +68,7 @@ def certify(
     doubtful = np.flatnonzero(~(gap <= TARGET_GAP) & (penalty <= CONVERGED_GAP * size))
     if doubtful.size and problem.n_free < problem.width <= problem.n_rows:
         relaxed = replace(problem.unpenalized(), constraints=problem.constraints)
-        chosen = [solutions[point] for point in doubtful]
+        chosen = [solutions[point] for point in doubtful.tolist()]
         retried = _sum_rows(relaxed, coefs[doubtful], chosen)
         bound = _lower_bound(relaxed, retried, coefs[doubtful], chosen, None)
         gap[doubtful] = np.fmin(gap[doubtful], (primal[doubtful] - bound) / size[doubtful])

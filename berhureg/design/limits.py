@@ -18,7 +18,7 @@ def check_size(n_rows: int, n_columns: int, culprit: str = "") -> None:
     """Refuse a design with too many columns or cells; `culprit` is a sentence on the cause."""
     if n_columns > MAX_COLUMNS:
         raise InputError(
-            f"The design would have {n_columns:,} columns or more, and the limit is {MAX_COLUMNS:,}."
+            f"The design would have {n_columns:,} or more columns; the limit is {MAX_COLUMNS:,}."
             f"{culprit} Use fewer predictors, interactions or factor levels."
         )
     if n_rows * n_columns > MAX_CELLS:

@@ -150,9 +150,8 @@ def _column(values: Any, plain: Callable[[Any], Any]) -> dict[str, Any]:
     if isinstance(dtype, pd.DatetimeTZDtype):
         utc = plain(values.tz_convert(None).to_numpy())
         return {"type": "zoned", "utc": utc, "zone": _zone_name(dtype.tz)}
-    if isinstance(values, pd.arrays.NumpyExtensionArray | pd.arrays.DatetimeArray) and (
-        not isinstance(dtype, pd.StringDtype)
-    ):
+    wrappers = pd.arrays.NumpyExtensionArray | pd.arrays.DatetimeArray | pd.arrays.TimedeltaArray
+    if isinstance(values, wrappers) and not isinstance(dtype, pd.StringDtype):
         return {"type": "numpy", "array": plain(np.array(values))}
     items = [None if item is pd.NA else item for item in values.tolist()]
     return {"type": "extension", "items": plain(items), "dtype": str(dtype)}

@@ -16,7 +16,7 @@ from berhureg.design.columns import quoted
 from berhureg.design.functions import CONSTANTS, DEFAULT_VARIABLES, FUNCTIONS
 from berhureg.design.rows import per_row
 from berhureg.design.table import Table
-from berhureg.errors import FormulaError, InputError, suggest
+from berhureg.errors import FormulaError, suggest
 
 _ABSENT = object()
 _FUNCTION_HINTS = {
@@ -42,8 +42,6 @@ def caller_namespace(depth: int) -> Mapping[str, Any]:
     Mapping
         That frame's locals, then its globals. A design copies the few that it uses.
     """
-    if not isinstance(depth, int) or depth < 0:
-        raise InputError(f"eval_env must be a number of frames, 0 or more, not {depth!r}.")
     try:
         frame = sys._getframe(depth + 2)
     except ValueError:
@@ -191,6 +189,8 @@ def _snapshot(value: Any, name: str) -> Any:
     if callable(value) or isinstance(value, types.ModuleType):
         return value
     try:
+        if type(value).__module__ == "patsy.contrasts":  # patsy refuses to be copied
+            return type(value)(**copy.deepcopy(vars(value)))
         return copy.deepcopy(value)
     except Exception as error:
         raise FormulaError(

@@ -44,7 +44,9 @@ class Covariance:
     def of(cls, sandwich: Sandwich, problem: Problem, coordinates: Coordinates) -> Covariance:
         """Carry a sandwich over from the problem's coordinates."""
         part = coordinates.restricted(sandwich.columns)
-        units = np.sqrt(problem.nobs / problem.column_squares[sandwich.columns]) / np.abs(part.sizes)
+        units = np.sqrt(problem.nobs / problem.column_squares[sandwich.columns]) / np.abs(
+            part.sizes
+        )
         null = part.centred(sandwich.null.T).T
         null /= np.linalg.norm(null / units[:, None], axis=0)
         return cls(part.columns, part.centre, part.centred(sandwich.factor.T).T, null, units)

@@ -20,7 +20,7 @@ def leverage(design: Design, record: Record) -> np.ndarray:
     if design.weights is not None:
         block *= np.sqrt(design.weights)[:, None]
     if block.shape[1] > block.shape[0]:
-        block = np.linalg.qr(block.T, mode="r").T
+        block = arrays.triangular_factor(block.T).T
     root, _ = arrays.split_spectrum(arrays.gram(block, freq))
     rotated = block @ root
     return np.minimum(np.einsum("ij,ij->i", rotated, rotated), 1.0)

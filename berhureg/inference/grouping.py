@@ -34,7 +34,10 @@ def grouping_table(
     reach = np.minimum(np.abs(coefs) / knee, 1.0)
     overlap = 2 * reach[first] * reach[second] * inner[first, second]
     distance = np.sqrt(np.maximum(inner[first, first] + inner[second, second] - overlap, 0.0))
-    weighted, labels = coefs * record.penalty_weights[columns], np.array(names, dtype=object)[columns]
+    weighted, labels = (
+        coefs * record.penalty_weights[columns],
+        np.array(names, dtype=object)[columns],
+    )
     table = pd.DataFrame(
         {
             "first": labels[first],

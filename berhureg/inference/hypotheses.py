@@ -26,7 +26,9 @@ class Law(NamedTuple):
 
     def critical(self, alpha: float) -> float:
         """Return the two-sided critical value."""
-        return -float(special.stdtrit(self.df, alpha / 2) if self.use_t else special.ndtri(alpha / 2))
+        return -float(
+            special.stdtrit(self.df, alpha / 2) if self.use_t else special.ndtri(alpha / 2)
+        )
 
     def pvalues(self, statistics: np.ndarray) -> np.ndarray:
         """Return two-sided p-values."""
@@ -66,7 +68,7 @@ def _contrasts(
     record: Record, names: Sequence[str], hypothesis: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     matrix, values = _read(hypothesis, names)
-    covariance, involved = record.covariance, matrix.any(axis=0)
+    covariance, involved = record.covariance, np.count_nonzero(matrix, axis=0) > 0
     involved[covariance.columns] = False
     if involved.any():
         raise InputError(
@@ -80,7 +82,9 @@ def _contrasts(
     if np.isnan(record.bse[covariance.columns]).all() and not loadings.size:
         raise InputError("The hypothesis cannot be tested: the constraints fix every coefficient.")
     if covariance.factor.any() and covariance.is_constant(loadings, rows).any():
-        raise InputError("The hypothesis cannot be tested: a bound or a constraint fixes its value.")
+        raise InputError(
+            "The hypothesis cannot be tested: a bound or a constraint fixes its value."
+        )
     return matrix @ record.params, values, loadings
 
 

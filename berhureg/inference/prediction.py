@@ -34,7 +34,9 @@ class PredictionResults:
         mean = exog[:, moving] @ record.params[columns][moving] + rows.offset
         error = np.linalg.norm(record.covariance.loadings(exog), axis=1)
         self.predicted_mean = pd.Series(mean, rows.index, name="mean")
-        self.se_mean = pd.Series(np.where(np.isnan(mean), np.nan, error), rows.index, name="mean_se")
+        self.se_mean = pd.Series(
+            np.where(np.isnan(mean), np.nan, error), rows.index, name="mean_se"
+        )
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the mean or, with `obs`, for a new observation.
@@ -54,7 +56,9 @@ class PredictionResults:
         """
         alpha = checks.significance(alpha)
         critical = self._results._law.critical(alpha)
-        half = self._observation_width(alpha, critical) if obs else critical * self.se_mean.to_numpy()
+        half = (
+            self._observation_width(alpha, critical) if obs else critical * self.se_mean.to_numpy()
+        )
         return pd.DataFrame({0: self.predicted_mean - half, 1: self.predicted_mean + half})
 
     def _observation_width(self, alpha: float, critical: float) -> np.ndarray:

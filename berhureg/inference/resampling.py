@@ -88,5 +88,7 @@ class Resampler:
         involved = np.abs(null) * np.where(sizes > 0, sizes, 1.0)[:, None] > 1e-6
         if intercept is not None:
             moved = np.abs(exog[0, intercept] * null[intercept] - centre @ null)
-            involved[intercept] = moved * np.sqrt(len(exog)) > 1e-6 * (1 + np.abs(centre) @ np.abs(null))
-        return involved.any(axis=1)
+            involved[intercept] = moved * np.sqrt(len(exog)) > 1e-6 * (
+                1 + np.abs(centre) @ np.abs(null)
+            )
+        return np.asarray(involved.any(axis=1))

@@ -96,7 +96,9 @@ def sandwich(
         # A row that decides its own fit has no residual to tell its variance.
         alone = room < 1e-9
         null = np.hstack([null, bread.influence(np.flatnonzero(alone))])
-        factor = bread.around(score**2 / np.where(alone, np.inf, room) ** _LEVERAGE_POWERS[options.kind])
+        factor = bread.around(
+            score**2 / np.where(alone, np.inf, room) ** _LEVERAGE_POWERS[options.kind]
+        )
     else:
         factor = bread.around(score**2)
     return Sandwich(columns, math.sqrt(inflation) * factor, null, df, noise_df, shrinkage)

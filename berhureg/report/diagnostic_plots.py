@@ -94,7 +94,9 @@ def _name_points(ax: Axes, x: np.ndarray, y: np.ndarray, names: list[str]) -> No
     ax.get_ylim()  # settles the pending limits
     places = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y]))
     heights = canvas.spread_out(places[:, 1], canvas.line_height(ax, 8))
-    for name, point, place, height in zip(names, zip(x, y, strict=True), places, heights, strict=True):
+    for name, point, place, height in zip(
+        names, zip(x, y, strict=True), places, heights, strict=True
+    ):
         rightward = place[0] < 0.7
         ax.annotate(
             name,

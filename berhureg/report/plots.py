@@ -47,7 +47,9 @@ def _lambda_axis(results: PenalizedHuberResults, ax: Axes | None) -> tuple[Figur
     else:
         ax.set_xscale("symlog", linthresh=lams[-2])
     ax.set_xlabel("penalty level λ")
-    ax.axvline(results.lam, color=INK, linestyle="--", linewidth=1, label=f"chosen λ = {results.lam:.3g}")
+    ax.axvline(
+        results.lam, color=INK, linestyle="--", linewidth=1, label=f"chosen λ = {results.lam:.3g}"
+    )
     return figure, ax
 
 
@@ -77,7 +79,14 @@ def plot_path(results: PenalizedHuberResults, ax: Axes | None, max_labels: int) 
     ax.autoscale_view()
     ax.set_xlim(path.lams[0], path.lams[-1])
     ax.set_ylabel(_STANDARDIZED)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=8, borderaxespad=0.2)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=4,
+        frameon=False,
+        fontsize=8,
+        borderaxespad=0.2,
+    )
 
     gap = canvas.line_height(ax, _LABEL_POINTS)
     room = min(max_labels, int(1 / gap))
@@ -92,7 +101,13 @@ def plot_path(results: PenalizedHuberResults, ax: Axes | None, max_labels: int) 
             (1, end),
             (1.035, height),
             xycoords="axes fraction",
-            arrowprops={"arrowstyle": "-", "color": colour, "lw": 0.5, "relpos": (0, 0.5), "shrinkB": 0},
+            arrowprops={
+                "arrowstyle": "-",
+                "color": colour,
+                "lw": 0.5,
+                "relpos": (0, 0.5),
+                "shrinkB": 0,
+            },
             color=colour,
             fontsize=_LABEL_POINTS,
             va="center",
@@ -108,8 +123,12 @@ def plot_criterion(results: PenalizedHuberResults, ax: Axes | None) -> Figure:
     values = path.table["criterion"].replace(np.inf, np.nan).to_numpy()
     if results.criterion == "cv":
         errors = path.table["criterion_se"]
-        ax.errorbar(path.lams, values, errors, fmt="none", ecolor=GREY, lw=0.8, label="± 1 standard error")
-        ax.set_ylabel(f"cross-validated {'squared error' if results.model.loss == 'ls' else 'Huber loss'}")
+        ax.errorbar(
+            path.lams, values, errors, fmt="none", ecolor=GREY, lw=0.8, label="± 1 standard error"
+        )
+        ax.set_ylabel(
+            f"cross-validated {'squared error' if results.model.loss == 'ls' else 'Huber loss'}"
+        )
     else:
         ax.set_ylabel(CRITERION_NAMES.get(results.criterion or "", "criterion"))
     ax.plot(path.lams, values, "o-", color=BLUE, markersize=2.5, linewidth=1)
@@ -135,7 +154,11 @@ def _named_rows(ax: Axes | None, names: pd.Index) -> tuple[Figure, Axes, np.ndar
 
 
 def plot_coefficients(
-    results: PenalizedHuberResults, ax: Axes | None, alpha: float, max_terms: int, standardized: bool
+    results: PenalizedHuberResults,
+    ax: Axes | None,
+    alpha: float,
+    max_terms: int,
+    standardized: bool,
 ) -> Figure:
     """Draw the selected coefficients, or the strongest of them, with their intervals."""
     max_terms, table = checks.whole_number("max_terms", max_terms, 1), results.tidy(alpha)
@@ -159,7 +182,14 @@ def plot_coefficients(
     intervals = f", with {100 * (1 - alpha):g}% interval" if np.isfinite(lower).any() else ""
     ax.set_xlabel((_STANDARDIZED if standardized else "coefficient") + intervals)
     if large.any():
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=8, borderaxespad=0)
+        ax.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=2,
+            frameon=False,
+            fontsize=8,
+            borderaxespad=0,
+        )
     if len(kept) < len(columns):
         ax.set_title(f"strongest {len(kept)} of {len(columns):,}", loc="left", fontsize=9)
     if not len(columns):
@@ -180,7 +210,14 @@ def plot_selection(results: BootstrapResults, ax: Axes | None, max_terms: int) -
     ax.set_xlim(0, 1)
     ax.set_xlabel(f"share of {len(results.draws):,} resamples that selected the column")
     if len(shown):
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=8, borderaxespad=0)
+        ax.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=2,
+            frameon=False,
+            fontsize=8,
+            borderaxespad=0,
+        )
     if len(shown) < len(frequency):
         ax.set_title(f"top {len(shown)} of {len(frequency):,}", loc="left", fontsize=9)
     return figure

@@ -123,7 +123,7 @@ def _notes(results: PenalizedHuberResults) -> Iterator[str]:
     if results.bse.notna().any():
         yield _assumptions(results)
     if results.large_group:
-        yield "BerHu shrinks the large group together, as ridge does, and the rest as the lasso does."
+        yield "BerHu shrinks the large group together, as ridge does, and the rest as lasso does."
     if options.loss == "huber":
         count = int((results.resid_pearson.abs() > 3).sum())
         yield (
@@ -135,9 +135,10 @@ def _notes(results: PenalizedHuberResults) -> Iterator[str]:
 
 def _assumptions(results: PenalizedHuberResults) -> str:
     options = results.model._options
-    noise = {"oracle": "independent noise of equal variance", "cluster": "independent clusters"}.get(
-        results.cov_type, "independent noise"
-    )
+    noise = {
+        "oracle": "independent noise of equal variance",
+        "cluster": "independent clusters",
+    }.get(results.cov_type, "independent noise")
     if options.loss == "huber":
         noise += ", symmetric about the fit"
     if options.family.is_ridge and results.lam > 0:
@@ -161,7 +162,9 @@ def brief(results: PenalizedHuberResults) -> str:
     if model._options.family.penalizes:
         setting += f"; lambda: {results.lam:.4g} ({_how_chosen(results)})"
     lines = [
-        _shortened(printable(f"PenalizedHuberResults: {model.formula or model.endog_names}"), WIDTH),
+        _shortened(
+            printable(f"PenalizedHuberResults: {model.formula or model.endog_names}"), WIDTH
+        ),
         setting,
         f"{_count(results.nobs)} rows; {len(results.selected)} of {results._slopes.sum()} columns "
         f"selected; sigma: {_number(results.sigma)}",
@@ -184,10 +187,15 @@ def bootstrap_summary(results: BootstrapResults, alpha: float) -> Report:
     """Return the report on a bootstrap."""
     table, notes = results.tidy(alpha), []
     unit = "rows" if results.n_clusters is None else f"{results.n_clusters} clusters"
-    overview = [["Resamples:", str(results.n), "Failed:", str(results.n_failed)], ["Resampling:", unit]]
+    overview = [
+        ["Resamples:", str(results.n), "Failed:", str(results.n_failed)],
+        ["Resampling:", unit],
+    ]
     shown = table
     if len(table) > _BOOTSTRAP_ROWS:
-        often = table["selection_frequency"].rank(ascending=False, method="first") <= _BOOTSTRAP_ROWS
+        often = (
+            table["selection_frequency"].rank(ascending=False, method="first") <= _BOOTSTRAP_ROWS
+        )
         shown = table[often]
         notes.append(f"{len(table) - len(shown):,} columns selected less often are in tidy().")
     rows = [["", "coef", "selected", "std err", *_limits(alpha)]]

@@ -124,7 +124,13 @@ class Table(SimpleTable):
             lines.append(" & ".join(cells) + r" \\")
         if self.header:
             lines.insert(1, r"\hline")
-        lines = [rf"\begin{{tabular}}{{{self.align}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"]
+        lines = [
+            rf"\begin{{tabular}}{{{self.align}}}",
+            r"\hline",
+            *lines,
+            r"\hline",
+            r"\end{tabular}",
+        ]
         if center:
             title = [rf"\textbf{{{_latex(self.title)}}}\par\smallskip"] if self.title else []
             lines = [r"\begin{center}", *title, *lines, r"\end{center}"]

@@ -81,7 +81,9 @@ class _Compiled:
                 if rows.any():
                     left = (matrix / self.row_sizes[:, None])[rows] @ coefs
                     right = (limits / self.row_sizes)[rows] / owner.unit
-                    self.restrictions.append((rows, left == right if is_equality else left <= right))
+                    self.restrictions.append(
+                        (rows, left == right if is_equality else left <= right)
+                    )
         constraints += [restriction for _, restriction in self.restrictions]
         self.program = cp.Problem(cp.Minimize(objective), constraints)
 
@@ -91,7 +93,7 @@ class _Compiled:
         roots = np.sqrt(shares)
         if not isinstance(problem.loss, Huber):
             # The triangular factor has the same sum of squares, in fewer rows.
-            factor = np.linalg.qr(np.column_stack([matrix, response]) * roots[:, None], mode="r")
+            factor = arrays.triangular_factor(np.column_stack([matrix, response]), shares)
             return cp.sum_squares(factor[:, -1] - factor[:, :-1] @ self.variable), []
         self.scale = cp.Variable(nonneg=True)
         inner, outer = cp.Variable(problem.n_rows), cp.Variable(problem.n_rows)

@@ -114,7 +114,7 @@ def _working_columns(
         # Letting coefficients in before the others have settled makes them go in and out.
         settled = errors.max(where=present, initial=0.0) if cautious else 0.0
         room = 1 if now.state.floored else 8
-        room += np.count_nonzero(present) // (4 if cautious else 1)
+        room += int(np.count_nonzero(present)) // (4 if cautious else 1)
         if count > room:
             settled = max(settled, np.partition(errors[entering], -room)[-room])
         entering &= errors >= settled * (1 - 1e-9)

@@ -94,7 +94,7 @@ class NewtonPath:
             good = len(penalties)
             if not self.working.all():
                 pairs = zip(certificate.gradient, penalties, strict=True)
-                short = [self._missing(gradient, penalty).any() for gradient, penalty in pairs]
+                short = [bool(self._missing(*pair).any()) for pair in pairs]
                 good = short.index(True) if True in short else good
             reached = min(good, len(penalties) - 1)
             self.last, self.last_penalty = solutions[reached], penalties[reached]
@@ -115,11 +115,11 @@ class NewtonPath:
         """Enlarge the working set by the columns with the strongest pull."""
         candidates = np.flatnonzero(self._missing(gradient, penalty, ease))
         keenness = np.abs(gradient[candidates]) * penalty.norm.inverse[candidates]
-        room = _FIRST_WORKING_SET + np.count_nonzero(self.last.coefs)
+        room = _FIRST_WORKING_SET + int(np.count_nonzero(self.last.coefs))
         spare = np.count_nonzero(self.working) >= 3 * room
         if spare and ease == 0.5:
             return
-        room = len(candidates) if not penalty.lam else max(room, self.working.sum() // 2)
+        room = len(candidates) if not penalty.lam else max(room, int(self.working.sum()) // 2)
         self.working = self.working.copy()
         self.working[candidates[np.argsort(-keenness)[:room]]] = True
         if 3 * np.count_nonzero(self.working) > 2 * len(self.working):

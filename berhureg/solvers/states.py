@@ -69,7 +69,9 @@ class State:
 class SquaresState(State):
     """Least squares, which needs the rows only on wide data."""
 
-    def __init__(self, problem: Problem, coefs: np.ndarray, gradient: np.ndarray | None = None):
+    def __init__(
+        self, problem: Problem, coefs: np.ndarray, gradient: np.ndarray | None = None
+    ) -> None:
         self.problem, self.coefs = problem, coefs
         if gradient is None:
             gradient = 2 * (counted(problem.residuals(coefs), problem.freq) @ problem.matrix)

@@ -30,7 +30,9 @@ class Ties:
                 first = matrix[:, run[0]]
                 signs = np.array([np.sign(first @ matrix[:, column]) for column in run])
                 pairs = zip(run, signs, strict=True)
-                distances = np.array([np.abs(matrix[:, j] * sign - first).max() for j, sign in pairs])
+                distances = np.array(
+                    [np.abs(matrix[:, j] * sign - first).max() for j, sign in pairs]
+                )
                 same = distances <= _TOLERANCE * sizes[run[0]]
                 same &= np.isclose(weights[run], weights[run[0]], rtol=1e-8, atol=0)
                 same[0] = True

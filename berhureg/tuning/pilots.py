@@ -12,7 +12,7 @@ from berhureg.criterion.penalties import Family, Penalty, WeightedL1
 from berhureg.criterion.problem import Problem
 from berhureg.errors import InputError
 from berhureg.solvers.newton_path import NullFit
-from berhureg.solvers.path import PathSolver
+from berhureg.solvers.path import PathSolver, Point
 from berhureg.tuning.information import (
     DegreesOfFreedom,
     Reference,
@@ -91,7 +91,8 @@ def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
     lams = float(norm.dual(null.gradient)) * np.geomspace(1, 1e-4, 100)[1:]
     penalties = [Penalty(norm, lam, lam / (2 * null.spread)) for lam in lams]
     degrees = DegreesOfFreedom(problem, effective=True)
-    points, df = [], []
+    points: list[Point] = []
+    df = []
     for point in PathSolver(problem, norm, solver, null).solve(penalties):
         used = degrees(point)
         if points and used > problem.nobs / 2:

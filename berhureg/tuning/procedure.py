@@ -66,7 +66,9 @@ class Estimate:
             for row, limit in zip(*estimator.constraints[:2], strict=True):
                 if len(involved := np.flatnonzero(row)) == 1:
                     column, bound = involved[0], limit / row[involved[0]] + 0.0
-                    params[np.abs(params[:, column] - bound) <= 1e-9 * units[column], column] = bound
+                    params[np.abs(params[:, column] - bound) <= 1e-9 * units[column], column] = (
+                        bound
+                    )
         return params
 
 
@@ -177,7 +179,9 @@ class _Search:
         if stops and path.df and path.df[-1] > self.df_limit:
             return
         family, norm = self.estimator.family, self.prepared.norm
-        penalties = [family.at(norm, lam, path.lam2) for lam in self.lams[len(path.points) :].tolist()]
+        penalties = [
+            family.at(norm, lam, path.lam2) for lam in self.lams[len(path.points) :].tolist()
+        ]
         self.progress.expect(len(penalties))
         for point in path.solver.solve(penalties):
             path.points.append(point)

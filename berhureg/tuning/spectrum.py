@@ -11,7 +11,7 @@ GRID_SIZE = 100
 
 
 class Spectrum:
-    """Decomposes ``X'X``, or ``XX'`` if that is smaller. ``X`` is orthogonal to the free columns."""
+    """Decomposes ``X'X``, or ``XX'`` if smaller. ``X`` is orthogonal to the free columns."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, free = problem, problem.n_free

@@ -149,7 +149,9 @@ def _scaled_columns(
     sample: Sample, columns: np.ndarray, n_free: int, estimator: Estimator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     n_rows, has_intercept = len(sample.response), sample.intercept is not None
-    importance = sample.freq if sample.weights is None else arrays.counted(sample.weights, sample.freq)
+    importance = (
+        sample.freq if sample.weights is None else arrays.counted(sample.weights, sample.freq)
+    )
     shares = np.full(n_rows, 1 / n_rows) if importance is None else importance / importance.sum()
     roots = None if sample.weights is None else np.sqrt(sample.weights)[:, None]
     matrix = np.empty((n_rows, len(columns)), order="F")
@@ -220,16 +222,16 @@ def _orthogonalize(
     if n_free <= has_intercept:
         factor = math.sqrt(nobs) / lengths[0] if n_free else 1.0
         matrix[:, :n_free] *= factor
-        return kept, factor * np.eye(n_free, np.count_nonzero(kept))
+        return kept, factor * np.eye(n_free, int(kept.sum()))
 
-    triangle = _triangular_factor(matrix[:, :n_free], freq)
+    triangle = arrays.triangular_factor(matrix[:, :n_free], freq)
     independent = _independent_columns(triangle, tolerances[:n_free])
     if len(independent) < n_free and len(rules):
         spans = np.linalg.norm(rules[:, :n_free], axis=1, keepdims=True)
         triangle = np.vstack([triangle, lengths[0] * rules[:, :n_free] / np.where(spans, spans, 1)])
         independent = _independent_columns(triangle, tolerances[:n_free])
     kept[:n_free] = np.isin(np.arange(n_free), independent)
-    square = np.linalg.qr(triangle[:, independent], mode="r")
+    square = arrays.triangular_factor(triangle[:, independent])
     basis = solve_triangular(square, math.sqrt(nobs) * np.eye(len(independent)))
     widened = np.zeros((n_free, n_free))
     widened[np.ix_(independent, independent)] = basis
@@ -250,15 +252,6 @@ def _orthogonalize(
         kept[n_free:] = remaining > (tolerances * lengths)[n_free:]
         kept[n_free:] |= rules[:, n_free:].any(axis=0)
     return kept, np.hstack([basis, -basis @ overlap[independent][:, kept[n_free:]]])
-
-
-def _triangular_factor(matrix: np.ndarray, freq: np.ndarray | None) -> np.ndarray:
-    """Return the R of a QR decomposition, taking the rows a chunk at a time."""
-    triangle = matrix[:0]
-    for rows in arrays.row_chunks(len(matrix), min(matrix.shape[1], 32)):
-        block = matrix[rows] if freq is None else matrix[rows] * np.sqrt(freq[rows, None])
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
-    return triangle
 
 
 def _independent_columns(matrix: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
