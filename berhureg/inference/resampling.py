@@ -81,7 +81,7 @@ class Resampler:
             centre = np.where(np.arange(exog.shape[1]) == intercept, 0.0, exog[0])
             shifted = exog - centre
         if 3 * exog.shape[1] > len(self.sample.response):
-            return ~shifted.any(axis=0)  # wide rows are collinear by nature
+            return np.asarray(~shifted.any(axis=0))  # wide rows are collinear by nature
         products = arrays.gram(shifted)
         _, null = arrays.split_spectrum(products)
         sizes = np.sqrt(np.diag(products))

@@ -63,10 +63,11 @@ def _overview(results: PenalizedHuberResults, title: str | None) -> Table:
         left.append(("Lambda2:", f"{results.lam2:.4g}"))
     if not math.isnan(results.tau):
         left.append(("Tau:", f"{results.tau:.4g}"))
+    gap = f"{results.duality_gap:.0e}" if results.duality_gap >= 1e-8 else "< 1e-8"
     left += [
         ("Covariance:", results.cov_type + (", shrinkage" if results.shrinkage else "")),
         ("Solver:", results.solver),
-        ("Converged:", f"{'yes' if results.converged else 'NO'} (gap {results.duality_gap:.0e})"),
+        ("Converged:", f"{'yes' if results.converged else 'NO'} (gap {gap})"),
     ]
     right = [
         ("No. Observations:", _count(results.nobs)),

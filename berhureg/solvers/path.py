@@ -44,12 +44,12 @@ def choose_solver(solver: str, problem: Problem, n_points: int) -> str:
         return "cvxpy"
     if solver != "auto":
         return solver
-    # Seconds that cvxpy takes, fitted to its timings on a laptop-class core.
+    # Seconds that cvxpy takes, fitted to its timings on one core.
     rows, width = problem.n_rows, problem.width
     if isinstance(problem.loss, Huber):
-        per_point = 2.5e-3 + rows * (1.2e-5 + 1.2e-6 * width + 2e-8 * width * min(width, rows))
+        per_point = 4e-3 + rows * (5e-5 + 1.3e-6 * width + 2e-8 * width * min(width, rows))
     else:
-        per_point = 2.5e-3 + 1e-6 * width**2
+        per_point = 3e-3 + 1.7e-6 * width**2
     seconds = n_points * per_point + 1e-7 * rows * width
     return "cvxpy" if seconds <= _CONIC_SECONDS_ALLOWED else "newton"
 

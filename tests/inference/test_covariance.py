@@ -1,0 +1,142 @@
+"""Standard errors, against statsmodels and against the formulas written out."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from support import M, arrays, each_loss, fit, model, simulate
+
+import berhureg
+
+ROBUST = ["HC0", "HC1", "HC2", "HC3", "cluster"]
+
+
+def keywords(cov_type, n):
+    groups = {"groups": np.arange(n) % 11}
+    return {"cov_type": cov_type, "cov_kwds": groups if cov_type == "cluster" else None}
+
+
+@pytest.mark.parametrize("use_t", [None, True])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("cov_type", ROBUST)
+def test_robust_errors_are_those_of_statsmodels(prostate, cov_type, weighted, use_t):
+    formula, options = "lpsa ~ lcavol + lweight * svi", keywords(cov_type, 97)
+    weights = prostate.age / 50 if weighted else np.ones(97)
+    res = berhureg.ols(formula, prostate, penalty="none", weights=weights)
+    res = res.fit(use_t=use_t, solver="newton", **options)
+    peer = smf.wls(formula, prostate, weights=weights).fit(use_t=use_t, **options)
+    np.testing.assert_allclose(res.cov_params(), peer.cov_params(), rtol=1e-8)
+    np.testing.assert_allclose(res.pvalues, peer.pvalues, rtol=1e-7)
+    np.testing.assert_allclose(res.conf_int(), peer.conf_int(), rtol=1e-7)
+    ours, theirs = (r.wald_test("lcavol = 0.5, svi = 0", scalar=True) for r in (res, peer))
+    assert (ours.statistic, ours.pvalue) == pytest.approx((theirs.statistic, theirs.pvalue))
+
+
+def selected_design(res):
+    return res.model.exog[:, res.params != 0]
+
+
+def test_the_oracle_covariance_under_hubers_loss():
+    res = fit(simulate(100, 8, tails=3))
+    design, z = selected_design(res), res.resid.to_numpy() / res.scale
+    n, q, share = 100, design.shape[1], np.mean(np.abs(z) <= M)
+    factor = res.scale**2 * np.mean(z.clip(-M, M) ** 2) / share**2
+    factor *= n / (n - q) * (1 + q / n * (1 - share) / share) ** 2
+    expected = np.sqrt(factor * np.diag(np.linalg.inv(design.T @ design)))
+    np.testing.assert_allclose(res.bse.dropna(), expected, rtol=1e-8)
+    assert list(res.bse.isna()) == list(res.params == 0) != [False] * 9
+    assert not res.cov_params().loc[res.params == 0].to_numpy().any()
+    assert res.df_resid == n - q
+    assert res.sigma == pytest.approx(res.scale / 0.6765 * n / (n - q), rel=1e-4)
+
+
+@pytest.mark.parametrize("cov_type", ROBUST)
+def test_sandwiches_under_hubers_loss(cov_type):
+    res = model(simulate(tails=3)).fit(solver="newton", **keywords(cov_type, 80))
+    design, z = selected_design(res), res.resid.to_numpy() / res.scale
+    inside, (n, q) = np.abs(z) <= M, design.shape
+    bread = np.linalg.inv(design[inside].T @ design[inside] / res.scale)
+    hat = inside / res.scale * np.einsum("ij,jk,ik->i", design, bread, design)
+    scores = (
+        design * (z.clip(-M, M) / (1 - hat) ** {"HC2": 0.5, "HC3": 1}.get(cov_type, 0))[:, None]
+    )
+    if cov_type == "cluster":
+        scores = np.array([scores[group::11].sum(axis=0) for group in range(11)])
+    factor = {"HC1": n / (n - q), "cluster": 1.1 * (n - 1) / (n - q)}.get(cov_type, 1)
+    expected = np.sqrt(factor * np.diag(bread @ scores.T @ scores @ bread))
+    np.testing.assert_allclose(res.bse.dropna(), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("p", [6, 600])
+def test_ridge_has_its_exact_covariance(p):
+    X, y = arrays(simulate(40, p))
+    res = berhureg.PenalizedHuber(y, X, "ls", penalty="ridge", standardize=False).fit(3000.0)
+    design = res.model.exog
+    smoother = np.linalg.solve(design.T @ design + 3000 * np.diag(np.arange(p + 1) > 0), design.T)
+    assert res.df_resid == pytest.approx(40 - np.trace(design @ smoother))
+    assert res.df_resid > 20
+    expected = np.sqrt(res.ssr / res.df_resid) * np.linalg.norm(smoother, axis=1)
+    np.testing.assert_allclose(res.bse, expected, rtol=1e-7)
+
+
+def test_shrinkage_follows_how_berhu_responds_to_the_data():
+    X, y = arrays(simulate(30, 4, correlation=0.9))
+
+    def fitted(response):
+        built = berhureg.PenalizedHuber(response, X, "ls", penalty="berhu")
+        return built.fit(4.0, shrinkage=True, solver="newton")
+
+    res = fitted(y)
+    slopes = np.array([(fitted(y + 1e-5 * row).params - res.params) / 1e-5 for row in np.eye(30)])
+    expected = res.sigma * np.linalg.norm(slopes, axis=0)
+    np.testing.assert_allclose(res.bse.fillna(0), expected, rtol=1e-3)
+
+
+@each_loss
+def test_the_scales_error_matches_its_variation(loss):
+    X, rng = np.random.default_rng(0).normal(size=(300, 2)), np.random.default_rng(1)
+    fits = [
+        berhureg.PenalizedHuber(rng.laplace(size=300), X, loss, penalty="none").fit(solver="newton")
+        for _ in range(300)
+    ]
+    scales, errors = np.array([(res.scale, res.scale_se) for res in fits]).T
+    # 300 runs give a standard deviation to about 4%.
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(scales.std(), rel=0.13)
+
+
+@pytest.mark.parametrize(
+    "hypothesis", ["lcavol = lweight", "lcavol + 2*svi = 1, lweight", (np.eye(4)[1:3], [1, 0])]
+)
+def test_tests_are_those_of_statsmodels(prostate, hypothesis):
+    res = berhureg.ols("lpsa ~ lcavol + lweight + svi", prostate, penalty="none").fit()
+    peer = smf.ols("lpsa ~ lcavol + lweight + svi", prostate).fit()
+    ours, theirs = res.t_test(hypothesis), peer.t_test(hypothesis)
+    np.testing.assert_allclose(ours.summary_frame(), theirs.summary_frame(), rtol=1e-8)
+    assert str(ours) == str(theirs)
+    ours, theirs = res.f_test(hypothesis), peer.f_test(hypothesis)
+    assert (ours.fvalue, ours.pvalue) == pytest.approx((theirs.fvalue, theirs.pvalue), rel=1e-8)
+
+
+def test_a_test_on_a_dropped_column_says_why_it_cannot_be_done(prostate_fit):
+    assert prostate_fit.t_test("lcavol").pvalue == pytest.approx(prostate_fit.pvalues["lcavol"])
+    with pytest.raises(berhureg.InputError, match="Cannot test gleason: not selected"):
+        prostate_fit.wald_test("lcavol = gleason")
+    with pytest.raises(berhureg.InputError, match="Did you mean 'lcavol'"):
+        prostate_fit.t_test("lcavl = 0")
+
+
+@each_loss
+def test_refit_is_the_unpenalized_fit_of_the_selected_columns(loss, prostate):
+    res = model(prostate, loss, "lpsa ~ .").fit(solver="newton", cov_type="HC3")
+    refit = res.refit()
+    plain = model(prostate, loss, "lpsa ~ " + " + ".join(res.selected), penalty="none")
+    plain = plain.fit(cov_type="HC3")
+    assert refit.selected == res.selected
+    np.testing.assert_allclose(refit.tidy().dropna().iloc[:, :6], plain.tidy().iloc[:, :6], 1e-6)
+    np.testing.assert_allclose(refit.predict(prostate), plain.fittedvalues)
+    assert res.refit(cov_type="oracle").use_t
+    assert "known in advance" in " ".join(str(refit.summary()).split())
+
+
+def test_a_row_that_fits_itself_leaves_its_coefficient_without_an_hc3_error(prostate):
+    res = berhureg.ols("lpsa ~ lcavol + C(gleason)", prostate, penalty="none").fit(cov_type="HC3")
+    assert list(res.bse.index[res.bse.isna()]) == ["C(gleason)[T.8]"]
