@@ -1,15 +1,22 @@
-"""Simulated designs and table printing, shared by the benchmarks."""
+"""Simulated designs, parallel runs and tables, shared by the benchmarks."""
 
 from __future__ import annotations
 
+import argparse
 import os
 import platform
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+import berhureg
 
 OUTPUT = Path(__file__).resolve().parent / "output"
 
@@ -28,6 +35,39 @@ def as_frame(predictors: np.ndarray, response: np.ndarray) -> pd.DataFrame:
     frame = pd.DataFrame(predictors, columns=names, copy=False)
     frame["y"] = response
     return frame
+
+
+def simulation_options(description: str | None) -> argparse.Namespace:
+    """Read the command line of a simulation, and make its output folder."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: all)")
+    parser.add_argument("--quick", action="store_true", help="two runs, to check the script")
+    parser.add_argument("--out", type=Path, default=OUTPUT, help="folder for tables and plots")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def _run_one(function: Callable[..., list[dict[str, Any]]], task: tuple) -> list[dict[str, Any]]:
+    with warnings.catch_warnings():
+        # The paper's grids are given, whether or not their end is best.
+        warnings.simplefilter("ignore", berhureg.TuningWarning)
+        warnings.simplefilter("always", berhureg.ConvergenceWarning)
+        return function(*task)
+
+
+def run_all(
+    function: Callable[..., list[dict[str, Any]]], tasks: Iterable[tuple], jobs: int, label: str
+) -> pd.DataFrame:
+    """Call `function` on each task, with a progress bar, and collect the rows that it returns."""
+    calls = [delayed(_run_one)(function, task) for task in tasks]
+    batches = tqdm(Parallel(jobs, return_as="generator")(calls), label, len(calls), mininterval=1)
+    return pd.DataFrame([row for batch in batches for row in batch])
+
+
+def with_error(values: pd.Series, digits: int) -> str:
+    """Write the mean over runs and its Monte Carlo standard error."""
+    return f"{values.mean():.{digits}f} ± {values.sem():.{digits}f}"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -33,21 +33,29 @@ def make_data(n: int, p: int) -> pd.DataFrame:
     return as_frame(predictors, predictors[:, :: p // 10].sum(axis=1) + rng.standard_t(3, n))
 
 
-def timed(call: Callable[[], Any], seconds: float = 3.0) -> tuple[float, Any]:
-    """Return the best time of as many calls as fit in `seconds`, and the call's result."""
-    times: list[float] = []
-    while sum(times) < seconds and len(times) < 30:
-        start = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+def timed(*calls: Callable[[], Any], seconds: float = 8.0) -> list[tuple[float, Any]]:
+    """Return each call's best time and its result. They take turns, so as to share any noise."""
+    times: list[list[float]] = [[] for _ in calls]
+    results: list[Any] = [None] * len(calls)
+    for _ in range(40):
+        for position, call in enumerate(calls):
+            if sum(times[position]) < seconds:
+                start = time.perf_counter()
+                results[position] = call()
+                times[position].append(time.perf_counter() - start)
+    return list(zip(map(min, times), results, strict=True))
 
 
-def time_path(build: Callable[..., Any], data: pd.DataFrame, penalty: str) -> tuple[float, Any]:
-    """Time a 100-value path down to 1e-4·λ_max, on the weights of the default pilot."""
+def path_call(build: Callable[..., Any], data: pd.DataFrame, penalty: str) -> Callable[[], Any]:
+    """Prepare a 100-value path down to 1e-4·λ_max, on the weights of the default pilot."""
     default = build("y ~ .", data, penalty=penalty).fit()
     weights, grid = default.penalty_weights.to_numpy(), default.path.lams[:100]
-    return timed(lambda: build("y ~ .", data, penalty=penalty, penalty_weights=weights).fit(grid))
+    return lambda: build("y ~ .", data, penalty=penalty, penalty_weights=weights).fit(grid)
+
+
+def default_fit(data: pd.DataFrame) -> Any:
+    """Run the whole default procedure under Huber's loss."""
+    return berhureg.rlm("y ~ .", data).fit()
 
 
 def standardized(data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -96,12 +104,15 @@ def huber_paths() -> str:
     rows = []
     for n, p in PATH_SIZES:
         data = make_data(n, p)
-        lasso, ours = time_path(berhureg.rlm, data, "adaptive-lasso")
-        berhu, _ = time_path(berhureg.rlm, data, "adaptive-berhu")
-        default, _ = timed(lambda data=data: berhureg.rlm("y ~ .", data).fit())
-        X, deviations, y = standardized(data)
+        lasso_call = path_call(berhureg.rlm, data, "adaptive-lasso")
+        ours, (X, deviations, y) = lasso_call(), standardized(data)
         skglm_path(X, y, ours, points=10)  # compiles
-        peer, path = timed(partial(skglm_path, X, y, ours))
+        (lasso, _), (berhu, _), (default, _), (peer, path) = timed(
+            lasso_call,
+            path_call(berhureg.rlm, data, "adaptive-berhu"),
+            partial(default_fit, data),
+            partial(skglm_path, X, y, ours),
+        )
         params = ours.path.params.to_numpy()
         levels = params[:, 0] + params[:, 1:] @ data.drop(columns="y").mean().to_numpy()
         excess = huber_excess(X, y, ours, path, np.c_[params[:, 1:] * deviations, levels])
@@ -126,11 +137,13 @@ def least_squares_path() -> str:
     from sklearn.linear_model import lasso_path
 
     data = make_data(100_000, 100)
-    mine, ours = time_path(berhureg.ols, data, "adaptive-lasso")
-    X, deviations, y = standardized(data)
+    call = path_call(berhureg.ols, data, "adaptive-lasso")
+    ours, (X, deviations, y) = call(), standardized(data)
     weights, lams = ours.penalty_weights.to_numpy(), ours.path.lams
     X, y = X / weights, y - y.mean()
-    peer, (_, path, _) = timed(lambda: lasso_path(X, y, alphas=lams / (2 * len(y))))
+    (mine, _), (peer, (_, path, _)) = timed(
+        call, lambda: lasso_path(X, y, alphas=lams / (2 * len(y)))
+    )
 
     def objectives(coefs: np.ndarray) -> np.ndarray:
         return ((y[:, None] - X @ coefs) ** 2).sum(axis=0) + lams * np.abs(coefs).sum(axis=0)
@@ -149,11 +162,11 @@ def large_fits() -> str:
     for n, p, zeros in [(100_000, 50, 0), (1_000_000, 50, 0), (200, 20_000, 0), (5_000, 50, 0.5)]:
         data = make_data(n, p)
         data["y"] = data["y"].mask(np.random.default_rng(1).random(n) < zeros, 0.0)
-        seconds, fit = timed(lambda data=data: berhureg.rlm("y ~ .", data).fit())
+        ((seconds, fit),) = timed(partial(default_fit, data))
         selected, gap = len(fit.selected), fit.path.table["gap"].max()
         del fit
         tracemalloc.start()
-        berhureg.rlm("y ~ .", data).fit()
+        default_fit(data)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         label = f"{n:,} × {p:,}" + (", half of y zero" if zeros else "")
@@ -177,7 +190,7 @@ def small_fits() -> str:
         "500 bootstrap resamples of the `rlm` fit, one core": lambda: fit.bootstrap(500),
     }
     return markdown(
-        ["prostate data", "time"], ([k, f"{timed(c)[0]:.2f} s"] for k, c in calls.items())
+        ["prostate data", "time"], ([k, f"{timed(c)[0][0]:.2f} s"] for k, c in calls.items())
     )
 
 

@@ -27,6 +27,11 @@ def take(values: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarray | No
     return None if values is None else values[rows]
 
 
+def submatrix(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Copy some rows and the same columns, given in increasing order, of a square matrix."""
+    return matrix.copy() if len(kept) == len(matrix) else matrix.take(kept, 0).take(kept, 1)
+
+
 def median(values: np.ndarray, freq: np.ndarray | None, skip: float = 0.0) -> float:
     """Return the median that the repeated rows would have, without the `skip` smallest."""
     if freq is None:

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.linalg.blas import dger
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dpotrf, dpotrs
 
+from berhureg.criterion.arrays import submatrix
 from berhureg.criterion.penalties import Bend
 
 _DAMPING = 1e-13
 
 
-def solve_damped(matrix: np.ndarray, right: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Solve with a positive semi-definite matrix, adding to its diagonal as little as it needs."""
+def _damped_cholesky(matrix: np.ndarray, units: np.ndarray) -> np.ndarray | None:
+    """Factor a positive semi-definite matrix, adding to its diagonal as little as it needs."""
     damping = _DAMPING
-    while len(right) and damping < 1e3:
+    while len(units) and damping < 1e3:
         damped = matrix.copy()
-        damped.ravel()[:: len(right) + 1] += damping * units
-        _, solution, failed = dposv(damped.T, right, lower=1, overwrite_a=1)
+        damped.ravel()[:: len(units) + 1] += damping * units
+        factor, failed = dpotrf(damped.T, lower=1, clean=0, overwrite_a=1)
         if not failed:
-            return solution
+            return factor
         damping *= 100
-    return np.zeros(right.shape)
+    return None
 
 
 def rank_one_update(matrix: np.ndarray, factor: float, vector: np.ndarray) -> np.ndarray:
@@ -34,6 +35,7 @@ class DenseCurvature:
 
     def __init__(self, matrix: np.ndarray, units: np.ndarray) -> None:
         self.matrix, self.units = matrix, units
+        self._factor: np.ndarray | None = None
 
     def bent(self, bend: Bend | None, columns: np.ndarray) -> DenseCurvature:
         """Add a penalty's Hessian."""
@@ -52,7 +54,7 @@ class DenseCurvature:
 
     def on(self, kept: np.ndarray) -> DenseCurvature:
         """Restrict to the positions `kept`."""
-        return DenseCurvature(self.matrix.take(kept, 0).take(kept, 1), self.units[kept])
+        return DenseCurvature(submatrix(self.matrix, kept), self.units[kept])
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """Multiply a vector."""
@@ -60,7 +62,11 @@ class DenseCurvature:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Apply the inverse to a vector or to a matrix's columns."""
-        return solve_damped(self.matrix, right, self.units)
+        if self._factor is None:
+            self._factor = _damped_cholesky(self.matrix, self.units)
+        if self._factor is None:
+            return np.zeros(right.shape)
+        return dpotrs(self._factor, right, lower=1)[0]
 
     def hat_trace(self, bend: Bend | None, columns: np.ndarray) -> float:
         """Return the trace of the hat matrix when a penalty is added to this loss's Hessian."""
@@ -116,11 +122,11 @@ class FactoredCurvature:
         scaled, flat_root = self.root * np.sqrt(inverse), self.root[:, flat]
         kernel = scaled @ scaled.T + np.eye(len(scaled))
         sides = np.hstack([flat_root, self.root @ (inverse[:, None] * right)])
-        solved = solve_damped(kernel, sides, 1e-3 * np.diag(kernel))
+        solved = DenseCurvature(kernel, 1e-3 * np.diag(kernel)).solve(sides)
         through, fitted = np.hsplit(solved, [flat_root.shape[1]])
         schur = flat_root.T @ through
         units = np.diag(schur) + _DAMPING * self.units[flat]
-        flat_part = solve_damped(schur, right[flat] - flat_root.T @ fitted, units)
+        flat_part = DenseCurvature(schur, units).solve(right[flat] - flat_root.T @ fitted)
         solution = inverse[:, None] * (right - self.root.T @ (fitted + through @ flat_part))
         solution[flat] = flat_part
         return solution

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from berhureg.criterion import arrays
-from berhureg.criterion.arrays import counted, take
+from berhureg.criterion.arrays import counted, submatrix, take
 from berhureg.criterion.curvature import Curvature
 from berhureg.criterion.losses import Huber
 from berhureg.criterion.problem import Problem
@@ -170,7 +170,7 @@ class BandState(State):
     def curvature(self, columns: np.ndarray, profiled: bool = True) -> Curvature:
         """Return the Hessian on `columns`; unless `profiled`, the one at a fixed scale."""
         anchor, factor = self.anchor, 2 / self.scale
-        gram = anchor.current_gram.at(self.inside).take(columns, 0).take(columns, 1)
+        gram = submatrix(anchor.current_gram.at(self.inside), columns)
         units = factor * self.problem.column_squares[columns]
         products = self.inner[columns] if profiled else None
         return huber_curvature(gram, products, self.squares, factor, units)

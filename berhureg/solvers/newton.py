@@ -20,6 +20,7 @@ RELATIVE_TOLERANCE = 1e-9
 _ROUNDING = 1e-14
 _SMOOTH_TOLERANCE = 1e-11
 _STALLS_ALLOWED = 4
+_POLISH_BELOW = 5e3
 
 
 class _Conditions:
@@ -55,7 +56,7 @@ def minimize(state: State, penalty: Penalty) -> State:
     def judge(state: State) -> _Conditions:
         return _Conditions(state, penalty.bend(state.coefs), thresholds, precision)
 
-    now, record, stalls, cautious = judge(state), np.inf, 0, False
+    now, record, stalls, cautious, polishing = judge(state), np.inf, 0, False, False
     for _ in range(200 + 20 * min(problem.width, problem.n_rows)):
         state, errors = now.state, now.errors
         if joint_entry and now.bend is None:
@@ -71,15 +72,17 @@ def minimize(state: State, penalty: Penalty) -> State:
         record = min(record, now.error)
         cautious = cautious or state.floored
 
-        columns = _working_columns(now, errors, kinked, cautious)
+        # Next to the minimum the last Hessian is as good as a new one, and already factored.
+        if not polishing:
+            columns = _working_columns(now, errors, kinked, cautious)
+            curvature = state.curvature(columns).bent(now.bend, columns)
         signs = np.where(now.signs, now.signs, np.sign(now.pull)) * kinked
         descent = (now.pull - signs * thresholds)[columns]
-        curvature = state.curvature(columns).bent(now.bend, columns)
         step = np.zeros(problem.width)
         step[columns] = _step(curvature, descent, state.coefs[columns], signs[columns], cautious)
         first_slope = -float(descent @ step[columns])
         if not first_slope < 0:
-            stalls = _STALLS_ALLOWED
+            stalls, polishing = stalls if polishing else _STALLS_ALLOWED, False
             continue
 
         trial = judge(state.moved(step))
@@ -99,8 +102,15 @@ def minimize(state: State, penalty: Penalty) -> State:
         else:
             cautious = False
         stuck = trial.error > 0.5 * now.error and -first_slope < 1e-24 * problem.loss_unit
+        polishing = not polishing and _is_nearly_done(trial, now, columns)
         now, stalls = trial, stalls + 1 if stuck else 0
     return now.state
+
+
+def _is_nearly_done(now: _Conditions, before: _Conditions, columns: np.ndarray) -> bool:
+    """Tell whether a step gained much, left a small error, and kept all its columns in."""
+    close = 1 < now.error < min(_POLISH_BELOW, 1e-3 * before.error)
+    return bool(close and not now.state.floored and np.count_nonzero(now.signs) == len(columns))
 
 
 def _working_columns(

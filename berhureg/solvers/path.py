@@ -88,7 +88,8 @@ class PathSolver:
             return 5
         if self._newton.screens:
             return 10
-        return 25 if self.problem.matrix.size > 1e6 else 100
+        slow = isinstance(self.problem.loss, Huber) and self.problem.matrix.size > 1e6
+        return 25 if slow else 100
 
     @cached_property
     def _newton(self) -> NewtonPath:

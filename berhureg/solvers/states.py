@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from berhureg.criterion import arrays
-from berhureg.criterion.arrays import counted
+from berhureg.criterion.arrays import counted, submatrix
 from berhureg.criterion.curvature import Curvature, DenseCurvature, from_root, rank_one_update
 from berhureg.criterion.losses import Huber
 from berhureg.criterion.problem import Problem
@@ -91,7 +91,7 @@ class SquaresState(State):
         problem = self.problem
         units = 2 * problem.column_squares[columns]
         if problem.width <= problem.n_rows:
-            return DenseCurvature(2 * problem.gram.take(columns, 0).take(columns, 1), units)
+            return DenseCurvature(2 * submatrix(problem.gram, columns), units)
         sizes = math.sqrt(2) if problem.freq is None else np.sqrt(2 * problem.freq)[:, None]
         return from_root(sizes * problem.matrix[:, columns], units)
 
@@ -159,7 +159,8 @@ class InlierGram:
             signs = counted(inside[changed] * 2.0 - 1.0, arrays.take(self.freq, changed))
             for part in arrays.row_chunks(len(changed), len(self.value)):
                 rows = self.matrix[changed[part]]
-                self.value += (rows.T * signs[part]) @ rows
+                signed = rows.T * signs[part]
+                self.value = dgemm(1.0, signed, rows, 1.0, self.value.T, overwrite_c=1).T
         self.inside = inside
         return self.value
 
@@ -220,7 +221,6 @@ class HuberState(State):
 
         return slope
 
-    @cached_property
     def _inlier_products(self) -> np.ndarray:
         return counted(self.clipped * self.inside, self.problem.freq) @ self.problem.matrix
 
@@ -230,8 +230,8 @@ class HuberState(State):
         units = factor * problem.column_squares[columns]
         profiled = profiled and not self.floored
         if self.gram is not None and not self.floored:
-            gram = self.gram.at(self.inside).take(columns, 0).take(columns, 1)
-            products = self._inlier_products[columns] if profiled else None
+            gram = submatrix(self.gram.at(self.inside), columns)
+            products = self._inlier_products()[columns] if profiled else None
             return huber_curvature(gram, products, self.squares, factor, units)
         rows = self.inside.nonzero()[0]
         sizes = np.sqrt(counted(np.full(len(rows), factor), arrays.take(problem.freq, rows)))
@@ -247,7 +247,7 @@ class HuberState(State):
 
     def inlier_pull(self) -> np.ndarray:
         """Return the inliers' share of `gradient`."""
-        return (2 / self.scale) * self._inlier_products
+        return (2 / self.scale) * self._inlier_products()
 
     def limit_gap(self, step: np.ndarray) -> tuple[float, float]:
         """Compare the loss at zero scale, `step` away, with the tangent given by `score`."""

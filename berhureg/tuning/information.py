@@ -30,8 +30,8 @@ class DegreesOfFreedom:
         """Return the degrees of freedom that the penalized columns use at a point."""
         problem = self.problem
         count = float(np.count_nonzero(point.coefs[problem.n_free :]))
-        if not count:
-            return 0.0
+        if not count or (problem.constraints is None and not self.effective):
+            return count
         columns = active_columns(problem, point.coefs)
         rules = binding_rows(problem, point.coefs)[:, columns]
         if not self.effective:
