@@ -14,7 +14,7 @@ TEST_ROWS = 1000
 
 
 class Setting(NamedTuple):
-    """A design with t₃ noise. Without `effects` it has the paper's blocks, and 3 times the noise."""
+    """A design with t₃ noise; without `effects`, the paper's blocks with noise 3·t₃."""
 
     n: int
     p: int

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 import other_designs
-import paper_report
 import pandas as pd
+import paper_report
 from common import machine, run_all, simulation_options
 
 import berhureg

@@ -7,6 +7,7 @@ results with their standard errors and certificates.
 from __future__ import annotations
 
 import argparse
+import sys
 import time
 import tracemalloc
 import warnings
@@ -19,6 +20,9 @@ import pandas as pd
 from common import as_frame, autoregressive_columns, machine, markdown
 
 import berhureg
+
+# numba looks for the `coverage` package, and would find our script of that name.
+sys.modules["coverage"] = None
 
 M = 1.345
 PATH_SIZES = [(400, 40), (5_000, 100), (100_000, 100), (2_000, 500)]

@@ -13,6 +13,7 @@ import pandas as pd
 from berhureg import checks
 from berhureg.criterion import arrays
 from berhureg.criterion.certificate import CONVERGED_GAP
+from berhureg.criterion.losses import OUTLIER_SPREADS
 from berhureg.inference import diagnostics
 from berhureg.inference.hypotheses import Law
 
@@ -249,7 +250,7 @@ class ResultMembers:
 
     @property
     def rsquared(self) -> float:
-        """R². Under Huber's loss, ``1 - (ŝ/ŝ₀)²``, with ŝ₀ the scale of a constant alone."""
+        """R². Under Huber's loss, ``1 - (loss / a constant's loss)²``, with outliers pulled in."""
         return self._record.rsquared
 
     @property
@@ -309,7 +310,7 @@ class ResultMembers:
             return self._by_row(np.ones(len(resid)))
         return self._by_row(diagnostics.huber_weights(resid, self.model.M, self.scale, self.sigma))
 
-    def outliers(self, threshold: float = 3.0) -> pd.DataFrame:
+    def outliers(self, threshold: float = OUTLIER_SPREADS) -> pd.DataFrame:
         """List the rows whose residual exceeds `threshold` times `sigma`.
 
         Parameters

@@ -5,6 +5,7 @@ import inspect
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from support import arrays, each_loss, each_penalty, fit, model, simulate
 
 import berhureg
@@ -169,6 +170,21 @@ def test_an_exact_fit_is_recovered_and_noted(loss, penalty):
     assert res.selected == ["x1"]
     np.testing.assert_allclose(res.params, [1, 2, 0, 0], atol=1e-6)
     assert "The fit is exact" in res.notes[0]
+
+
+def test_ties_that_nearly_collapse_the_scale_are_noted():
+    res = berhureg.rlm("affairs ~ .", sm.datasets.fair.load_pandas().data).fit()
+    assert 0 < res.scale < 0.1
+    assert "The response is 0 in 68% of the rows" in res.notes[0]
+    assert res.rsquared < 0.5
+
+
+def test_the_robust_r_squared_is_the_usual_one_without_outliers_and_resists_them():
+    data = simulate(4000)
+    usual = fit(data, "ls").rsquared
+    assert fit(data).rsquared == pytest.approx(usual, abs=0.01)
+    spoiled = data.assign(y=data.y + 1e9 * (data.index < 40))
+    assert fit(spoiled).rsquared == pytest.approx(usual, abs=0.03)
 
 
 @each_loss

@@ -37,6 +37,36 @@ def test_offsets_and_frequencies_are_those_of_glm(prostate):
         np.testing.assert_allclose(getattr(res, name), getattr(peer, name), rtol=1e-9)
 
 
+def test_penalty_levels_convert_from_glmnet(prostate):
+    # glmnet 4.1-6 in R 4.2: coef(glmnet(X, y, alpha = 1 or 0.5, lambda = 0.1, thresh = 1e-16))
+    lasso = [0.0368992, 0.4842598, 0.4571581, 0, 0.0143482, 0.4993526, 0, 0, 0.0007869]
+    net = [
+        -0.0017146,
+        0.4759826,
+        0.5098029,
+        -0.003091,
+        0.0456231,
+        0.5738122,
+        0,
+        0.0006241,
+        0.0021273,
+    ]
+    res = berhureg.ols("lpsa ~ .", prostate, penalty="lasso").fit(2 * 97 * 0.1)
+    np.testing.assert_allclose(res.params, lasso, atol=2e-7)
+    res = berhureg.ols("lpsa ~ .", prostate, penalty="elastic-net")
+    res = res.fit(2 * 97 * 0.1 * 0.5, lam2=97 * 0.1 * 0.5 / prostate.lpsa.std(ddof=0))
+    np.testing.assert_allclose(res.params, net, atol=2e-7)
+
+
+def test_huber_is_rlm_with_proposal_2(prostate):
+    # MASS 7.3-58 in R 4.2: summary(rlm(lpsa ~ ., scale.est = "proposal 2", acc = 1e-12))
+    coefs, errors = [0.08579036, 0.56264031, 0.64610801], [1.32539282, 0.08815435, 0.20163061]
+    res = berhureg.rlm("lpsa ~ .", prostate, penalty="none", M=1.5960364 * np.sqrt(97 / 88)).fit()
+    np.testing.assert_allclose(res.params[:3], coefs, atol=1e-7)
+    # MASS takes the inliers' variance with divisor n - 1 in Huber's correction.
+    np.testing.assert_allclose(res.bse[:3], errors, rtol=1 / 97 * 9 / 97)
+
+
 def test_the_test_error_of_the_elements_of_statistical_learning():
     train, test = (berhureg.datasets.load_prostate(part) for part in ("train", "test"))
     res = berhureg.ols("lpsa ~ .", train, penalty="none").fit()

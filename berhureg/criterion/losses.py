@@ -12,6 +12,8 @@ from scipy.optimize import brentq
 
 from berhureg.criterion.arrays import counted, median_spread, total
 
+OUTLIER_SPREADS = 3.0
+"""A residual beyond this many noise deviations marks an outlier."""
 _COLLAPSE_RATIO = 0.4
 
 

@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from berhureg.criterion import arrays
+from berhureg.criterion.losses import OUTLIER_SPREADS, Huber
 from berhureg.criterion.problem import Problem
 from berhureg.solvers.newton_path import fit_null
 from berhureg.tuning.inputs import Sample
-from berhureg.tuning.preparation import Prepared
 
 
 def spans_constant(sample: Sample, problem: Problem, columns: np.ndarray) -> bool:
@@ -25,17 +25,22 @@ def spans_constant(sample: Sample, problem: Problem, columns: np.ndarray) -> boo
     return bool(np.linalg.norm(rest) <= 1e-10 * np.linalg.norm(ones))
 
 
-def r_squared(sample: Sample, prepared: Prepared, resid: np.ndarray, has_constant: bool) -> float:
-    """Return 1 minus the squared ratio of the fit's spread to that of a constant alone."""
-    problem = prepared.problem
-    if not has_constant:
-        baseline = problem.spread(problem.response)
-    elif sample.intercept is not None and problem.n_free == 1:
-        baseline = prepared.null.spread
-    else:
-        ones = _constant_column(sample)[:, None]
-        baseline = fit_null(Problem(problem.response, ones, 1, problem.loss, problem.freq)).spread
-    return 1 - (problem.spread(resid) / baseline) ** 2 if baseline > 0 else math.nan
+def r_squared(
+    sample: Sample, problem: Problem, resid: np.ndarray, sigma: float, has_constant: bool
+) -> float:
+    """Compare the fit's loss with that of a constant alone, both in the response's units squared.
+
+    Under Huber's loss, outliers are first pulled in, so that they do not drown the comparison.
+    """
+    loss, response = problem.loss, problem.response
+    if isinstance(loss, Huber):
+        pulled = resid.clip(-OUTLIER_SPREADS * sigma, OUTLIER_SPREADS * sigma)
+        response, resid = np.where(pulled == resid, response, response - resid + pulled), pulled
+    constant = _constant_column(sample)[:, None][:, : int(has_constant)]
+    baseline = fit_null(Problem(response, constant, int(has_constant), loss, problem.freq)).loss
+    if not baseline > 0:
+        return math.nan
+    return 1 - (loss.value(resid, problem.freq) / baseline) ** (2 / loss.degree)
 
 
 def _constant_column(sample: Sample) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from berhureg import checks
+from berhureg.criterion.losses import OUTLIER_SPREADS
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
-from berhureg.tuning.cross_validation import OUTLIER_SPREADS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from berhureg.criterion.losses import OUTLIER_SPREADS
 from berhureg.errors import listing
 from berhureg.report.tables import WIDTH, Report, Table, printable
 
@@ -75,7 +76,10 @@ def _overview(results: PenalizedHuberResults, title: str | None) -> Table:
         ("Selected:", f"{len(results.selected)} of {results._slopes.sum()}"),
         ("Df Model:", _count(results.df_model)),
         ("Df Residuals:", _count(results.df_resid)),
-        ("Robust R-squared:" if robust else "R-squared:", f"{results.rsquared:.3f}"),
+        (
+            "Robust R-squared:" if robust else "R-squared:",
+            f"{round(results.rsquared, 3) + 0.0:.3f}",
+        ),
         ("Sigma:", _number(results.sigma)),
         ("Huber scale:" if robust else "Scale (variance):", _number(results.scale)),
         ("Scale std err:", _number(results.scale_se)),
@@ -126,7 +130,7 @@ def _notes(results: PenalizedHuberResults) -> Iterator[str]:
     if results.large_group:
         yield "BerHu shrinks the large group together, as ridge does, and the rest as lasso does."
     if options.loss == "huber":
-        count = int((results.resid_pearson.abs() > 3).sum())
+        count = int((results.resid_pearson.abs() > OUTLIER_SPREADS).sum())
         yield (
             f"{count:,} {'row lies' if count == 1 else 'rows lie'} beyond 3 sigma"
             f"{': see outliers()' if count else ''}. Huber's loss resists outliers in the "

@@ -9,14 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.criterion import arrays
-from berhureg.criterion.losses import Huber
+from berhureg.criterion.losses import OUTLIER_SPREADS, Huber
 from berhureg.errors import InputError
 from berhureg.execution import Progress, run_tasks
 from berhureg.tuning.information import pulled_in
 from berhureg.tuning.inputs import Estimator, Sample, Tuning
 from berhureg.tuning.preparation import prepare
-
-OUTLIER_SPREADS = 3.0
 
 
 class Scores(NamedTuple):

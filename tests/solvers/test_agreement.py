@@ -48,7 +48,7 @@ def test_berhu_reaches_the_objective_of_the_papers_program(loss, solver, lam, pr
 def random_case(seed):
     """A model, and whether its optimum is unique."""
     rng = np.random.default_rng(seed)
-    loss, penalty = ["ls", "huber"][seed % 2], PENALTIES[seed // 2 % 8]
+    loss, penalty = ["ls", "huber"][seed % 2], PENALTIES[seed // 2 % len(PENALTIES)]
     wide = rng.random() < 0.25 and penalty != "none"
     n, p = (20, 30) if wide else (int(rng.integers(25, 70)), int(rng.integers(3, 10)))
     data = simulate(n, p, seed, rng.choice([1, 3, 30]), rng.choice([0, 0.5, 0.99, 0.9999]))

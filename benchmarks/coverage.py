@@ -1,0 +1,212 @@
+"""Measure how often berhureg's 95% intervals cover, and how often it selects the exact model.
+
+Every fit is the default adaptive BerHu. Writes coverage.md.
+"""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import (
+    as_frame,
+    autoregressive_columns,
+    machine,
+    markdown,
+    run_all,
+    simulation_options,
+    with_error,
+)
+from scipy import optimize, stats
+
+import berhureg
+
+M = 1.345
+EFFECTS = np.array([1.5, 1, 0, 0, -1, 0, 0, 0.7, 0, 0, 0, 0])
+N_CLUSTERS = 40
+LAWS = {"Gaussian": stats.norm(), "t₃": stats.t(3)}
+SIZES = (100, 400, 1600)
+DEPARTURES = ("unequal variances", "clusters", "blocks")
+COV_TYPES = ("oracle", "HC0", "HC1", "HC2", "HC3", "cluster")
+BUILDERS = {"least squares": berhureg.ols, "Huber": berhureg.rlm}
+
+
+def draw(design: str, n: int, run: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Return the data, the true slopes and a cluster label per row."""
+    rng = np.random.default_rng([[*LAWS, *DEPARTURES].index(design), n, run])
+    groups = np.arange(n) % N_CLUSTERS
+    if design == "blocks":
+        block = berhureg.datasets.make_block_data(1, n, seed=rng)
+        return block.data, block.params.to_numpy()[1:], groups
+    columns = autoregressive_columns(n, len(EFFECTS), rng)
+    noise = LAWS.get(design, stats.norm()).rvs(n, random_state=rng)
+    if design == "unequal variances":
+        noise *= np.abs(columns[:, [0, 1, 4, 7]].sum(axis=1)) ** 2 / 5
+    if design == "clusters":
+        columns = (columns + autoregressive_columns(N_CLUSTERS, len(EFFECTS), rng)[groups]) / 2**0.5
+        noise = (noise + rng.standard_normal(N_CLUSTERS)[groups]) / 2**0.5
+    return as_frame(columns, columns @ EFFECTS + noise), EFFECTS, groups
+
+
+def true_scale(loss: str, design: str) -> float:
+    """Return what `scale` estimates, by numerical integration."""
+    law = LAWS[design]
+    if loss != "Huber":
+        return law.var()
+
+    def excess(scale: float) -> float:
+        edge = M * scale
+        return (
+            law.expect(lambda e: (e / scale) ** 2, lb=-edge, ub=edge) + 2 * M**2 * law.sf(edge) - 1
+        )
+
+    return optimize.brentq(excess, 0.1, 5)
+
+
+def judge(intervals: pd.DataFrame, truth: np.ndarray) -> dict[str, float]:
+    """Score intervals for the slopes. A true effect that has no interval counts as a miss."""
+    (low, high), true = intervals.to_numpy()[1:].T, truth != 0
+    widths = (high - low)[true]
+    return {
+        "covered": np.mean(((low <= truth) & (truth <= high))[true]),
+        "width": np.nanmean(widths) if np.isfinite(widths).any() else np.nan,
+        "false_alarms": np.mean(((low > 0) | (high < 0))[~true]),
+    }
+
+
+def formula_run(design: str, n: int, loss: str, run: int) -> list[dict[str, Any]]:
+    """Tune once, then score each way of computing standard errors."""
+    data, truth, groups = draw(design, n, run)
+    fit = BUILDERS[loss]("y ~ .", data).fit(solver="newton", progress=False)
+    tuned = BUILDERS[loss]("y ~ .", data, penalty_weights=fit.penalty_weights)
+    kept, refit = fit.params.to_numpy()[1:] != 0, fit.refit()
+    common = {"design": design, "n": n, "loss": loss, "exact": (kept == (truth != 0)).all()}
+    common |= {"false_kept": np.mean(kept[truth == 0]), "scale": fit.scale, "se": fit.scale_se}
+    common |= {"refit_scale": refit.scale, "refit_se": refit.scale_se}
+    rows = []
+    for cov_type in COV_TYPES:
+        errors = {
+            "cov_type": cov_type,
+            "cov_kwds": {"groups": groups} if cov_type == "cluster" else None,
+        }
+        results = {
+            "fit": tuned.fit(fit.lam, solver="newton", **errors),
+            "shrinkage": tuned.fit(fit.lam, solver="newton", shrinkage=True, **errors),
+            "refit": fit.refit(**errors),
+        }
+        for way, result in results.items():
+            rows.append(
+                {**common, "cov_type": cov_type, "way": way, **judge(result.conf_int(), truth)}
+            )
+    return rows
+
+
+def bootstrap_run(design: str, n: int, loss: str, run: int, resamples: int) -> list[dict[str, Any]]:
+    """Score the percentile intervals."""
+    data, truth, _ = draw(design, n, run)
+    fit = BUILDERS[loss]("y ~ .", data).fit(solver="newton", progress=False)
+    intervals = fit.bootstrap(resamples, seed=run, progress=False).conf_int()
+    return [{"design": design, "n": n, "loss": loss, **judge(intervals, truth)}]
+
+
+def table(
+    results: pd.DataFrame, keys: list[str], header: list[str], cells: Callable[[Any], list[str]]
+) -> str:
+    """Write a row of `cells` for each group of runs."""
+    groups = results.groupby(keys, sort=False)
+    return markdown([*keys, *header], ([*key, *cells(runs)] for key, runs in groups))
+
+
+def interval_cells(runs: pd.DataFrame) -> list[str]:
+    """Return the coverage and the width."""
+    return [with_error(runs["covered"], 3), with_error(runs["width"], 3)]
+
+
+def by_way(runs: pd.DataFrame) -> list[str]:
+    """Return `interval_cells` for the fit, with shrinkage, and for the refit."""
+    return [cell for _, part in runs.groupby("way", sort=False) for cell in interval_cells(part)]
+
+
+def selection_cells(runs: pd.DataFrame) -> list[str]:
+    """Return the share of exact models, and what becomes of the noise variables."""
+    fit, refit = (runs[runs["way"] == way] for way in ("fit", "refit"))
+    alarms, kept = fit["false_alarms"], fit["false_kept"]
+    among = "none kept"
+    if kept.any():
+        ratio = alarms.sum() / kept.sum()
+        among = f"{ratio:.2f} ± {(alarms - ratio * kept).sem() / kept.mean():.2f}"
+    cells = [with_error(fit["exact"], 2), with_error(kept, 3), with_error(alarms, 3), among]
+    return [*cells, with_error(refit["false_alarms"], 3)]
+
+
+def scale_cells(runs: pd.DataFrame) -> list[str]:
+    """Return the coverage of ``scale ± 1.96·scale_se``, for the fit and the refit."""
+    truth = true_scale(runs["loss"].iloc[0], runs["design"].iloc[0])
+    pairs = (("scale", "se"), ("refit_scale", "refit_se"))
+    covered = [(runs[scale] - truth).abs() <= 1.96 * runs[error] for scale, error in pairs]
+    return [f"{truth:.4f}", *(with_error(values, 3) for values in covered)]
+
+
+def main() -> None:
+    """Run everything, and write the report."""
+    options, start = simulation_options(__doc__), time.perf_counter()
+    runs, boot_runs, resamples = (2, 2, 3) if options.quick else (400, 50, 200)
+    settings = [*itertools.product(LAWS, SIZES), *((design, 400) for design in DEPARTURES)]
+    tasks = [(*s, loss, run) for s in settings for loss in BUILDERS for run in range(runs)]
+    results = run_all(formula_run, tasks, options.jobs, "Standard errors")
+    settings = [*itertools.product(LAWS, SIZES[:2]), ("blocks", 400)]
+    tasks = [
+        (*s, loss, run, resamples)
+        for s in settings
+        for loss in BUILDERS
+        for run in range(boot_runs)
+    ]
+    boot = run_all(bootstrap_run, tasks, options.jobs, "Bootstrap")
+
+    keys, oracle = ["design", "n", "loss"], results[results["cov_type"] == "oracle"]
+    ways = ["fit", "width", "`shrinkage=True`", "width", "`refit()`", "width"]
+    selection = [
+        "exact model",
+        "noise kept",
+        "noise with p < 0.05",
+        "among those kept",
+        "after refit",
+    ]
+    scales = oracle[oracle["design"].isin(LAWS) & (oracle["way"] == "fit")]
+    text = [
+        "# Coverage and selection\n",
+        f"Written by `python benchmarks/coverage.py{' --quick' * options.quick}`: {runs} runs per "
+        f"row, {(time.perf_counter() - start) / 60:.0f} minutes on {machine()}. "
+        "[Inference](../inference.md) says what follows from these figures.\n",
+        "Every fit is the default adaptive BerHu. There are 12 columns, in which neighbours have "
+        "correlation 0.5, and four effects: 1.5, 1, −1 and 0.7. The noise is Gaussian, t₃, "
+        "Gaussian with a deviation that grows with the square of the active columns' sum, or half "
+        f"shared within {N_CLUSTERS} clusters, as the columns then are. 'blocks' is the paper's "
+        "Model 1. Coverage is that of 95% intervals for the true non-zero slopes, a dropped one "
+        "counting as a miss. Each ± is a Monte Carlo standard error.\n",
+        "## Default standard errors\n",
+        table(oracle, keys, ways, by_way),
+        f"## Bootstrap\n\nPercentile intervals of {resamples} resamples; {boot_runs} runs a row.\n",
+        table(
+            boot,
+            keys,
+            ["coverage", "width", "noise whose interval excludes 0"],
+            lambda part: [*interval_cells(part), with_error(part["false_alarms"], 3)],
+        ),
+        "## Selection and false alarms\n\nShares of runs, and of noise variables.\n",
+        table(oracle, keys, selection, selection_cells),
+        "## The scale\n\nCoverage of `scale ± 1.96·scale_se`.\n",
+        table(scales, keys, ["true scale", "fit", "`refit()`"], scale_cells),
+        "## The other covariance types\n",
+        table(results[results["cov_type"] != "oracle"], [*keys, "cov_type"], ways, by_way),
+    ]
+    (options.out / "coverage.md").write_text("\n".join(text), encoding="utf-8")
+    print(f"Wrote {options.out / 'coverage.md'}")
+
+
+if __name__ == "__main__":
+    main()
