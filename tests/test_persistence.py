@@ -136,7 +136,7 @@ def test_format_1_still_opens(name, prostate):
     expected = json.loads((FIXTURES / "format-1.json").read_text())
     frame = res.get_prediction(prostate[::20]).summary_frame()
     np.testing.assert_allclose(frame, expected["predictions"], rtol=1e-9)
-    np.testing.assert_allclose(res.tidy().iloc[:, :6], expected["tidy"], rtol=1e-9)
+    np.testing.assert_allclose(res.tidy().iloc[:, :6], np.array(expected["tidy"], float), rtol=1e-9)
     np.testing.assert_allclose(res.path.table["criterion"], expected["criterion"], rtol=1e-12)
     assert res.model.formula in " ".join(str(res.summary()).split())
     np.testing.assert_allclose(res.model.fit(res.lam).params, res.params, atol=1e-7)

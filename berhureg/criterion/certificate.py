@@ -23,7 +23,7 @@ TARGET_GAP = 1e-8
 """Solvers try again above this gap, well before a fit would count as not converged."""
 FAR_SPREADS = 50.0
 _EXACT_FIT_SHARE = 1e-6
-_FEASIBILITY_TOLERANCE = 1e-9
+_FEASIBILITY_TOLERANCE = 1e-10
 
 
 class Certificate(NamedTuple):
@@ -73,17 +73,10 @@ def certify(
         bound = _lower_bound(relaxed, retried, coefs[doubtful], chosen, None)
         gap[doubtful] = np.fmin(gap[doubtful], (primal[doubtful] - bound) / size[doubtful])
 
-    gap = np.where(np.isnan(gap) | ~_feasible(problem, coefs), np.inf, np.maximum(gap, 0.0))
+    reach = 1 + np.abs(coefs / problem.coef_units).max(axis=1, initial=0.0)
+    infeasible = problem.violations(coefs).max(axis=1, initial=0.0) > _FEASIBILITY_TOLERANCE * reach
+    gap = np.where(np.isnan(gap) | infeasible, np.inf, np.maximum(gap, 0.0))
     return Certificate(sums.loss, sums.loss + penalty, gap, sums.gradient)
-
-
-def _feasible(problem: Problem, coefs: np.ndarray) -> np.ndarray:
-    if problem.constraints is None:
-        return np.ones(len(coefs), dtype=bool)
-    matrix, limits, equal = problem.constraints
-    excess = coefs @ matrix.T - limits
-    allowed = _FEASIBILITY_TOLERANCE * (np.abs(matrix) @ problem.coef_units + np.abs(limits))
-    return (np.where(equal, np.abs(excess), excess) <= allowed).all(axis=1)
 
 
 def _sum_rows(problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]) -> _Sums:

@@ -117,6 +117,14 @@ class Problem:
         """Return the residuals of one fit."""
         return self.response - self.matrix @ coefs
 
+    def violations(self, coefs: np.ndarray) -> np.ndarray:
+        """Return by how many `coef_units` each constraint fails, negative where it has room."""
+        if self.constraints is None:
+            return np.zeros((*coefs.shape[:-1], 0))
+        matrix, limits, equal = self.constraints
+        excess = (coefs @ matrix.T - limits) / (np.abs(matrix) @ self.coef_units)
+        return np.where(equal, np.abs(excess), excess)
+
     def spread(self, resid: np.ndarray, df: float = 0.0) -> float:
         """Estimate the deviation of these residuals, as robustly as the loss."""
         return self.loss.spread(resid, self.freq, self.negligible_residual, df)

@@ -27,9 +27,12 @@ _COLLAPSED_SCALE = 1e-7
 class ConicProgram:
     """The problem in units where the response, the columns and the objective are near 1."""
 
-    def __init__(self, problem: Problem, norm: WeightedL1, null_resid: np.ndarray) -> None:
+    def __init__(self, problem: Problem, norm: WeightedL1, null_coefs: np.ndarray) -> None:
         self.problem, self.norm = problem, norm
-        self.unit = problem.spread(null_resid) or problem.unit
+        null_resid = problem.residuals(null_coefs)
+        # Constraints can force the fit far from the null fit, however well that one does.
+        forced = problem.unit * problem.violations(null_coefs).max(initial=0.0)
+        self.unit = max(problem.spread(null_resid), forced, 1e-6 * problem.unit)
         self.loss_unit = problem.nobs * self.unit**problem.loss.degree
         self.responses = [problem.response / self.unit]
         if isinstance(problem.loss, Huber):

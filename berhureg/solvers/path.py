@@ -99,8 +99,7 @@ class PathSolver:
     def _conic(self) -> ConicProgram:
         from berhureg.solvers.conic import ConicProgram
 
-        null_resid = self.problem.residuals(self.null.solution.coefs)
-        return ConicProgram(self.problem, self.norm, null_resid)
+        return ConicProgram(self.problem, self.norm, self.null.solution.coefs)
 
     def _certified(self, penalty: Penalty, solution: Solution, solver: str) -> Point:
         solution = self.ties.shared(solution)
@@ -131,7 +130,7 @@ class PathSolver:
         if best is None or not np.isfinite(best.objective):
             raise SolverError(
                 f"No solver found a solution at lam={penalty.lam or penalty.ridge:.6g}. Try "
-                "solver='newton' or standardize=True, or remove nearly collinear columns."
+                "standardize=True, fewer constraints, or removing nearly collinear columns."
             )
         return best
 

@@ -56,10 +56,8 @@ def binding_rows(problem: Problem, coefs: np.ndarray) -> np.ndarray:
     """Return the rows of the constraints that hold with equality at `coefs`."""
     if problem.constraints is None:
         return np.zeros((0, problem.width))
-    matrix, limits, equal = problem.constraints
-    units = np.abs(matrix) @ problem.coef_units
-    binding = equal | (limits - matrix @ coefs <= 1e-9 * units)
-    return matrix[binding] / units[binding, None]
+    rows = problem.constraints.matrix[problem.violations(coefs) >= -1e-9]
+    return rows / (np.abs(rows) @ problem.coef_units)[:, None]
 
 
 class Reference(NamedTuple):

@@ -38,13 +38,17 @@ def test_a_sum_to_zero_has_its_closed_form_and_covariance():
 
 
 @each_loss
-def test_an_active_bound_equals_an_offset(loss):
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("low", [-0.25, 1e4])
+def test_an_active_bound_equals_an_offset(loss, exact, low):
     data = simulate()
-    res = model(data, loss, penalty="none", bounds={"x2": (-0.25, 7), "x1": (-9, 9)}).fit()
-    same = model(data, loss, "y ~ . - x2", penalty="none", offset=-0.25 * data.x2).fit()
-    assert res.params["x2"] == -0.25
+    if exact:
+        data["y"] = data.x1 - data.x2
+    res = model(data, loss, penalty="none", bounds={"x2": (low, None), "x1": (-1e5, 1e5)}).fit()
+    same = model(data, loss, "y ~ . - x2", penalty="none", offset=low * data.x2).fit()
+    assert res.params["x2"] == low
     assert np.isnan(res.bse["x2"])
-    np.testing.assert_allclose(res.params.drop("x2"), same.params, atol=1e-8)
+    np.testing.assert_allclose(res.params.drop("x2"), same.params, atol=1e-8 * max(low, 1))
     np.testing.assert_allclose(res.bse.drop("x2"), same.bse, rtol=1e-6)
     assert "Held at a bound" in res.notes[0]
 
