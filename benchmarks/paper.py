@@ -81,23 +81,21 @@ def simulation_run(model: int, n: int, run: int) -> list[dict[str, Any]]:
     return rows
 
 
-def prostate_run(run: int) -> list[dict[str, Any]]:
+def prostate_run(corrected: bool, run: int) -> list[dict[str, Any]]:
     """Split the prostate data 67 to 30 at random, and score every method."""
-    data = load_prostate().sample(frac=1, random_state=run)
+    data = load_prostate(corrected=corrected).sample(frac=1, random_state=run)
     train, test = data[:67], data[67:]
     fits = {("ls", "OLS"): berhureg.ols("lpsa ~ .", train, penalty="none").fit(solver="newton")}
     fits |= all_fits("lpsa ~ .", train, run)
 
-    # Two ways in which the paper's Huber lasso could have come to be so much worse than ours.
+    # Tells whether the paper's much worse Huber lasso comes from the estimator or from its tuning.
     lasso = fits["huber", "ad-lasso"]
-    table = lasso.path.table
-    unhalved = (table["criterion"] + table["df"] * np.log(67) / (2 * 67)).idxmin()
     fits["huber", "ad-lasso at the paper's mean λ"] = lasso.model.fit(26.27, solver="newton")
-    fits["huber", "ad-lasso, BIC's price doubled"] = lasso.model.fit(unhalved, solver="newton")
     return [
         {
             "loss": loss,
             "method": method,
+            "corrected": corrected,
             "lam": fit.lam,
             "lam2": fit.lam2,
             "error": ((fit.predict(test) - test["lpsa"]) ** 2).mean(),
@@ -113,7 +111,9 @@ def main() -> None:
     runs, sizes = (range(2), [100]) if options.quick else (range(100), [100, 200, 400])
     tasks = itertools.product([1, 2, 3], sizes, runs)
     simulated = run_all(simulation_run, tasks, options.jobs, "Models 1 to 3")
-    prostate = run_all(prostate_run, zip(runs), options.jobs, "Prostate data")
+    prostate = run_all(
+        prostate_run, itertools.product([False, True], runs), options.jobs, "Prostate data"
+    )
     others = other_designs.report(runs, options.jobs)
 
     test = fixed_design(1, 10_000)

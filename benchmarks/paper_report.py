@@ -53,7 +53,7 @@ def selection_tables(simulated: pd.DataFrame, empty_error: float) -> str:
                 theirs = paper.loc[model, n, loss, method][INDICATORS]
                 cells = [f"{ours} ({value:g})" for ours, value in zip(cells, theirs, strict=True)]
             empty = (runs["true_kept"] + runs["false_kept"] == 0).sum()
-            errors = [with_error(runs["rpe"], 3), f"{runs['rpe'].median():.3f}", empty]
+            errors = [with_error(runs["rpe"], 4), f"{runs['rpe'].median():.4f}", empty]
             rows.append([n, LOSS_NAMES[loss], method, *cells, *errors])
         header = ["n", "loss", "method", *INDICATORS, "mean RPE", "median RPE", "empty"]
         parts += [f"## Table {model}: Model {model}, {NOISES[model]}\n", markdown(header, rows)]
@@ -67,16 +67,19 @@ def prostate_table(prostate: pd.DataFrame) -> str:
         return f"{values.mean():.{digits}f} ({values.std():.{digits}f})"
 
     rows = []
-    for (loss, method), runs in prostate.groupby(["loss", "method"], sort=False):
+    for (loss, method), both in prostate.groupby(["loss", "method"], sort=False):
+        runs, corrected = both[~both["corrected"]], both[both["corrected"]]
         levels = "" if method == "OLS" else spread(runs["lam"])
         levels += f"; {spread(runs['lam2'])}" if method == "ad-en" else ""
         their_levels, their_error = PAPER_TABLE_4.get((loss, method), ("", ""))
-        errors, size = [spread(runs["error"], 3), their_error], runs["selected"].map(len).mean()
-        rows.append([LOSS_NAMES[loss], method, levels, their_levels, *errors, f"{size:.1f}"])
-    header = ["loss", "method", "λ; λ₂", "the paper's", "test error", "the paper's", "selected"]
+        errors = [spread(runs["error"], 3), their_error, spread(corrected["error"], 3)]
+        size = f"{runs['selected'].map(len).mean():.1f}"
+        rows.append([LOSS_NAMES[loss], method, size, levels, their_levels, *errors])
+    measures = ["λ; λ₂", "the paper's", "test error", "the paper's", "row 32 corrected"]
     return (
         "## Table 4: the prostate data\n\nMeans over the splits, with standard deviations in "
-        f"brackets.\n\n{markdown(header, rows)}"
+        "brackets. Row 32 is as first published, except in the last column.\n\n"
+        + markdown(["loss", "method", "selected", *measures], rows)
     )
 
 
@@ -131,7 +134,7 @@ def draw_plots(simulated: pd.DataFrame, prostate: pd.DataFrame, folder: Path) ->
     figures = {
         "prediction-error": box_plots(simulated, "rpe", "relative prediction error"),
         "first-coefficient": box_plots(simulated, "first", "first coefficient (the truth is 3)"),
-        "prostate-selection": selection_histogram(prostate),
+        "prostate-selection": selection_histogram(prostate[~prostate["corrected"]]),
     }
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=100)

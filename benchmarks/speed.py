@@ -166,7 +166,7 @@ def large_fits() -> str:
     for n, p, zeros in [(100_000, 50, 0), (1_000_000, 50, 0), (200, 20_000, 0), (5_000, 50, 0.5)]:
         data = make_data(n, p)
         data["y"] = data["y"].mask(np.random.default_rng(1).random(n) < zeros, 0.0)
-        ((seconds, fit),) = timed(partial(default_fit, data))
+        ((seconds, fit),) = timed(partial(default_fit, data), seconds=25)
         selected, gap = len(fit.selected), fit.path.table["gap"].max()
         del fit
         tracemalloc.start()
@@ -193,9 +193,8 @@ def small_fits() -> str:
         ).fit(),
         "500 bootstrap resamples of the `rlm` fit, one core": lambda: fit.bootstrap(500),
     }
-    return markdown(
-        ["prostate data", "time"], ([k, f"{timed(c)[0][0]:.2f} s"] for k, c in calls.items())
-    )
+    times = [f"{seconds:.2f} s" for seconds, _ in timed(*calls.values(), seconds=40)]
+    return markdown(["prostate data", "time"], zip(calls, times, strict=True))
 
 
 PARTS = {"huber": huber_paths, "ls": least_squares_path, "large": large_fits, "small": small_fits}

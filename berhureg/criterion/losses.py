@@ -5,16 +5,26 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
-from berhureg.criterion.arrays import counted, median_spread, total
+from berhureg.criterion.arrays import counted, median_spread, take, total
 
 OUTLIER_SPREADS = 3.0
 """A residual beyond this many noise deviations marks an outlier."""
 _COLLAPSE_RATIO = 0.4
+_SORTED_ROWS = 2000
+_SCALE_ITERATIONS = 8
+
+
+class Scale(NamedTuple):
+    """Huber's scale, the rows within ``±M·s``, and their sum of squares."""
+
+    value: float
+    inside: np.ndarray
+    squares: float
 
 
 @dataclass(frozen=True)
@@ -50,9 +60,48 @@ class Huber:
 
     def scale(self, resid: np.ndarray, freq: np.ndarray | None) -> float:
         """Return the ``s`` that minimises the loss at these residuals."""
-        return math.sqrt(self.squared_scale(resid * resid, freq, _n_observations(resid, freq)))
+        nobs = _n_observations(resid, freq)
+        if len(resid) <= _SORTED_ROWS:
+            return math.sqrt(self._squared_scale(resid * resid, freq, nobs))
+        some = slice(None, None, 2 * len(resid) // _SORTED_ROWS)
+        guess = self.scale(resid[some], take(freq, some))
+        return self.fit_scale(resid, freq, nobs, 0.0, guess, 0.0).value
 
-    def squared_scale(
+    def fit_scale(
+        self,
+        resid: np.ndarray,
+        freq: np.ndarray | None,
+        room: float,
+        extra: float,
+        guess: float,
+        floor: float,
+    ) -> Scale:
+        """Solve ``extra/s² + Σ min(r²/s², M²) = room`` for ``s ≥ floor``, starting from `guess`.
+
+        This is Newton's method in ``1/s²``, which from a good guess beats the closed form's sort.
+        """
+        squares, bound = resid * resid, self.M**2
+        weighted, count = counted(squares, freq), _n_observations(resid, freq)
+        scale, previous, inner = max(guess, floor), -1.0, 0.0
+        for iteration in range(_SCALE_ITERATIONS + 1):
+            inside = squares <= bound * scale * scale
+            n_inside = float(np.count_nonzero(inside) if freq is None else freq.dot(inside))
+            if n_inside == previous:
+                break
+            inner = extra + float(weighted.dot(inside))
+            left = room - bound * (count - n_inside)
+            if left > 0 and iteration < _SCALE_ITERATIONS - 1:
+                better, previous = max(math.sqrt(inner / left), floor), n_inside
+            else:
+                better = max(math.sqrt(self._squared_scale(squares, freq, room, extra)), floor)
+                inside = squares <= bound * better * better
+                return Scale(better, inside, extra + float(weighted.dot(inside)))
+            if better == scale:
+                break
+            scale = better
+        return Scale(scale, inside, inner)
+
+    def _squared_scale(
         self, squares: np.ndarray, freq: np.ndarray | None, room: float, extra: float = 0.0
     ) -> float:
         """Solve ``extra/s² + Σ min(r²/s², M²) = room`` for ``s²`` by one sort; 0 if none does."""

@@ -94,7 +94,7 @@ class BerHu(WeightedL1):
         weights = self.weights[order]
         ranked = sizes[order] if sizes.ndim == 1 else np.take_along_axis(sizes, order, -1)
         bounds = (weights * ranked * ranked).cumsum(-1) / (offset + weights.cumsum(-1))
-        return np.sqrt(bounds.max(axis=-1))
+        return np.sqrt(bounds[bounds.argmax()] if sizes.ndim == 1 else bounds.max(axis=-1))
 
     def _knee(self, coefs: np.ndarray) -> np.ndarray:
         """Return ``L·τ``, where the penalty turns from linear to quadratic."""

@@ -140,12 +140,10 @@ def _notes(results: PenalizedHuberResults) -> Iterator[str]:
 
 def _assumptions(results: PenalizedHuberResults) -> str:
     options = results.model._options
-    noise = {
-        "oracle": "independent noise of equal variance",
-        "cluster": "independent clusters",
-    }.get(results.cov_type, "independent noise")
-    if options.loss == "huber":
-        noise += ", symmetric about the fit"
+    unit = "clusters" if results.cov_type == "cluster" else "rows"
+    traits = ["of equal variance"] * (results.cov_type == "oracle")
+    traits += ["symmetric about 0"] * (options.loss == "huber")
+    noise = f"independent {unit}" + (f" with noise {' and '.join(traits)}" if traits else "")
     if options.family.is_ridge and results.lam > 0:
         return f"P-values assume {noise}, and ignore the bias that ridge brings."
     selects = options.family.penalizes and results.lam > 0

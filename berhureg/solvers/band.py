@@ -21,12 +21,11 @@ from berhureg.solvers.states import (
     InlierGram,
     SquaresState,
     State,
-    fit_scale,
     huber_curvature,
 )
 
 _BAND_SHARE = 0.02
-_BAND_ROWS_AT_LEAST = 300
+_BAND_ROWS_AT_LEAST = 120
 _WORTHWHILE_CELLS = 200_000
 _WORTHWHILE_ROWS_PER_COLUMN = 20
 
@@ -67,7 +66,7 @@ class _Ledger:
         """Read every row at `coefs`, and return the state there."""
         problem = self.problem
         resid = self._residuals(coefs)
-        scale = fit_scale(self.loss, resid, problem.freq, problem.nobs, 0.0, guess, floor)
+        scale = self.loss.fit_scale(resid, problem.freq, problem.nobs, 0.0, guess, floor)
         if scale.value <= floor:
             return HuberState.at(problem, coefs, floor, floor)
         edge = self.loss.M * scale.value
@@ -77,9 +76,10 @@ class _Ledger:
         margins -= edge
         np.abs(margins, out=margins)
         margins *= self.inverse_reach
-        sample = np.sort(margins[:: max(len(margins) // 2000, 1)])
+        sample = margins[:: max(len(margins) // 1000, 1)]
         share = min(max(_BAND_SHARE, _BAND_ROWS_AT_LEAST / len(margins)), 0.5)
-        radius = float(sample[int(share * len(sample))])
+        rank = int(share * len(sample))
+        radius = float(np.partition(sample, rank)[rank])
         band = (margins < radius).nonzero()[0]
         anchor = _Anchor(self, band, resid[band], scale.value, scale.squares, radius)
         return BandState(anchor, coefs, scale.value, floor)
@@ -148,14 +148,14 @@ class BandState(State):
         # The anchor's sums keep every row on its old side: take the band's share out of them.
         assumed = counted(resid * anchor.inside, anchor.freq)
         extra = max(squares - float(assumed @ resid), 0.0)
-        self.scale, self.inside, self.squares = fit_scale(
-            loss, resid, anchor.freq, anchor.room, extra, guess, floor
+        self.scale, self.inside, self.squares = loss.fit_scale(
+            resid, anchor.freq, anchor.room, extra, guess, floor
         )
         edge = loss.M * self.scale
         beyond = np.minimum(np.maximum(resid, -edge), edge) - edge * anchor.sides
-        corrections = np.array([beyond, resid * self.inside])
-        products = inner + (counted(corrections, anchor.freq) - assumed) @ anchor.matrix
-        self.gradient, self.inner = 2 / self.scale * products[0] + anchor.outer, products[1]
+        pull = inner + (counted(beyond, anchor.freq) - assumed) @ anchor.matrix
+        self.gradient = 2 / self.scale * pull + anchor.outer
+        self.resid, self.anchored_inner = resid, inner
 
     def moved(self, step: np.ndarray, floor: float | None = None) -> State:
         """Return the state at ``coefs + step``, optionally under another floor."""
@@ -172,5 +172,6 @@ class BandState(State):
         anchor, factor = self.anchor, 2 / self.scale
         gram = submatrix(anchor.current_gram.at(self.inside), columns)
         units = factor * self.problem.column_squares[columns]
-        products = self.inner[columns] if profiled else None
+        joined = counted(self.resid * self.inside - self.resid * anchor.inside, anchor.freq)
+        products = (self.anchored_inner + joined @ anchor.matrix)[columns] if profiled else None
         return huber_curvature(gram, products, self.squares, factor, units)

@@ -36,7 +36,7 @@ class _Conditions:
         self.signs = np.sign(state.coefs)
         allowed = np.where(self.signs, 0.0, thresholds)
         self.errors = (np.abs(self.pull - self.signs * thresholds) - allowed) * precision
-        self.error = self.errors.max()
+        self.error = float(self.errors[self.errors.argmax()])  # several times faster than max()
 
 
 def minimize(state: State, penalty: Penalty) -> State:
@@ -137,7 +137,7 @@ def _step(
     """Decrease the quadratic model without letting a coefficient change sign."""
     step = curvature.solve(descent)
     crossed = (coefs + step) * signs < 0
-    if not crossed.any():
+    if not np.count_nonzero(crossed):
         return step
 
     def pinned_at_zero(pinned: np.ndarray) -> np.ndarray:

@@ -163,7 +163,7 @@ class NewtonPath:
             return state
         slope = (coefs - before) / (latest - earlier)
         earliest, first = self.trail[0]
-        if earliest > earlier and ((first == 0) == (coefs == 0)).all():
+        if earliest > earlier and not np.count_nonzero(np.logical_xor(first, coefs)):
             bending = (slope - (before - first) / (earlier - earliest)) / (latest - earliest)
             slope += bending * (level - earlier)
         step = slope * (level - latest)

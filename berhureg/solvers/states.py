@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dgemm
@@ -16,10 +15,8 @@ from scipy.linalg.blas import dgemm
 from berhureg.criterion import arrays
 from berhureg.criterion.arrays import counted, submatrix
 from berhureg.criterion.curvature import Curvature, DenseCurvature, from_root, rank_one_update
-from berhureg.criterion.losses import Huber
+from berhureg.criterion.losses import Huber, Scale
 from berhureg.criterion.problem import Problem
-
-_SCALE_ITERATIONS = 8
 
 
 class State:
@@ -96,50 +93,6 @@ class SquaresState(State):
         return from_root(sizes * problem.matrix[:, columns], units)
 
 
-class Scale(NamedTuple):
-    """Huber's scale, the rows within ``±M·s``, and their sum of squares."""
-
-    value: float
-    inside: np.ndarray
-    squares: float
-
-
-def fit_scale(
-    loss: Huber,
-    resid: np.ndarray,
-    freq: np.ndarray | None,
-    room: float,
-    extra: float,
-    guess: float,
-    floor: float,
-) -> Scale:
-    """Solve ``extra/s² + Σ min(r²/s², M²) = room`` for ``s ≥ floor``, starting from `guess`.
-
-    This is Newton's method in ``1/s²``, which from a good guess beats the closed form's sort.
-    """
-    squares, bound = resid * resid, loss.M**2
-    weighted = counted(squares, freq)
-    count = len(resid) if freq is None else float(freq.sum())
-    scale, previous, inner = max(guess, floor), -1.0, 0.0
-    for iteration in range(_SCALE_ITERATIONS + 1):
-        inside = squares <= bound * scale * scale
-        n_inside = float(np.count_nonzero(inside) if freq is None else freq.dot(inside))
-        if n_inside == previous:
-            break
-        inner = extra + float(weighted.dot(inside))
-        left = room - bound * (count - n_inside)
-        if left > 0 and iteration < _SCALE_ITERATIONS - 1:
-            better, previous = max(math.sqrt(inner / left), floor), n_inside
-        else:
-            better = max(math.sqrt(loss.squared_scale(squares, freq, room, extra)), floor)
-            inside = squares <= bound * better * better
-            return Scale(better, inside, extra + float(weighted.dot(inside)))
-        if better == scale:
-            break
-        scale = better
-    return Scale(scale, inside, inner)
-
-
 class InlierGram:
     """The Gram matrix of the inliers, updated only for the rows that change side."""
 
@@ -195,7 +148,7 @@ class HuberState(State):
 
     def _fit_scale(self, resid: np.ndarray, guess: float) -> Scale:
         problem = self.problem
-        return fit_scale(self.loss, resid, problem.freq, problem.nobs, 0.0, guess, self.floor)
+        return self.loss.fit_scale(resid, problem.freq, problem.nobs, 0.0, guess, self.floor)
 
     def _clip(self, resid: np.ndarray, scale: float) -> np.ndarray:
         edge = self.loss.M * scale

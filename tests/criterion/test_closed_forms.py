@@ -20,17 +20,19 @@ def draw(seed, p=7):
 
 
 @seeds
-def test_huber_loss_and_scale(seed):
+@pytest.mark.parametrize("n", [40, 5000])
+def test_huber_loss_and_scale(seed, n):
     rng = np.random.default_rng(seed)
-    resid, M = rng.standard_t(2, 40), rng.uniform(1.1, 3)
+    resid, M = rng.standard_t(2, n), rng.uniform(1.1, 3)
     value, scale = huber_loss(resid, M)
     assert Huber(M).value(resid, None) == pytest.approx(value, rel=1e-12)
     assert Huber(M).scale(resid, None) == pytest.approx(scale, rel=1e-6)
 
 
-@pytest.mark.parametrize(("M", "zeros"), [(1.345, 19), (1.0, 0), (0.5, 0)])
-def test_the_scale_vanishes_with_many_zero_residuals_or_a_small_threshold(M, zeros):
-    resid = np.random.default_rng(0).normal(size=40) * (np.arange(40) >= zeros)
+@pytest.mark.parametrize("n", [40, 5000])
+@pytest.mark.parametrize(("M", "zeros"), [(1.345, 0.46), (1.0, 0), (0.5, 0)])
+def test_the_scale_vanishes_with_many_zero_residuals_or_a_small_threshold(M, zeros, n):
+    resid = np.random.default_rng(0).normal(size=n) * (np.arange(n) >= zeros * n)
     assert Huber(M).scale(resid, None) == 0
     assert Huber(M).value(resid, None) == pytest.approx(huber_loss(resid, M)[0], rel=1e-12)
 
