@@ -28,10 +28,16 @@ DESIGNS = {
     "wide, sparse": Setting(100, 500, FEW),
     "wide, grouped": Setting(100, 2000),
 }
+PENALTIES: dict[str, dict[str, Any]] = {
+    "adaptive BerHu": {},
+    "adaptive BerHu, `gamma=2`": {"gamma": 2},
+    "adaptive lasso": {"penalty": "adaptive-lasso"},
+    "ridge": {"penalty": "ridge"},
+}
 PILOT_WIDTHS = (20, 40, 60, 100, 300)
 
 
-def score(setting: Setting, run: int, **options: str) -> dict[str, Any]:
+def score(setting: Setting, run: int, **options: Any) -> dict[str, Any]:
     """Draw a design and its noise, fit, and measure selection and prediction."""
     rng, (n, p, effects) = np.random.default_rng([setting.p, run]), setting
     if effects is None:
@@ -54,10 +60,10 @@ def score(setting: Setting, run: int, **options: str) -> dict[str, Any]:
 
 def design_run(name: str, run: int) -> list[dict[str, Any]]:
     """Compare the penalties on one draw."""
-    penalties = ["adaptive-berhu", "adaptive-lasso", *["ridge"] * (name == "dense")]
     return [
-        {"design": name, "option": penalty, **score(DESIGNS[name], run, penalty=penalty)}
-        for penalty in penalties
+        {"design": name, "option": label, **score(DESIGNS[name], run, **options)}
+        for label, options in PENALTIES.items()
+        if label != "ridge" or name == "dense"
     ]
 
 

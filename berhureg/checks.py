@@ -16,7 +16,14 @@ from berhureg.errors import InputError, UnknownOptionError, suggest
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_OTHER_LIBRARIES = {"alpha": "lam", "lambda_": "lam", "random_state": "seed", "nfolds": "cv"}
+_OTHER_LIBRARIES = {
+    "alpha": "lam",
+    "lambda_": "lam",
+    "random_state": "seed",
+    "nfolds": "cv",
+    "exog": "data",
+    "newdata": "data",
+}
 
 
 def known_keywords(function: Callable[P, T]) -> Callable[P, T]:

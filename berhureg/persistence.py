@@ -84,7 +84,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    PenalizedHuber or PenalizedHuberResults
+    PenalizedHuber, PenalizedHuberResults or BootstrapResults
         Whichever was saved.
     """
     return _restore(storage.read_state(path))

@@ -27,7 +27,7 @@ from berhureg.persistence import Saveable, as_plain
 from berhureg.record import Record
 from berhureg.report.ecosystem import register_with_stargazer
 from berhureg.result_members import ResultMembers
-from berhureg.tuning.inputs import Tuning
+from berhureg.tuning.inputs import Sample, Tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +50,10 @@ class PenalizedHuberResults(ResultMembers, Saveable):
     def __init__(self, model: PenalizedHuber, options: FitOptions, record: Record) -> None:
         self.model, self._options, self._record = model, options, record
         register_with_stargazer(PenalizedHuberResults)
+
+    @property
+    def _sample(self) -> Sample:
+        return sample_of(self.model._design)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Return the report, with intervals at level ``1 - alpha``.
@@ -233,13 +237,12 @@ class PenalizedHuberResults(ResultMembers, Saveable):
         codes = codes if groups is None else group_codes(design, groups, "groups")
         if tuning.solver == "auto":
             tuning = replace(tuning, solver="newton")  # so many fits are no small job
-        estimator = self.model._options.estimator()
+        resampler = Resampler(self._sample, self.model._options.estimator(), tuning, codes, seed)
         with Progress(progress, "Bootstrap", "resample") as bar:
-            outcomes = Resampler(sample_of(design), estimator, tuning, codes, seed).run(
-                n, n_jobs, bar
-            )
+            draws, failures = resampler.run(n, n_jobs, bar)
+        frame = pd.DataFrame(np.array(list(draws.values())), list(draws), self._names.copy())
         n_clusters = None if codes is None else int(codes.max()) + 1
-        return BootstrapResults(self.params, outcomes, self._intercept_name, n_clusters)
+        return BootstrapResults(self.params, frame, failures, self._intercept_name, n_clusters)
 
     def grouping(self) -> pd.DataFrame:
         """Set the grouping bound of the paper's Theorem 1 beside what it bounds.
@@ -252,10 +255,7 @@ class PenalizedHuberResults(ResultMembers, Saveable):
             A row for each pair of selected columns, the most correlated first. `difference` is
             ``|w_i·β_i - w_j·β_j|`` on the standardized columns, and is at most `bound`.
         """
-        design = self.model._design
-        return grouping_table(
-            sample_of(design), design.exog_names, self.model._options, self._record
-        )
+        return grouping_table(self._sample, self._names, self.model._options, self._record)
 
     def plot_path(self, ax: Axes | None = None, *, max_labels: int = 20) -> Figure:
         """Draw the coefficients against λ, naming up to `max_labels` of the selected ones."""

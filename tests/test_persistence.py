@@ -72,6 +72,14 @@ def test_a_model_comes_back_whole(route, prostate, tmp_path):
     assert str(back.fit(1.0).summary()) == str(built.fit(1.0).summary())
 
 
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_bootstrap_comes_back_whole(res, route, tmp_path):
+    boot = res.bootstrap(3)
+    back = ROUTES[route](boot, tmp_path / "saved")
+    pd.testing.assert_frame_equal(back.draws, boot.draws, check_exact=True)
+    assert str(back.summary()) == str(boot.summary())
+
+
 def test_a_new_process_prints_and_predicts_the_same(res, prostate, tmp_path):
     res.save(tmp_path / "saved")
     (tmp_path / "pickled").write_bytes(pickle.dumps(res))
@@ -141,3 +149,10 @@ def test_format_1_still_opens(name, prostate):
     assert res.model.formula in " ".join(str(res.summary()).split())
     np.testing.assert_allclose(res.model.fit(res.lam).params, res.params, atol=1e-7)
     assert res.refit().selected == res.selected
+
+
+def test_a_format_1_bootstrap_still_opens():
+    boot = berhureg.load(FIXTURES / "format-1-bootstrap.berhureg")
+    expected = json.loads((FIXTURES / "format-1.json").read_text())
+    np.testing.assert_allclose(boot.tidy(), expected["bootstrap"], rtol=1e-12)
+    assert "8 clusters" in str(boot.summary())

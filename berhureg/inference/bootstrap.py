@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from berhureg import checks
-from berhureg.errors import ConvergenceWarning, SolverError, warn
+from berhureg.persistence import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +15,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class BootstrapResults:
+class BootstrapResults(Saveable):
     """The coefficients over resamples, from `PenalizedHuberResults.bootstrap`.
 
     Attributes
@@ -36,24 +34,20 @@ class BootstrapResults:
         The number of clusters, if clusters rather than rows were resampled.
     """
 
+    _kind = "bootstrap"
+
     def __init__(
         self,
         params: pd.Series,
-        outcomes: list[np.ndarray | str],
+        draws: pd.DataFrame,
+        failures: dict[str, int],
         intercept: str | None,
         n_clusters: int | None,
     ) -> None:
-        self.params, self.n, self.n_clusters = params, len(outcomes), n_clusters
-        self._intercept = intercept
-        fitted = {i: row for i, row in enumerate(outcomes) if not isinstance(row, str)}
-        self.failures = dict(Counter(row for row in outcomes if isinstance(row, str)).most_common())
-        self.n_failed = self.n - len(fitted)
-        if self.failures:
-            text = f"{self.n_failed} of {self.n} resamples failed. {next(iter(self.failures))}"
-            if len(fitted) < 2:
-                raise SolverError(text)
-            warn(text, ConvergenceWarning)
-        self.draws = pd.DataFrame(np.array(list(fitted.values())), list(fitted), params.index)
+        self.params, self.draws, self.failures = params, draws, failures
+        self._intercept, self.n_clusters = intercept, n_clusters
+        self.n_failed = sum(failures.values())
+        self.n = len(draws) + self.n_failed
 
     @property
     def selection_frequency(self) -> pd.Series:
@@ -105,6 +99,23 @@ class BootstrapResults:
         from berhureg.report.plots import plot_selection
 
         return plot_selection(self, ax, max_terms)
+
+    def _to_state(self, portable: bool) -> dict[str, Any]:
+        return {
+            "names": list(self.params.index),
+            "params": self.params.to_numpy(copy=True),
+            "numbers": self.draws.index.to_numpy(copy=True),
+            "draws": self.draws.to_numpy(copy=True),
+            "failures": dict(self.failures),
+            "intercept": self._intercept,
+            "n_clusters": self.n_clusters,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> BootstrapResults:
+        params = pd.Series(state["params"], state["names"])
+        draws = pd.DataFrame(state["draws"], state["numbers"], state["names"])
+        return cls(params, draws, state["failures"], state["intercept"], state["n_clusters"])
 
     def __repr__(self) -> str:
         return self.summary().as_text()

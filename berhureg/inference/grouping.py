@@ -13,20 +13,20 @@ from berhureg.tuning.inputs import Sample
 
 
 def grouping_table(
-    sample: Sample, names: tuple[str, ...], model: ModelOptions, record: Record
+    sample: Sample, names: pd.Index, model: ModelOptions, record: Record
 ) -> pd.DataFrame:
     """Return both sides of the bound for each pair of selected, penalized columns."""
     _check_applies(model, record)
     columns = np.flatnonzero((record.params != 0) & (record.penalty_weights > 0))
-    importance = np.ones(len(sample.response)) if sample.weights is None else sample.weights
-    importance = arrays.counted(importance, sample.freq)
     raw = np.column_stack([sample.response, sample.exog[:, columns]])
-    centred = raw - np.average(raw, axis=0, weights=importance)
-    moments = arrays.gram(centred, importance)[1:, 1:] / importance.sum()
-    deviations = np.sqrt(np.diag(moments))
-    deviations[deviations == 0] = 1.0
-    sizes = deviations if model.standardize else np.ones(len(columns))
-    products = arrays.gram(raw if sample.intercept is None else centred, importance)
+    products = arrays.gram(sample.centred(raw), sample.importance)
+    lengths = np.sqrt(np.diag(products)[1:])
+    lengths[lengths == 0] = 1.0
+    correlations = products[1:, 1:] / np.outer(lengths, lengths)
+    if sample.intercept is None:
+        products = arrays.gram(raw, sample.importance)
+    sizes = sample.deviations(columns) if model.standardize else np.ones(len(columns))
+    sizes[sizes == 0] = 1.0
     inner = products[1:, 1:] / np.outer(sizes, sizes)
 
     coefs, knee = record.params[columns] * sizes, model.L * record.tau
@@ -36,13 +36,13 @@ def grouping_table(
     distance = np.sqrt(np.maximum(inner[first, first] + inner[second, second] - overlap, 0.0))
     weighted, labels = (
         coefs * record.penalty_weights[columns],
-        np.array(names, dtype=object)[columns],
+        names[columns],
     )
     table = pd.DataFrame(
         {
             "first": labels[first],
             "second": labels[second],
-            "correlation": moments[first, second] / (deviations[first] * deviations[second]),
+            "correlation": correlations[first, second],
             "difference": np.abs(weighted[first] - weighted[second]),
             "bound": 2 * knee / record.lam * np.sqrt(products[0, 0]) * distance,
         }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from berhureg.criterion import arrays
 from berhureg.criterion.certificate import CONVERGED_GAP
-from berhureg.errors import BerhuregError
+from berhureg.errors import BerhuregError, ConvergenceWarning, SolverError, warn
 from berhureg.execution import Progress, run_tasks
 from berhureg.tuning.inputs import Estimator, Sample, Tuning
 from berhureg.tuning.procedure import estimate
@@ -28,8 +29,10 @@ class Resampler:
     groups: np.ndarray | None
     seed: int
 
-    def run(self, n: int, n_jobs: int | None, progress: Progress) -> list[np.ndarray | str]:
-        """Return each resample's coefficients, or the reason why it has none."""
+    def run(
+        self, n: int, n_jobs: int | None, progress: Progress
+    ) -> tuple[dict[int, np.ndarray], dict[str, int]]:
+        """Return the coefficients by resample number, and how many failed for each reason."""
         size = int(np.clip(_CELLS_PER_TASK // max(self.sample.exog.size, 1), 1, _LARGEST_BATCH))
         tasks = [(range(start, min(start + size, n)),) for start in range(0, n, size)]
         progress.expect(n)
@@ -37,7 +40,14 @@ class Resampler:
         for batch in run_tasks(self._fit_batch, tasks, n_jobs):
             outcomes += batch
             progress.advance(len(batch))
-        return outcomes
+        draws = {i: row for i, row in enumerate(outcomes) if not isinstance(row, str)}
+        failures = dict(Counter(row for row in outcomes if isinstance(row, str)).most_common())
+        if failures:
+            text = f"{n - len(draws)} of {n} resamples failed. {next(iter(failures))}"
+            if len(draws) < 2:
+                raise SolverError(text)
+            warn(text, ConvergenceWarning)
+        return draws, failures
 
     def _fit_batch(self, numbers: range) -> list[np.ndarray | str]:
         return [self._fit(number) for number in numbers]

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from berhureg import checks
-from berhureg.criterion import arrays
 from berhureg.errors import InputError
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
@@ -23,15 +22,6 @@ if TYPE_CHECKING:
 
 _STANDARDIZED = "coefficient × column's standard deviation"
 _LABEL_POINTS = 8
-
-
-def _deviations(results: PenalizedHuberResults, columns: np.ndarray) -> np.ndarray:
-    design = results.model._design
-    weights = np.ones(len(design.endog)) if design.weights is None else design.weights
-    weights = arrays.counted(weights, design.freq_weights)
-    block = design.exog[:, columns]
-    block -= weights @ block / weights.sum()
-    return np.sqrt(arrays.column_squares(block, weights) / weights.sum())
 
 
 def _lambda_axis(results: PenalizedHuberResults, ax: Axes | None) -> tuple[Figure, Axes]:
@@ -61,7 +51,7 @@ def plot_path(results: PenalizedHuberResults, ax: Axes | None, max_labels: int) 
     figure, ax = _lambda_axis(results, ax)
     path, record = results.path, results._record
     columns = np.flatnonzero(path.params.to_numpy().any(axis=0) & results._slopes)
-    curves = path.params.to_numpy()[:, columns] * _deviations(results, columns)
+    curves = path.params.to_numpy()[:, columns] * results._sample.deviations(columns)
     large, selected = record.large[columns], record.params[columns] != 0
     groups = [
         (large, ORANGE, 1.6, "large group"),
@@ -163,7 +153,7 @@ def plot_coefficients(
     """Draw the selected coefficients, or the strongest of them, with their intervals."""
     max_terms, table = checks.whole_number("max_terms", max_terms, 1), results.tidy(alpha)
     columns = np.flatnonzero(table["selected"] & results._slopes)
-    deviations = _deviations(results, columns)
+    deviations = results._sample.deviations(columns)
     strength = np.abs(table["coef"].to_numpy()[columns]) * deviations
     kept = np.sort(np.argsort(-strength, kind="stable")[:max_terms])
     table = table.iloc[columns[kept]]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from berhureg.criterion.arrays import take
+from berhureg.criterion.arrays import counted, take
 from berhureg.criterion.losses import Loss
 from berhureg.criterion.penalties import Family
 from berhureg.criterion.problem import Constraints
@@ -26,6 +26,20 @@ class Sample:
     def nobs(self) -> float:
         """Number of observations: the sum of the frequencies."""
         return float(len(self.response) if self.freq is None else self.freq.sum())
+
+    @property
+    def importance(self) -> np.ndarray | None:
+        """Each row's precision weight times its frequency, or None if all are 1."""
+        return self.freq if self.weights is None else counted(self.weights, self.freq)
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """Subtract each column's weighted mean."""
+        return values - np.average(values, axis=0, weights=self.importance)
+
+    def deviations(self, columns: np.ndarray) -> np.ndarray:
+        """Return the weighted standard deviations of some design columns."""
+        squares = self.centred(self.exog[:, columns]) ** 2
+        return np.sqrt(np.average(squares, axis=0, weights=self.importance))
 
     def rows(self, rows: np.ndarray) -> Sample:
         """Return the sample of some rows, which may repeat."""

@@ -149,9 +149,7 @@ def _scaled_columns(
     sample: Sample, columns: np.ndarray, n_free: int, estimator: Estimator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     n_rows, has_intercept = len(sample.response), sample.intercept is not None
-    importance = (
-        sample.freq if sample.weights is None else arrays.counted(sample.weights, sample.freq)
-    )
+    importance = sample.importance
     shares = np.full(n_rows, 1 / n_rows) if importance is None else importance / importance.sum()
     roots = None if sample.weights is None else np.sqrt(sample.weights)[:, None]
     matrix = np.empty((n_rows, len(columns)), order="F")
