@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dpotrf, dpotrs
@@ -111,29 +113,54 @@ class FactoredCurvature:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Apply the inverse to a vector or to a matrix's columns, by Woodbury's identity."""
-        solved = self._solve_without_downdate(np.column_stack([right, self.downdate]))
-        plain, turned = solved[:, :-1], solved[:, -1]
-        remaining = max(1 - self.downdate @ turned, _DAMPING)
-        return (plain + np.outer(turned, self.downdate @ plain / remaining)).reshape(right.shape)
+        plain, (turned, remaining) = self._woodbury.solve(right), self._turned
+        return plain + np.multiply.outer(turned, self.downdate @ plain / remaining)
 
-    def _solve_without_downdate(self, right: np.ndarray) -> np.ndarray:
-        flat = self.diagonal == 0
-        inverse = np.divide(1.0, self.diagonal, out=np.zeros(len(flat)), where=~flat)
-        scaled, flat_root = self.root * np.sqrt(inverse), self.root[:, flat]
-        kernel = scaled @ scaled.T + np.eye(len(scaled))
-        sides = np.hstack([flat_root, self.root @ (inverse[:, None] * right)])
-        solved = DenseCurvature(kernel, 1e-3 * np.diag(kernel)).solve(sides)
-        through, fitted = np.hsplit(solved, [flat_root.shape[1]])
-        schur = flat_root.T @ through
-        units = np.diag(schur) + _DAMPING * self.units[flat]
-        flat_part = DenseCurvature(schur, units).solve(right[flat] - flat_root.T @ fitted)
-        solution = inverse[:, None] * (right - self.root.T @ (fitted + through @ flat_part))
-        solution[flat] = flat_part
-        return solution
+    @cached_property
+    def _turned(self) -> tuple[np.ndarray, float]:
+        """The two parts of Sherman and Morrison's correction for the downdate."""
+        turned = self._woodbury.solve(self.downdate) if self.downdate.any() else self.downdate
+        return turned, max(1 - float(self.downdate @ turned), _DAMPING)
+
+    @cached_property
+    def _woodbury(self) -> _Woodbury:
+        return _Woodbury(self.root, self.diagonal, self.units)
 
     def hat_trace(self, bend: Bend | None, columns: np.ndarray) -> float:
         """Return the trace of the hat matrix when a penalty is added to this loss's Hessian."""
-        return float(np.einsum("ij,ji->", self.root, self.bent(bend, columns).solve(self.root.T)))
+        whole = self.bent(bend, columns)
+        turned, remaining = whole._turned
+        return whole._woodbury.hat_trace() + float(np.sum((self.root @ turned) ** 2)) / remaining
+
+
+class _Woodbury:
+    """The inverse of ``root' root + diag(diagonal)``, through a matrix of the rows' size.
+
+    The flat columns, whose diagonal entry is 0, enter by their Schur complement.
+    """
+
+    def __init__(self, root: np.ndarray, diagonal: np.ndarray, units: np.ndarray) -> None:
+        self.root, self.flat = root, diagonal == 0
+        self.inverse = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=~self.flat)
+        scaled = root * np.sqrt(self.inverse)
+        kernel = scaled @ scaled.T + np.eye(len(root))
+        self.kernel = DenseCurvature(kernel, 1e-3 * np.diag(kernel))
+        self.through = self.kernel.solve(root[:, self.flat])
+        schur = root[:, self.flat].T @ self.through
+        self.schur = DenseCurvature(schur, np.diag(schur) + _DAMPING * units[self.flat])
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        root, flat = self.root, self.flat
+        fitted = self.kernel.solve(root @ (self.inverse * right.T).T)
+        flat_part = self.schur.solve(right[flat] - root[:, flat].T @ fitted)
+        solution = (self.inverse * (right - root.T @ (fitted + self.through @ flat_part)).T).T
+        solution[flat] = flat_part
+        return solution
+
+    def hat_trace(self) -> float:
+        unexplained = np.trace(self.kernel.solve(np.eye(len(self.root))))
+        by_flat = np.sum(self.through.T * self.schur.solve(self.through.T))
+        return float(len(self.root) - unexplained + by_flat)
 
 
 Curvature = DenseCurvature | FactoredCurvature

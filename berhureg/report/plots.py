@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 
 _STANDARDIZED = "coefficient × column's standard deviation"
 _LABEL_POINTS = 8
+
+
+def _legend_above(ax: Axes, side: str) -> None:
+    layout: dict[str, Any] = {"loc": f"lower {side}", "bbox_to_anchor": (int(side == "right"), 1)}
+    ax.legend(**layout, ncols=4, frameon=False, fontsize=_LABEL_POINTS, borderaxespad=0.1)
 
 
 def _lambda_axis(results: PenalizedHuberResults, ax: Axes | None) -> tuple[Figure, Axes]:
@@ -69,14 +74,7 @@ def plot_path(results: PenalizedHuberResults, ax: Axes | None, max_labels: int) 
     ax.autoscale_view()
     ax.set_xlim(path.lams[0], path.lams[-1])
     ax.set_ylabel(_STANDARDIZED)
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=4,
-        frameon=False,
-        fontsize=8,
-        borderaxespad=0.2,
-    )
+    _legend_above(ax, "left")
 
     gap = canvas.line_height(ax, _LABEL_POINTS)
     room = min(max_labels, int(1 / gap))
@@ -172,14 +170,7 @@ def plot_coefficients(
     intervals = f", with {100 * (1 - alpha):g}% interval" if np.isfinite(lower).any() else ""
     ax.set_xlabel((_STANDARDIZED if standardized else "coefficient") + intervals)
     if large.any():
-        ax.legend(
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=2,
-            frameon=False,
-            fontsize=8,
-            borderaxespad=0,
-        )
+        _legend_above(ax, "right")
     if len(kept) < len(columns):
         ax.set_title(f"strongest {len(kept)} of {len(columns):,}", loc="left", fontsize=9)
     if not len(columns):
@@ -200,14 +191,7 @@ def plot_selection(results: BootstrapResults, ax: Axes | None, max_terms: int) -
     ax.set_xlim(0, 1)
     ax.set_xlabel(f"share of {len(results.draws):,} resamples that selected the column")
     if len(shown):
-        ax.legend(
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=2,
-            frameon=False,
-            fontsize=8,
-            borderaxespad=0,
-        )
+        _legend_above(ax, "right")
     if len(shown) < len(frequency):
         ax.set_title(f"top {len(shown)} of {len(frequency):,}", loc="left", fontsize=9)
     return figure

@@ -188,10 +188,14 @@ class HuberState(State):
             return huber_curvature(gram, products, self.squares, factor, units)
         rows = self.inside.nonzero()[0]
         sizes = np.sqrt(counted(np.full(len(rows), factor), arrays.take(problem.freq, rows)))
-        root = problem.matrix[rows][:, columns] * sizes[:, None]
+        if problem.width > problem.n_rows:  # whole columns are contiguous, and here short
+            root = problem.matrix.T[columns].take(rows, 1).T
+        else:
+            root = problem.matrix[rows][:, columns]
+        root *= sizes[:, None]
         if profiled:
             along = sizes * self.resid[rows] / math.sqrt(factor * self.squares)
-            root -= along[:, None] * (along @ root)
+            root -= np.outer(along @ root, along).T
         return from_root(root, units)
 
     def score(self) -> np.ndarray:

@@ -32,14 +32,17 @@ class Sample:
         """Each row's precision weight times its frequency, or None if all are 1."""
         return self.freq if self.weights is None else counted(self.weights, self.freq)
 
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        importance = counted(np.ones(len(values)), self.importance)
+        return importance @ values / importance.sum()
+
     def centred(self, values: np.ndarray) -> np.ndarray:
         """Subtract each column's weighted mean."""
-        return values - np.average(values, axis=0, weights=self.importance)
+        return values - self._mean(values)
 
     def deviations(self, columns: np.ndarray) -> np.ndarray:
         """Return the weighted standard deviations of some design columns."""
-        squares = self.centred(self.exog[:, columns]) ** 2
-        return np.sqrt(np.average(squares, axis=0, weights=self.importance))
+        return np.sqrt(self._mean(self.centred(self.exog[:, columns]) ** 2))
 
     def rows(self, rows: np.ndarray) -> Sample:
         """Return the sample of some rows, which may repeat."""
