@@ -194,7 +194,8 @@ class PenalizedHuber(Saveable):
             For clusters: ``groups``, a label per row, and optionally ``use_correction``.
         shrinkage : bool, optional
             Whether the covariance accounts for the penalty's curvature. By default only for
-            ridge, or when the model has at least as many columns as rows.
+            ridge, or when the model has at least as many columns as rows. It ignores the
+            penalty's bias and the pilot's variation, so its intervals can be far too narrow.
         use_t : bool, optional
             Student's t or the normal law. By default t for ``"oracle"`` only.
         solver : {"auto", "newton", "cvxpy"}

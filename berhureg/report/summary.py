@@ -151,11 +151,16 @@ def _assumptions(results: PenalizedHuberResults) -> str:
         return f"P-values assume {noise}."
     text = (
         f"P-values assume {noise}, and that the selected columns were known in advance. "
-        "Noise columns that got selected can look significant"
+        "Noise columns that got selected can look significant."
     )
-    if selects:
-        text += ", and shrinkage makes intervals cover too seldom. See refit() and bootstrap()"
-    return text + "."
+    if not selects:
+        return text
+    if results.shrinkage:
+        return f"{text} With shrinkage=True, intervals can be far too narrow: see bootstrap()."
+    return (
+        f"{text} Intervals ignore the shrinkage, so they cover a little too seldom (see refit()), "
+        "or among strongly correlated columns are too wide (see bootstrap())."
+    )
 
 
 def brief(results: PenalizedHuberResults) -> str:

@@ -60,6 +60,21 @@ def test_summaries_are_eighty_columns_wide(loss, penalty):
     assert max(map(len, f"{res.summary()}\n{res!r}".splitlines())) == 80
 
 
+@pytest.mark.parametrize(
+    ("penalty", "options", "part"),
+    [
+        ("none", {}, "assume independent rows with noise of equal variance."),
+        ("none", {"cov_type": "HC3"}, "assume independent rows."),
+        ("ridge", {}, "ignore the bias that ridge brings"),
+        ("berhu", {}, "known in advance"),
+        ("berhu", {"shrinkage": True}, "far too narrow"),
+    ],
+)
+def test_the_summary_says_what_its_p_values_assume(penalty, options, part):
+    res = model(simulate(), "ls", penalty=penalty).fit(solver="newton", **options)
+    assert part in " ".join(str(res.summary()).split())
+
+
 def test_many_dropped_names_are_cut_short():
     text = str(fit(simulate(60, 400), "ls", penalty="lasso").summary())
     assert re.search(r"Not selected \(3\d\d\): .* and\s+3\d\d\s+more", text, re.DOTALL)
