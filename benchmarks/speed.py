@@ -181,6 +181,22 @@ def large_fits() -> str:
     )
 
 
+def cross_validated_fits() -> str:
+    """Time the penalties that cross-validation tunes, which is where berhureg is slowest."""
+    rows = []
+    for n, p in [(5_000, 100), (100, 2_000)]:
+        data = make_data(n, p)
+        models = [
+            build("y ~ .", data, penalty=penalty)
+            for penalty in ("ridge", "elastic-net")
+            for build in (berhureg.ols, berhureg.rlm)
+        ]
+        times = timed(*(model.fit for model in models), seconds=3)
+        rows.append([f"{n:,} × {p:,}", *(f"{seconds:.1f} s" for seconds, _ in times)])
+    header = ["n × p", "ridge, `ols`", "ridge, `rlm`", "elastic net, `ols`", "elastic net, `rlm`"]
+    return markdown(header, rows)
+
+
 def small_fits() -> str:
     """Time the work of an interactive session on the prostate data."""
     data = berhureg.datasets.load_prostate()
@@ -197,7 +213,13 @@ def small_fits() -> str:
     return markdown(["prostate data", "time"], zip(calls, times, strict=True))
 
 
-PARTS = {"huber": huber_paths, "ls": least_squares_path, "large": large_fits, "small": small_fits}
+PARTS = {
+    "huber": huber_paths,
+    "ls": least_squares_path,
+    "large": large_fits,
+    "cv": cross_validated_fits,
+    "small": small_fits,
+}
 
 
 def main() -> None:

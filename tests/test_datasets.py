@@ -15,7 +15,7 @@ def test_the_prostate_data():
     # Table 3.1 of The Elements of Statistical Learning.
     assert load_prostate("train").corr().loc["lcavol", "lweight"] == pytest.approx(0.3, abs=5e-4)
     first = load_prostate(corrected=False)
-    assert (first != data).sum(axis=None).sum() == 1
+    assert (first != data).to_numpy().sum() == 1
     assert np.exp([data.lweight[31], first.lweight[31]]) == pytest.approx([44.9, 449.25], rel=1e-3)
     with pytest.raises(berhureg.InputError, match="Did you mean 'train'"):
         load_prostate("training")

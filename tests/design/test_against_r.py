@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from design.support import all_columns, build
 
+from berhureg import ols
 from berhureg.datasets import load_prostate
 
 
@@ -29,10 +30,11 @@ def check_fit(design, case):
 @pytest.mark.parametrize("case", cases("r_lm.json"))
 def test_common_formulas_fit_as_in_r(case):
     data = load_prostate()
-    design = build(case["formula"], data)
-    assert len(design.endog) == case["nobs"]
-    check_fit(design, case)
-    np.testing.assert_allclose(all_columns(design, data[:5]).exog, design.exog[:5], rtol=1e-12)
+    res = ols(case["formula"], data, penalty="none").fit()
+    assert (res.nobs, res.nobs - res.df_resid) == (case["nobs"], case["rank"])
+    assert res.sigma == pytest.approx(case["sigma"], rel=1e-9)
+    np.testing.assert_allclose(res.fittedvalues[:5], case["fitted"], rtol=1e-8)
+    np.testing.assert_allclose(res.predict(data[:5]), case["fitted"], rtol=1e-8)
 
 
 @pytest.mark.parametrize("case", cases("r_figures.json"))
