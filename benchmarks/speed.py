@@ -198,7 +198,7 @@ def cross_validated_fits() -> str:
 
 
 def small_fits() -> str:
-    """Time the work of an interactive session on the prostate data."""
+    """Time the work of an interactive analysis of the prostate data."""
     data = berhureg.datasets.load_prostate()
     fit = berhureg.rlm("lpsa ~ .", data).fit()
     calls = {

@@ -1,13 +1,14 @@
 """Least squares on the design gives what R's lm() gives. See r_figures.R for the figures."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 from design.support import all_columns, build
 
-from berhureg import ols
+from berhureg import DataWarning, ols
 from berhureg.datasets import load_prostate
 
 
@@ -30,7 +31,10 @@ def check_fit(design, case):
 @pytest.mark.parametrize("case", cases("r_lm.json"))
 def test_common_formulas_fit_as_in_r(case):
     data = load_prostate()
-    res = ols(case["formula"], data, penalty="none").fit()
+    model = ols(case["formula"], data, penalty="none")
+    collinear = len(model.exog_names) > case["rank"]
+    with pytest.warns(DataWarning, match="collinear") if collinear else nullcontext():
+        res = model.fit()
     assert (res.nobs, res.nobs - res.df_resid) == (case["nobs"], case["rank"])
     assert res.sigma == pytest.approx(case["sigma"], rel=1e-9)
     np.testing.assert_allclose(res.fittedvalues[:5], case["fitted"], rtol=1e-8)
