@@ -81,15 +81,16 @@ class Huber:
         This is Newton's method in ``1/s²``, which from a good guess beats the closed form's sort.
         """
         squares, bound = resid * resid, self.M**2
-        weighted, count = counted(squares, freq), _n_observations(resid, freq)
+        weighted = counted(squares, freq)
         scale, previous, inner = max(guess, floor), -1.0, 0.0
         for iteration in range(_SCALE_ITERATIONS + 1):
             inside = squares <= bound * scale * scale
-            n_inside = float(np.count_nonzero(inside) if freq is None else freq.dot(inside))
+            n_inside = int(np.count_nonzero(inside))
             if n_inside == previous:
                 break
             inner = extra + float(weighted.dot(inside))
-            left = room - bound * (count - n_inside)
+            outside = len(inside) - n_inside if freq is None else float(freq.dot(~inside))
+            left = room - bound * outside
             if left > 0 and iteration < _SCALE_ITERATIONS - 1:
                 better, previous = max(math.sqrt(inner / left), floor), n_inside
             else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from berhureg.solvers.vanishing import first_floor, solve_point
 _WORKING_SET_FROM = 128
 _FIRST_WORKING_SET = 40
 _LONGEST_WIDE_JUMP = 0.5
+_PREDICTOR_DEGREE = 2
 
 
 class NullFit(NamedTuple):
@@ -143,13 +145,19 @@ class NewtonPath:
             solution, self.state = solve_point(
                 self._predicted(self.state, level), Penalty(norm, penalty.lam, penalty.ridge)
             )
-            self.trail = [*self.trail[-2:], (level, self.state.coefs)]
+            self._remember(level, self.state.coefs)
             if not whole:
                 coefs = np.zeros(self.problem.width)
                 coefs[columns] = solution.coefs
                 solution = solution._replace(coefs=coefs)
             solutions.append(self.ties.shared(solution))
         return solutions
+
+    def _remember(self, level: float, coefs: np.ndarray) -> None:
+        """Keep the last few solutions; only two, if a column has just gone in or out."""
+        trail = [point for point in self.trail if point[0] > level]
+        turned = trail and np.count_nonzero(np.logical_xor(trail[-1][1], coefs))
+        self.trail = [*trail[-1 if turned else -_PREDICTOR_DEGREE :], (level, coefs)]
 
     def _predicted(self, state: State, level: float) -> State:
         """Extrapolate the last solutions to the next level, which saves a Newton step."""
@@ -158,14 +166,11 @@ class NewtonPath:
             return state if state.floor >= floor else state.moved(0 * state.coefs, floor)
         if len(self.trail) < 2:
             return state
-        (earlier, before), (latest, coefs) = self.trail[-2:]
-        if not 0 < latest - level <= 1.5 * (earlier - latest):
+        levels, solutions = zip(*self.trail, strict=True)
+        if not 0 < levels[-1] - level <= 1.5 * (levels[-2] - levels[-1]):
             return state
-        slope = (coefs - before) / (latest - earlier)
-        earliest, first = self.trail[0]
-        if earliest > earlier and not np.count_nonzero(np.logical_xor(first, coefs)):
-            bending = (slope - (before - first) / (earlier - earliest)) / (latest - earliest)
-            slope += bending * (level - earlier)
-        step = slope * (level - latest)
+        lagrange = [math.prod([(level - b) / (a - b) for b in levels if b != a]) for a in levels]
+        coefs = solutions[-1]
+        step = np.dot(lagrange, solutions) - coefs
         step = np.where((coefs + step) * coefs > 0, step, -coefs)
         return state.moved(step, first_floor(state.problem, state.scale))
