@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from berhureg.criterion.arrays import counted
-from berhureg.criterion.certificate import TARGET_GAP, Certificate, certify
+from berhureg.criterion.certificate import CONVERGED_GAP, TARGET_GAP, Certificate, certify
 from berhureg.criterion.losses import Huber
 from berhureg.criterion.penalties import Penalty, WeightedL1
 from berhureg.criterion.problem import Problem, Solution
@@ -112,7 +112,9 @@ class PathSolver:
         point = min(point, self._certified(point.penalty, fresh, "newton"), key=_gap)
         if point.gap <= 10 * TARGET_GAP:
             return point
-        return self._solve_conic(point.penalty, point)
+        conic = self._solve_conic(point.penalty, point)
+        # Next to interpolation both gaps are rounding error, which is no reason to change solver.
+        return point if point.gap <= min(10 * conic.gap, CONVERGED_GAP) else conic
 
     def _solve_conic(self, penalty: Penalty, best: Point | None = None) -> Point:
         if self.problem.constraints is None and self.null.is_optimal(penalty):
