@@ -16,7 +16,6 @@ each_page = pytest.mark.parametrize("page", REFRESH["PAGES"], ids=lambda page: p
 
 
 @each_page
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:distributed", "ignore::ResourceWarning")
 def test_the_code_prints_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fresh = REFRESH["with_fresh_output"](page)

@@ -28,11 +28,10 @@ def test_results_do_not_depend_on_the_workers(serial, backend):
         assert all(a.equals(b) for a, b in zip(resampled(2), serial, strict=True))
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:distributed", "ignore::ResourceWarning")
 def test_folds_and_resamples_run_on_a_dask_cluster(serial):
     from distributed import Client, LocalCluster, get_task_stream
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
