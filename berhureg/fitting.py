@@ -84,5 +84,7 @@ def fit_record(
         shrinkage=cover.shrinkage,
         bse=bse,
         covariance=covariance,
-        notes=issue_remarks(design, options.tuning, found, resid, cover.df, covariance, fixed),
+        notes=issue_remarks(
+            design, options.tuning, found, resid, cover.df, covariance.columns, loadings, fixed
+        ),
     )

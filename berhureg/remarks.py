@@ -17,7 +17,6 @@ from berhureg.errors import (
     listing,
     warn,
 )
-from berhureg.inference.covariance import Covariance
 from berhureg.tuning.inputs import Tuning
 from berhureg.tuning.procedure import Estimate
 
@@ -31,10 +30,15 @@ def issue_remarks(
     found: Estimate,
     resid: np.ndarray,
     df: float,
-    covariance: Covariance,
+    columns: np.ndarray,
+    loadings: np.ndarray,
     fixed: np.ndarray,
 ) -> list[str]:
-    """Issue the warnings and return all notes. `fixed` marks what the constraints decide."""
+    """Issue the warnings and return all notes.
+
+    `loadings` is a root of the covariance of `columns`, and `fixed` marks those that the
+    constraints decide.
+    """
     names = np.array(design.exog_names, dtype=object)
     has_scale = isinstance(found.prepared.problem.loss, Huber) and found.point.scale > 0
     remarks = [
@@ -43,7 +47,7 @@ def issue_remarks(
         *_column_remarks(found, names),
         *_degeneracy_remarks(found, resid, df),
         *(_tie_remarks(design) if has_scale else ()),
-        *_error_remarks(names[covariance.columns], covariance.coefficient_loadings(), fixed),
+        *_error_remarks(names[columns], loadings, fixed),
     ]
     for text, category in remarks:
         if category is not None:

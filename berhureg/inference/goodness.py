@@ -37,7 +37,8 @@ def r_squared(
         pulled = resid.clip(-OUTLIER_SPREADS * sigma, OUTLIER_SPREADS * sigma)
         response, resid = np.where(pulled == resid, response, response - resid + pulled), pulled
     constant = _constant_column(sample)[:, None][:, : int(has_constant)]
-    baseline = fit_null(Problem(response, constant, int(has_constant), loss, problem.freq)).loss
+    alone = Problem(response, constant, int(has_constant), loss, problem.freq)
+    baseline = loss.value(alone.residuals(fit_null(alone).solution.coefs), problem.freq)
     if not baseline > 0:
         return math.nan
     return 1 - (loss.value(resid, problem.freq) / baseline) ** (2 / loss.degree)

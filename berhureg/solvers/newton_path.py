@@ -29,7 +29,6 @@ class NullFit(NamedTuple):
 
     solution: Solution
     gradient: np.ndarray
-    loss: float
     spread: float
 
     def is_optimal(self, penalty: Penalty) -> bool:
@@ -52,8 +51,7 @@ def fit_null(problem: Problem) -> NullFit:
     gradient = arrays.counted(free.score(solution), problem.freq) @ problem.matrix
     gradient[np.abs(gradient) <= 1e-13 * problem.gradient_units] = 0.0
     coefs = np.append(solution.coefs, np.zeros(problem.width - free.width))
-    loss = problem.loss.value(resid, problem.freq)
-    return NullFit(solution._replace(coefs=coefs), gradient, loss, problem.spread(resid))
+    return NullFit(solution._replace(coefs=coefs), gradient, problem.spread(resid))
 
 
 class NewtonPath:

@@ -34,8 +34,9 @@ class DegreesOfFreedom:
             return count
         columns = active_columns(problem, point.coefs)
         rules = binding_rows(problem, point.coefs)[:, columns]
+        bound = int(np.linalg.matrix_rank(rules)) if rules.size else 0
         if not self.effective:
-            return max(count - np.linalg.matrix_rank(rules), 0.0) if rules.size else count
+            return max(count - bound, 0.0)
         # A tiny floor turns the rows that are fitted exactly into the inliers.
         floor = 1e-8 * problem.unit
         if self._state is None:
@@ -44,7 +45,7 @@ class DegreesOfFreedom:
         curvature = self._state.curvature(columns, profiled=False)
         bend = point.penalty.bend(point.coefs)
         trace = curvature.hat_trace(bend, columns) - problem.n_free
-        return max(trace - (np.linalg.matrix_rank(rules) if rules.size else 0), 0.0)
+        return max(trace - bound, 0.0)
 
 
 def active_columns(problem: Problem, coefs: np.ndarray) -> np.ndarray:

@@ -42,7 +42,6 @@ class Estimate:
 
     prepared: Prepared
     lams: np.ndarray
-    lam2s: np.ndarray
     path: Path
     chosen: int
     criterion: str | None
@@ -164,7 +163,6 @@ class _Search:
         return Estimate(
             self.prepared,
             self.lams[solved],
-            self.lam2s,
             path,
             best,
             self.criterion,
