@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import os
+import sys
 import warnings
 from collections.abc import Iterable
 
@@ -60,7 +61,16 @@ def warn(message: str, category: type[BerhuregWarning] = BerhuregWarning) -> Non
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    try:
+        warnings.warn(message, category, stacklevel=level)
+    except ValueError:
+        if stderr_is_open():
+            raise
+
+
+def stderr_is_open() -> bool:
+    """Tell whether anything can be written to stderr, which daemons close or remove."""
+    return sys.stderr is not None and getattr(sys.stderr, "closed", False) is not True
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

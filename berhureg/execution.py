@@ -5,9 +5,12 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
+
+from berhureg.errors import stderr_is_open
 
 T = TypeVar("T")
 
@@ -19,8 +22,10 @@ class Progress:
 
     def __init__(self, show: bool | str = False, label: str = "", unit: str = "λ") -> None:
         self._bar: Any = None
+        if not show or not stderr_is_open():
+            return
         in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
-        if show is True or (show == "auto" and (in_terminal or "ipykernel" in sys.modules)):
+        if show is True or in_terminal or "ipykernel" in sys.modules:
             from tqdm import tqdm
 
             delay = 0.0 if show is True else _SECONDS_BEFORE_BAR
@@ -80,6 +85,23 @@ class _SingleThreaded:
 single_threaded = _SingleThreaded()
 
 
+def interruptible(call: Callable[[], T]) -> T:
+    """Run compiled code in a thread, so that Ctrl-C need not wait for it to return."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    worker = threading.Thread(target=run, daemon=True)
+    worker.start()
+    while worker.is_alive():
+        worker.join(0.1)  # a wait without a limit is deaf to Ctrl-C on Windows
+    return outcome.result()
+
+
 def _run_task(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
     with single_threaded():
         return function(*arguments)
@@ -91,5 +113,10 @@ def run_tasks(
     """Call `function` on each tuple of arguments through joblib, and yield the results in order."""
     from joblib import Parallel, delayed
 
-    parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    return parallel(delayed(_run_task)(function, arguments) for arguments in tasks)
+    if not stderr_is_open():  # starting a process flushes it
+        return (_run_task(function, arguments) for arguments in tasks)
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend returns lists only
+        parallel = Parallel(n_jobs=n_jobs)
+    return iter(parallel(delayed(_run_task)(function, arguments) for arguments in tasks))

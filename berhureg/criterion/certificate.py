@@ -80,8 +80,27 @@ def certify(
 
 
 def _sum_rows(problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]) -> _Sums:
-    if isinstance(problem.loss, Huber):
-        return _huber_sums(problem, coefs, solutions)
+    robust = isinstance(problem.loss, Huber)
+    scales = np.array([solution.scale for solution in solutions])
+    sums = _huber_sums(problem, coefs, scales) if robust else _squares_sums(problem, coefs)
+    # Any score gives a valid bound, so a solver may bring a better one than the residuals give.
+    for point, solution in enumerate(solutions):
+        if (score := solution.score) is not None:
+            far = _far(problem, scales)
+            resid = problem.residuals(solution.coefs).clip(-far, far)
+            weighted = counted(score, problem.freq)
+            sums.gradient[point] = weighted @ problem.matrix
+            sums.score_squares[point], sums.score_resid[point] = weighted @ score, weighted @ resid
+            sums.score_peak[point] = np.abs(score).max()
+    return sums
+
+
+def _far(problem: Problem, scales: np.ndarray) -> float:
+    """Return the distance from the fit to which responses are pulled in."""
+    return max(FAR_SPREADS * problem.unit, 2 * problem.loss.M * scales.max())
+
+
+def _squares_sums(problem: Problem, coefs: np.ndarray) -> _Sums:
     # Expanding around the last fit, the closest, avoids cancellation and reads the rows once.
     resid = problem.residuals(coefs[-1])
     weighted = counted(resid, problem.freq)
@@ -95,13 +114,10 @@ def _sum_rows(problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]
     return _Sums(rss, rss, 2 * products, 4 * rss, 2 * rss, free, np.zeros(len(rss)))
 
 
-def _huber_sums(problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]) -> _Sums:
+def _huber_sums(problem: Problem, coefs: np.ndarray, scales: np.ndarray) -> _Sums:
     M, count = problem.loss.M, len(coefs)
-    scales = np.array([solution.scale for solution in solutions])
-    given = [(point, s.score) for point, s in enumerate(solutions) if s.score is not None]
     collapsed = np.flatnonzero(scales == 0)
-    edge = M * scales[:, None]
-    far = max(FAR_SPREADS * problem.unit, 2 * edge.max())
+    edge, far = M * scales[:, None], _far(problem, scales)
     used = np.flatnonzero(coefs.any(axis=0))
     columns = used if 2 * len(used) < problem.width else slice(None)
     to_score = 2 / np.where(scales > 0, scales, 2.0)
@@ -119,8 +135,6 @@ def _huber_sums(problem: Problem, coefs: np.ndarray, solutions: Sequence[Solutio
             resid[:, remote] = resid[:, remote].clip(-far, far)
         clipped = np.minimum(resid, edge)
         np.maximum(clipped, -edge, out=clipped)
-        for point, score in given:
-            clipped[point] = score[rows]
         absolute[collapsed] += counted(np.abs(resid[collapsed]), freq).sum(axis=1)
         weighted = counted(clipped, freq)
         gradient += weighted @ block
@@ -130,9 +144,6 @@ def _huber_sums(problem: Problem, coefs: np.ndarray, solutions: Sequence[Solutio
 
     pulled = problem.nobs * scales + to_score * (products - squares / 2)
     pulled[collapsed] = 2 * M * absolute[collapsed]
-    peak = np.full(count, 2 * M)
-    for point, score in given:
-        peak[point] = np.abs(score).max()
     return _Sums(
         loss=pulled + 2 * M * beyond,
         pulled_loss=pulled,
@@ -140,7 +151,7 @@ def _huber_sums(problem: Problem, coefs: np.ndarray, solutions: Sequence[Solutio
         score_squares=to_score**2 * squares,
         score_resid=to_score * products,
         free_resid=free_resid,
-        score_peak=peak,
+        score_peak=np.full(count, 2 * M),
     )
 
 

@@ -27,7 +27,7 @@ class Solution(NamedTuple):
     coefs: np.ndarray
     scale: float
     score: np.ndarray | None = None
-    """The loss's subgradient in each row, where the scale is 0."""
+    """The loss's derivative in each row, where the scale is 0 or rounding would blur it."""
     multipliers: np.ndarray | None = None
     """The constraints' Lagrange multipliers."""
 

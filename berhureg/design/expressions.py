@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import functools
 import keyword
-import warnings
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +19,7 @@ from berhureg.design.tokens import CLOSING, Token, display_name
 from berhureg.design.transforms import Memory
 from berhureg.errors import BerhuregError, BerhuregWarning, FormulaError
 
+_ESCAPE = re.compile(r"""(?P<known>\\[\n\\'"abfnrtv0-7xNuU])|\\""")
 # R's & | ! bind less tightly than comparisons, as Python's words do and its symbols do not.
 _SPELLINGS = {
     "^": "**",
@@ -85,11 +86,9 @@ class Expression:
             or any(isinstance(m.value, str | list | tuple | set | np.ndarray) for m in meanings)
         )
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # Python's hints on syntax show the placeholders
-                tree = ast.parse(source, mode="eval")
-                self._inspect(tree, {token.symbol for token in tokens})
-                self._code = compile(_with_r_semantics(tree), "<formula>", "eval")
+            tree = ast.parse(source, "<formula>", mode="eval")
+            self._inspect(tree, {token.symbol for token in tokens})
+            self._code = compile(_with_r_semantics(tree), "<formula>", "eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             if isinstance(error, BerhuregError):
                 raise
@@ -105,6 +104,9 @@ class Expression:
             text = token.text
             if token.kind == "column":
                 text = self._placeholder(Meaning("column", scope.column(text)))
+            elif token.kind == "string" and not text.startswith("r"):
+                # Python would warn of the backslash in a pattern such as "\d", and then keep it.
+                text = _ESCAPE.sub(lambda match: match["known"] or "\\\\", text)
             elif token.kind != "name":
                 text = _SPELLINGS.get(token.symbol, text)
                 self.opaque |= token.symbol in ("%*%", "@")
@@ -279,6 +281,8 @@ def _with_r_semantics(tree: ast.Expression) -> ast.Expression:
     for node in nodes:
         nodes += (part for part in ast.iter_child_nodes(node) if not isinstance(part, scalar_code))
     for node in reversed(nodes):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Constant):
+            raise FormulaError(f"{node.func.value!r}(...) is no function. For a product write '*'.")
         for field, value in ast.iter_fields(node):
             is_list = isinstance(value, list)
             setattr(node, field, list(map(_rewritten, value)) if is_list else _rewritten(value))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,13 +14,16 @@ from berhureg.criterion.certificate import FAR_SPREADS
 from berhureg.criterion.losses import Huber
 from berhureg.criterion.penalties import Penalty, WeightedL1
 from berhureg.criterion.problem import Problem, Solution
+from berhureg.execution import interruptible
 
 _TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"solver": "CLARABEL", **_TIGHT},
     {"solver": "CLARABEL", "equilibrate_enable": False, "max_step_fraction": 0.9},
-    {"solver": "SCS", "eps": 1e-9, "max_iters": 5000},
 )
+_ITERATIONS = 200
+_MODELLING = threading.RLock()
+"""cvxpy keeps counters and modes in globals while it builds and compiles a problem."""
 _COLLAPSED_SCALE = 1e-7
 
 
@@ -51,7 +54,8 @@ class ConicProgram:
             for position, response in enumerate(self.responses):
                 key = (position, penalty.lam > 0, penalty.ridge > 0)
                 if key not in self.programs:
-                    self.programs[key] = _Compiled(self, response, *key[1:])
+                    with _MODELLING:
+                        self.programs[key] = _Compiled(self, response, *key[1:])
                 solution = self.programs[key].solve(penalty, settings)
                 if solution is not None:
                     yield solution
@@ -104,16 +108,22 @@ class _Compiled:
         quadratic = cp.quad_over_lin(cp.multiply(roots, inner), self.scale)
         return self.scale + quadratic + 2 * problem.loss.M * shares @ cp.abs(outer), [self.split]
 
+    def _run(self, solver: str, **settings: Any) -> None:
+        """Take the steps of ``Problem.solve``, but for its warning: the certificate judges."""
+        program, settings = self.program, {"max_iter": _ITERATIONS, **settings}
+        with _MODELLING:
+            data, chain, inverse = program.get_problem_data(solver, solver_opts=settings)
+        found = interruptible(lambda: chain.solve_via_data(program, data, solver_opts=settings))
+        with _MODELLING, np.errstate(all="ignore"):
+            program.unpack(chain.invert(found, inverse))
+
     def solve(self, penalty: Penalty, settings: dict[str, Any]) -> Solution | None:
         """Run one solver, and return None if it gives no point."""
         owner, problem = self.owner, self.owner.problem
         self.lam.value = penalty.lam * owner.unit / owner.loss_unit
         self.ridge.value = penalty.ridge * owner.unit**2 / owner.loss_unit
         try:
-            with warnings.catch_warnings():
-                # Accuracy is for the certificate to judge.
-                warnings.simplefilter("ignore")
-                self.program.solve(warm_start=False, **settings)
+            self._run(**settings)
         except (cp.SolverError, ValueError, ArithmeticError):
             return None
         if self.variable.value is None or not np.isfinite(self.variable.value).all():

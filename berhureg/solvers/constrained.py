@@ -13,9 +13,8 @@ import numpy as np
 from berhureg.criterion.curvature import Curvature
 from berhureg.criterion.penalties import Penalty
 from berhureg.criterion.problem import Constraints, Problem, Solution
-from berhureg.solvers.band import start_state
-from berhureg.solvers.states import State
-from berhureg.solvers.vanishing import first_floor, solve_point
+from berhureg.solvers.states import State, state_by_row
+from berhureg.solvers.vanishing import first_floor, solve_with_score
 
 _STIFFNESS = 1e4
 _ROUNDS = 30
@@ -86,9 +85,9 @@ def refine(problem: Problem, penalty: Penalty, start: Solution) -> Solution:
 
     for _ in range(_ROUNDS):
         floor = first_floor(problem, solution.scale)
-        inner = start_state(problem, solution.coefs, solution.scale, floor)
+        inner = state_by_row(problem, solution.coefs, solution.scale, floor)
         raw = solution.multipliers + stiffness * (matrix @ solution.coefs - limits)
-        solution, _ = solve_point(_Augmented(inner, constraints, stiffness, raw), penalty)
+        solution = solve_with_score(_Augmented(inner, constraints, stiffness, raw), penalty)
         excess = matrix @ solution.coefs - limits
         misfit = np.where(equal | (solution.multipliers != 0), np.abs(excess), excess)
         if (misfit <= 1e-14 * (units + np.abs(limits))).all():

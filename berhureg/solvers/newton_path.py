@@ -14,9 +14,9 @@ from berhureg.criterion.penalties import Penalty
 from berhureg.criterion.problem import Problem, Solution
 from berhureg.solvers.band import start_state
 from berhureg.solvers.newton import RELATIVE_TOLERANCE
-from berhureg.solvers.states import State
+from berhureg.solvers.states import State, state_by_row
 from berhureg.solvers.ties import Ties
-from berhureg.solvers.vanishing import first_floor, solve_point
+from berhureg.solvers.vanishing import first_floor, solve_point, solve_with_score
 
 _WORKING_SET_FROM = 128
 _FIRST_WORKING_SET = 40
@@ -39,14 +39,14 @@ class NullFit(NamedTuple):
 def solve_from(problem: Problem, penalty: Penalty, start: Solution) -> Solution:
     """Minimise from a given point, with every sum taken afresh from the rows."""
     floor = first_floor(problem, start.scale)
-    return solve_point(start_state(problem, start.coefs, start.scale, floor), penalty)[0]
+    return solve_with_score(state_by_row(problem, start.coefs, start.scale, floor), penalty)
 
 
 def fit_null(problem: Problem) -> NullFit:
     """Fit the free columns with every penalized coefficient at 0."""
     free = problem.on_columns(slice(problem.n_free))
-    start = Solution(np.zeros(free.width), problem.unit)
-    solution = solve_from(free, Penalty.nothing(free.width), start)
+    start = start_state(free, np.zeros(free.width), free.unit, first_floor(free, free.unit))
+    solution, _ = solve_point(start, Penalty.nothing(free.width))
     resid = free.residuals(solution.coefs)
     gradient = arrays.counted(free.score(solution), problem.freq) @ problem.matrix
     gradient[np.abs(gradient) <= 1e-13 * problem.gradient_units] = 0.0

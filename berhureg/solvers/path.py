@@ -23,7 +23,10 @@ if TYPE_CHECKING:
     from berhureg.solvers.conic import ConicProgram
 
 SOLVERS = ("auto", "newton", "cvxpy")
-_CONIC_SECONDS_ALLOWED = 0.5
+_SMALL_JOB_SECONDS = 0.5
+_REPAIR_SECONDS = 20.0
+"""A path's budget for cvxpy's help, in estimated cost and never by the clock."""
+_FAILURES_ALLOWED = 3
 
 
 class Point(NamedTuple):
@@ -44,14 +47,17 @@ def choose_solver(solver: str, problem: Problem, n_points: int) -> str:
         return "cvxpy"
     if solver != "auto":
         return solver
-    # Seconds that cvxpy takes, fitted to its timings on one core.
+    return "cvxpy" if _conic_seconds(problem, n_points) <= _SMALL_JOB_SECONDS else "newton"
+
+
+def _conic_seconds(problem: Problem, n_points: int) -> float:
+    """Estimate what cvxpy takes, by a formula fitted to its timings on one core."""
     rows, width = problem.n_rows, problem.width
     if isinstance(problem.loss, Huber):
         per_point = 4e-3 + rows * (5e-5 + 1.3e-6 * width + 2e-8 * width * min(width, rows))
     else:
         per_point = 3e-3 + 1.7e-6 * width**2
-    seconds = n_points * per_point + 1e-7 * rows * width
-    return "cvxpy" if seconds <= _CONIC_SECONDS_ALLOWED else "newton"
+    return n_points * per_point + 1e-7 * rows * width
 
 
 class PathSolver:
@@ -63,6 +69,8 @@ class PathSolver:
         self.problem, self.norm, self.solver = problem, norm, solver
         self.null = null or fit_null(problem)
         self.ties = Ties(problem, norm.weights)
+        self._repairs = self._failures = 0
+        self._last_constrained: Solution | None = None
 
     def solve(self, penalties: Sequence[Penalty]) -> Iterator[Point]:
         """Yield a point for each penalty. Work is done lazily, so a caller may stop early."""
@@ -110,8 +118,10 @@ class PathSolver:
         fresh = solve_from(self.problem, point.penalty, solution)
         self._newton.restart(fresh, point.penalty)
         point = min(point, self._certified(point.penalty, fresh, "newton"), key=_gap)
-        if point.gap <= 10 * TARGET_GAP:
+        affordable = _conic_seconds(self.problem, self._repairs + 1) <= _REPAIR_SECONDS
+        if point.gap <= 10 * TARGET_GAP or not affordable or self._failures >= _FAILURES_ALLOWED:
             return point
+        self._repairs += 1
         conic = self._solve_conic(point.penalty, point)
         # Next to interpolation both gaps are rounding error, which is no reason to change solver.
         return point if point.gap <= min(10 * conic.gap, CONVERGED_GAP) else conic
@@ -121,20 +131,31 @@ class PathSolver:
             point = self._certified(penalty, self.null.solution, "cvxpy")
             if point.gap <= TARGET_GAP:
                 return point
-        for rough in self._conic.candidates(penalty):
-            rough = self._zeroed(penalty, rough)
-            polish = solve_from if self.problem.constraints is None else refine
-            for solution in (polish(self.problem, penalty, rough), rough):
-                point = self._certified(penalty, solution, "cvxpy")
-                best = point if best is None else min(best, point, key=_gap)
-                if best.gap <= 10 * TARGET_GAP:
-                    return best
+        for solution in self._conic_candidates(penalty):
+            point = self._certified(penalty, solution, "cvxpy")
+            best = point if best is None else min(best, point, key=_gap)
+            if best.gap <= 10 * TARGET_GAP:
+                self._last_constrained = None if solution.multipliers is None else solution
+                return best
+        self._failures, self._last_constrained = self._failures + 1, None
         if best is None or not np.isfinite(best.objective):
             raise SolverError(
                 f"No solver found a solution at lam={penalty.lam or penalty.ridge:.6g}. Try "
                 "standardize=True, fewer constraints, or removing nearly collinear columns."
             )
         return best
+
+    def _conic_candidates(self, penalty: Penalty) -> Iterator[Solution]:
+        """Yield solutions to try, the cheapest first."""
+        if self._last_constrained is not None:
+            yield refine(self.problem, penalty, self._last_constrained)
+        polish = solve_from if self.problem.constraints is None else refine
+        for rough in self._conic.candidates(penalty):
+            rough = self._zeroed(penalty, rough)
+            yield polish(self.problem, penalty, rough)
+            yield rough
+            if self._failures >= _FAILURES_ALLOWED:
+                return  # other settings did not help the points before this one
 
     def _zeroed(self, penalty: Penalty, rough: Solution) -> Solution:
         """Zero the coefficients that an interior-point method only brings close to 0.

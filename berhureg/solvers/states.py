@@ -48,7 +48,7 @@ class State:
         return lambda length: -float(self.moved(length * step).gradient @ step)
 
     def score(self) -> np.ndarray:
-        """Return the loss's derivative in each residual. Floored states only."""
+        """Return the loss's derivative in each residual. Only for states that keep the rows."""
         raise NotImplementedError
 
     def inlier_pull(self) -> np.ndarray:
@@ -91,6 +91,23 @@ class SquaresState(State):
             return DenseCurvature(2 * submatrix(problem.gram, columns), units)
         sizes = math.sqrt(2) if problem.freq is None else np.sqrt(2 * problem.freq)[:, None]
         return from_root(sizes * problem.matrix[:, columns], units)
+
+
+class SquaresByRowState(SquaresState):
+    """Least squares that keeps its residuals, for when the Gram matrix is not accurate enough."""
+
+    def __init__(self, problem: Problem, coefs: np.ndarray, resid: np.ndarray) -> None:
+        super().__init__(problem, coefs, 2 * (counted(resid, problem.freq) @ problem.matrix))
+        self.resid = resid
+
+    def moved(self, step: np.ndarray, floor: float | None = None) -> SquaresByRowState:
+        """Return the state at ``coefs + step``."""
+        resid = self.resid - self.problem.matrix @ step
+        return SquaresByRowState(self.problem, self.coefs + step, resid)
+
+    def score(self) -> np.ndarray:
+        """Return the loss's derivative in each residual."""
+        return 2 * self.resid
 
 
 class InlierGram:
@@ -222,3 +239,10 @@ def huber_curvature(
         gram = rank_one_update(gram, -1 / squares, products)
     gram *= factor
     return DenseCurvature(gram, units)
+
+
+def state_by_row(problem: Problem, coefs: np.ndarray, guess: float, floor: float) -> State:
+    """Return a state at `coefs` that keeps every row's residual, and so has a `score`."""
+    if isinstance(problem.loss, Huber):
+        return HuberState.at(problem, coefs, guess, floor)
+    return SquaresByRowState(problem, coefs, problem.residuals(coefs))

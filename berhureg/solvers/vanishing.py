@@ -39,6 +39,17 @@ def solve_point(state: State, penalty: Penalty) -> tuple[Solution, State]:
     return Solution(state.coefs, state.scale, None, state.multipliers), state
 
 
+def solve_with_score(state: State, penalty: Penalty) -> Solution:
+    """Minimise from a state that keeps the rows, and hand its score to the certificate.
+
+    When residuals are tiny beside the response, as with nearly equal columns, the last steps are
+    too small to change the coefficients. Residuals worked out from those would be blurred by
+    rounding, and prove little. The state's own took the steps.
+    """
+    solution, state = solve_point(state, penalty)
+    return solution if solution.score is not None else solution._replace(score=state.score())
+
+
 def _step_to_zero_floor(state: State, penalty: Penalty) -> np.ndarray:
     coefs = state.coefs
     kinked = penalty.lam * penalty.norm.weights > 0
