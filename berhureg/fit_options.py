@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from berhureg import checks
 from berhureg.design import Design
+from berhureg.design.columns import factorize
 from berhureg.errors import InputError, check_choice
 from berhureg.inference.sandwich import COV_TYPES, CovarianceOptions
 from berhureg.model_options import ModelOptions
@@ -96,7 +96,7 @@ def _folds(design: Design, cv: Any) -> int | np.ndarray:
 
 def group_codes(design: Design, labels: Any, option: str) -> np.ndarray:
     """Number the groups that a label per row defines."""
-    codes, levels = pd.factorize(design.align(labels, option))
+    codes, levels = factorize(design.align(labels, option))
     if len(levels) < 2:
         raise InputError(f"{option} needs at least 2 distinct labels, and has {len(levels)}.")
     return codes

@@ -21,7 +21,14 @@ from berhureg.tuning.procedure import estimate
 def sample_of(design: Design) -> Sample:
     """Return the design's numbers."""
     response = design.endog if design.offset is None else design.endog - design.offset
-    return Sample(response, design.exog, design.intercept, design.weights, design.freq_weights)
+    return Sample(
+        response,
+        design.exog,
+        design.intercept,
+        design.weights,
+        design.freq_weights,
+        design.rounding,
+    )
 
 
 def fit_record(
@@ -85,6 +92,6 @@ def fit_record(
         bse=bse,
         covariance=covariance,
         notes=issue_remarks(
-            design, options.tuning, found, resid, cover.df, covariance.columns, loadings, fixed
+            design, options, found, resid, cover.df, covariance.columns, loadings, fixed
         ),
     )

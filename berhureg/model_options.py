@@ -95,10 +95,14 @@ def _weights(design: Design, penalty: str, given: Any, unpenalized: Any) -> np.n
         values = checks.non_negative_array("penalty_weights", [v for _, v in given.items()], True)
         for name, value in zip(given.keys(), values, strict=True):
             weights[positions.get(name) or design.columns_of(name, "penalty_weights")] = value
-        if not slopes.all() and names[design.intercept] in given and weights[design.intercept]:
+        own = len(names) == len(design.recipe.array_columns or ())
+        named = not slopes.all() and names[design.intercept] in given
+        if named and not own and weights[design.intercept]:
             raise InputError("penalty_weights: the intercept is never penalized. Leave it out.")
     elif given is not None:
         values = checks.non_negative_array("penalty_weights", given, allow_infinite=True)
+        if len(values) == len(names) == len(design.recipe.array_columns or ()):
+            values = values[slopes]  # one per column of exog, of which one turned out constant
         if len(values) != slopes.sum():
             raise InputError(
                 f"penalty_weights has {len(values)} values, and needs one for each of the "

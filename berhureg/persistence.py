@@ -61,6 +61,9 @@ class Saveable:
 def _restore(state: dict[str, Any]) -> Any:
     storage.check_format(state)
     try:
+        if state["format"] == 1 and "design" in state:
+            added: dict[str, Any] = {"fingerprints": None, "attached": [], "notes": []}
+            state = {**state, "design": {**added, **state["design"]}}
         return Saveable._kinds[state["kind"]]._from_state(state)
     except BerhuregError:
         raise

@@ -17,16 +17,27 @@ from berhureg.errors import (
     listing,
     warn,
 )
+from berhureg.fit_options import FitOptions
 from berhureg.tuning.inputs import Tuning
 from berhureg.tuning.procedure import Estimate
 
 _MANY_TIES = 0.4
+_CROWDED = 0.19
+_LIMITS = {
+    "size": "The search for lam was limited to models that leave about half of the rows spare, and "
+    "a larger one may be better: try criterion='cv', or fix lam.",
+    "grid": "The search for lam was limited by the end of its grid: try a smaller lam.",
+    "pilot": "With so many columns for the rows, the pilot's weights may have limited the search: "
+    "try another pilot or penalty.",
+    "folds": "The folds may have too few rows to support a larger model: try more folds, or "
+    "criterion='bic'.",
+}
 _Remark = tuple[str, type[BerhuregWarning] | None]
 
 
 def issue_remarks(
     design: Design,
-    tuning: Tuning,
+    options: FitOptions,
     found: Estimate,
     resid: np.ndarray,
     df: float,
@@ -42,12 +53,14 @@ def issue_remarks(
     names = np.array(design.exog_names, dtype=object)
     has_scale = isinstance(found.prepared.problem.loss, Huber) and found.point.scale > 0
     remarks = [
+        *((text, None) for text in design.notes),
         *_convergence_remarks(found),
-        *_tuning_remarks(found, tuning),
+        *_tuning_remarks(found, options.tuning),
+        *_limit_remarks(found, names),
         *_column_remarks(found, names),
         *_degeneracy_remarks(found, resid, df),
         *(_tie_remarks(design) if has_scale else ()),
-        *_error_remarks(names[columns], loadings, fixed),
+        *_error_remarks(names[columns], loadings, fixed, options.covariance.kind),
     ]
     for text, category in remarks:
         if category is not None:
@@ -81,6 +94,15 @@ def _tuning_remarks(found: Estimate, tuning: Tuning) -> Iterator[_Remark]:
             yield f"{text} Extend the grid, or leave {name} to the automatic one.", TuningWarning
 
 
+def _limit_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
+    if (screened := found.prepared.screened_out).size:
+        text = f"The pilot left out {listing(names[screened])}, which the data clearly call for."
+        yield f"{text} Try pilot='ridge'.", None
+    if found.limit is not None:
+        lacking = f" The data clearly call for {listing(names[found.missing])} too."
+        yield _LIMITS[found.limit] + lacking * bool(found.missing.size), None
+
+
 def _column_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
     standardized = found.prepared.standardized
     if standardized.constant.size:
@@ -98,6 +120,12 @@ def _degeneracy_remarks(found: Estimate, resid: np.ndarray, df: float) -> Iterat
         yield "The fit has as many parameters as rows, so there are no standard errors.", None
     elif np.abs(resid).max() <= 1e-6 * problem.unit:
         yield "The fit is exact or nearly so: standard errors and tests mean little.", None
+    if isinstance(problem.loss, Huber) and _CROWDED * problem.nobs < df < problem.nobs:
+        text = (
+            f"With only {problem.nobs / df:.1f} rows per coefficient, Huber's sigma cannot be "
+            "trusted, nor the intervals and outliers that rest on it. Compare with ols()."
+        )
+        yield text, None
     if found.point.scale == 0:
         text = (
             "Huber's scale is 0, as happens with many tied responses, many columns for the rows, "
@@ -107,8 +135,12 @@ def _degeneracy_remarks(found: Estimate, resid: np.ndarray, df: float) -> Iterat
 
 
 def _tie_remarks(design: Design) -> Iterator[_Remark]:
-    values, counts = np.unique(design.endog, return_counts=True)
-    if counts.max() > max(_MANY_TIES * len(design.endog), 2):
+    if design.freq_weights is None:
+        values, counts = np.unique(design.endog, return_counts=True)
+    else:
+        values, codes = np.unique(design.endog, return_inverse=True)
+        counts = np.bincount(codes, design.freq_weights)
+    if counts.max() > max(_MANY_TIES * counts.sum(), 2):
         text = (
             f"The response is {values[counts.argmax()]:g} in {counts.max() / counts.sum():.0%} of "
             "the rows. Huber's loss follows such ties and treats the other rows as outliers, so "
@@ -117,10 +149,13 @@ def _tie_remarks(design: Design) -> Iterator[_Remark]:
         yield text, None
 
 
-def _error_remarks(names: np.ndarray, loadings: np.ndarray, fixed: np.ndarray) -> Iterator[_Remark]:
+def _error_remarks(
+    names: np.ndarray, loadings: np.ndarray, fixed: np.ndarray, cov_type: str
+) -> Iterator[_Remark]:
     unknown = np.isnan(loadings).any(axis=1)
-    if unknown.any() and not (unknown.all() and loadings.shape[1] == 1):
-        text = "No standard error can be estimated (collinear columns, or too few rows behind it)"
+    if unknown.any() and (cov_type != "oracle" or not (unknown.all() and loadings.shape[1] == 1)):
+        cause = "it rests on one cluster" if cov_type == "cluster" else "too few rows behind it"
+        text = f"No standard error can be estimated (collinear columns, or {cause})"
         yield f"{text} for: {listing(names[unknown])}.", None
     if fixed.any():
         text = "Held at a bound or fixed by constraints, so without a standard error"

@@ -74,7 +74,8 @@ class ResultMembers:
     @property
     def _law(self) -> Law:
         groups = self._options.covariance.groups
-        return Law(self.df_resid if groups is None else float(groups.max()), self.use_t)
+        df = self.df_resid if groups is None else float(groups.max())
+        return Law(df, self.use_t, self.cov_type, self.model._options.constraints is not None)
 
     @property
     def params(self) -> pd.Series:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from berhureg import checks
+from berhureg.design.rows import are_counts
 from berhureg.errors import InputError, MissingDependencyError
 from berhureg.model import PenalizedHuber
 
@@ -68,7 +70,8 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
 
     Notes
     -----
-    `sample_weight` counts rows, as scikit-learn's convention has it: it is `freq_weights`.
+    Whole numbers in `sample_weight` count rows, as scikit-learn's convention has it. Other
+    weights are relative: they are scaled to a mean of 1, so that their scale does not matter.
     """
 
     def __init__(
@@ -102,6 +105,8 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> PenalizedHuberRegressor:
         """Fit the model to the rows `X` and the response `y`, and return the estimator."""
+        for name in ("results_", "coef_", "intercept_", "lam_", "scale_"):
+            self.__dict__.pop(name, None)  # a fit that fails must not leave an older one behind
         matrix, response = validate_data(
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
@@ -113,14 +118,23 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
                 raise InputError("sample_weight is zero in every row.")
             if len(sample_weight) == 1:
                 sample_weight = np.full(len(response), sample_weight[0])
+        relative = sample_weight is not None and not are_counts(sample_weight)
+        if sample_weight is not None and relative:
+            sample_weight = sample_weight / sample_weight.max()
+            sample_weight /= sample_weight[sample_weight > 0].mean()
         model = PenalizedHuber(
             response,
             matrix if names is None else pd.DataFrame(matrix, columns=names, copy=False),
             intercept=given["fit_intercept"],
             unpenalized=given["unpenalized"],
-            freq_weights=sample_weight,
             **{name: given[name] for name in _MODEL_OPTIONS},
+            weights=sample_weight if relative else None,
+            freq_weights=None if relative else sample_weight,
         )
+        if relative:
+            # They multiply each row's loss, as counts do, but must not warn that they are none.
+            design = replace(model._design, weights=None, freq_weights=model._design.weights)
+            model = model._assemble(design, model._options)
         given["cv"] = _fold_labels(given["cv"], matrix, response)
         self.results_ = model.fit(progress=False, **{name: given[name] for name in _FIT_OPTIONS})
         params, added = (
@@ -135,6 +149,9 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
             self.coef_[column] = 0.0
         self.lam_, self.scale_ = self.results_.lam, self.results_.scale
         return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predict the response for the rows `X`."""

@@ -22,7 +22,7 @@ import numpy as np
 
 from berhureg.errors import StorageError
 
-FORMAT = 1
+FORMAT = 2
 
 _STATE_MEMBER = "state.json"
 _DAMAGE = (

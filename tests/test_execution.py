@@ -22,7 +22,7 @@ def serial():
     return resampled(1)
 
 
-@pytest.mark.parametrize("backend", ["loky", "threading"])
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
 def test_results_do_not_depend_on_the_workers(serial, backend):
     with joblib.parallel_config(backend=backend):
         assert all(a.equals(b) for a, b in zip(resampled(2), serial, strict=True))
@@ -91,3 +91,16 @@ for use in (res.plot_path, res.plot_diagnostics, lambda: berhureg.sklearn):
     assert "berhureg[sklearn]" in done.stdout
     script = "import sys, berhureg; print({'cvxpy', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize("close", ["sys.stderr.close()", "sys.stderr = None"])
+def test_a_closed_stderr_breaks_nothing(close):
+    script = f"""
+import sys, berhureg
+{close}
+data = berhureg.datasets.load_prostate().eval("twin = age")  # the collinear pair warns
+model = berhureg.rlm("lpsa ~ .", data, unpenalized=["age", "twin"])
+for progress in (False, True, "auto"):
+    print(model.fit(cv=2, n_jobs=2, progress=progress).converged)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\n" * 3

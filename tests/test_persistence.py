@@ -115,7 +115,7 @@ def test_a_local_function_can_be_copied_but_not_saved(prostate, tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda state: state.update(format=2), "format 2 by a newer berhureg"),
+        (lambda state: state.update(format=9), "format 9 by a newer berhureg"),
         (lambda state: state.pop("record"), "damaged or incomplete"),
     ],
 )

@@ -111,7 +111,7 @@ def zipped(name, text):
         (pickle.dumps({"format": 1}), "looks like a pickle"),
         (zipped("sheet.xml", ""), r"save\(\) did not write it"),
         (zipped("state.json", "[1]"), "no format number"),
-        (zipped("state.json", '{"format": 2, "new": {"$array": 7}}'), "format 2 by a newer"),
+        (zipped("state.json", '{"format": 9, "new": {"$array": 7}}'), "format 9 by a newer"),
     ],
     ids=["csv", "pickle", "other zip", "other json", "newer"],
 )

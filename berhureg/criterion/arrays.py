@@ -98,14 +98,18 @@ def column_squares(matrix: np.ndarray, weights: np.ndarray | None) -> np.ndarray
     return np.einsum("ij,ij,i->j", matrix, matrix, weights)
 
 
-def split_spectrum(matrix: np.ndarray, tolerance: float = 1e-12) -> tuple[np.ndarray, np.ndarray]:
+def split_spectrum(
+    matrix: np.ndarray, rounding: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a root ``W`` of a positive semi-definite matrix's inverse, and its null space.
 
-    ``W W'`` is a generalized inverse. The rank is judged at unit diagonal, free of the units.
+    ``W W'`` is a generalized inverse. The rank is judged at unit diagonal, free of the units. For
+    a Gram matrix, `rounding` is each column's error relative to its length.
     """
     sizes = np.sqrt(np.maximum(np.diag(matrix), 0.0))
     sizes[sizes == 0] = 1.0
     values, vectors = np.linalg.eigh(matrix / np.outer(sizes, sizes))
-    positive = values > tolerance * max(values.max(initial=0.0), 1.0)
+    noise = 0.0 if rounding is None else rounding**2 @ vectors**2
+    positive = values > 1e-12 * max(values.max(initial=0.0), 1.0) + noise
     vectors /= sizes[:, None]
     return vectors[:, positive] / np.sqrt(values[positive]), vectors[:, ~positive]

@@ -36,7 +36,8 @@ class Solution(NamedTuple):
 class Problem:
     """Minimise ``loss(response - matrix @ coefs)`` plus a penalty on all but the first columns.
 
-    Precision weights are already multiplied into the rows.
+    Precision weights are already multiplied into the rows. `rounding` is each column's error
+    relative to its length, where the data came in less than double precision.
     """
 
     response: np.ndarray
@@ -45,6 +46,7 @@ class Problem:
     loss: Loss
     freq: np.ndarray | None = None
     constraints: Constraints | None = None
+    rounding: np.ndarray | None = None
 
     @property
     def n_rows(self) -> int:
@@ -98,6 +100,11 @@ class Problem:
         return 1e-11 * self.unit
 
     @property
+    def exact_squares(self) -> float:
+        """A residual sum of squares this small is an exact fit."""
+        return self.nobs * (10 * self.negligible_residual) ** 2
+
+    @property
     def loss_unit(self) -> float:
         """The order of magnitude of the loss at zero coefficients."""
         return self.nobs * self.unit**self.loss.degree
@@ -138,13 +145,15 @@ class Problem:
 
     def on_columns(self, columns: np.ndarray | slice) -> Problem:
         """Return the problem on some columns, the free ones included, without constraints."""
-        return self._sibling(self.matrix[:, columns], self.n_free)
+        return self._sibling(
+            self.matrix[:, columns], self.n_free, arrays.take(self.rounding, columns)
+        )
 
     def unpenalized(self) -> Problem:
         """Return the problem in which every column is free, without constraints."""
-        return self._sibling(self.matrix, self.width)
+        return self._sibling(self.matrix, self.width, self.rounding)
 
-    def _sibling(self, matrix: np.ndarray, n_free: int) -> Problem:
-        sibling = replace(self, matrix=matrix, n_free=n_free, constraints=None)
+    def _sibling(self, matrix: np.ndarray, n_free: int, rounding: np.ndarray | None) -> Problem:
+        sibling = replace(self, matrix=matrix, n_free=n_free, constraints=None, rounding=rounding)
         sibling.__dict__["unit"] = self.unit  # a median over all rows, the same for both
         return sibling

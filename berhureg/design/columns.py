@@ -20,12 +20,17 @@ Kind = Literal["numbers", "booleans", "text", "categories", "dates or durations"
 _NUMBER_LIKE = re.compile(
     r"[<>]?=?\s*\(?[-+−]?[$€£¥]?\s*[-+]?(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£¥]?\)?"
 )
+_RANGE_LIKE = re.compile(
+    r"([<>]=?|[≤≥])\s*\S*\d.*|[(\[]\s*-?[\d.]+,\s+-?[\d.]+\s*[)\]]|\d+\s*(\+|(-|–|to)\s*\d+)"
+)
+_FEW_LEVELS = 12
 _DATE_LIKE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{4}))([T ]\d\d?:\d\d.*)?"
 )
 _MISSING_MARKS = frozenset(
     {"", "?", "-", "--", ".", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"}
 )
+_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 _NEARLY_ALL = 0.8
 _TIME_TYPES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
 
@@ -165,6 +170,8 @@ def require_numbers(column: Values, name: str, remedy: str = "") -> np.ndarray:
         return floats(column)
     if is_missing(column).all():
         return np.full(len(column), np.nan)
+    if kind == "text" and (hint := joined_columns_hint(name)) and _splits_alike(column, name):
+        raise InputError(f"{name!r} must be numeric, but it holds text.{hint}")
     if kind != "categories":
         refuse_disguised(column, name, may_be_factor=False)
     examples = listing(map(repr, column.dropna().unique()[:3].tolist()))
@@ -172,6 +179,11 @@ def require_numbers(column: Values, name: str, remedy: str = "") -> np.ndarray:
         f"{name!r} must be numeric, but it holds {kind} such as {examples}. "
         + (remedy or "Convert it to numbers.")
     )
+
+
+def _splits_alike(column: pd.Series, name: str) -> bool:
+    first = str(column.dropna().iloc[0])
+    return any(0 < name.count(mark) == first.count(mark) for mark in _SEPARATORS)
 
 
 def refuse_disguised(column: pd.Series, name: str, may_be_factor: bool = True) -> None:
@@ -187,7 +199,8 @@ def refuse_disguised(column: pd.Series, name: str, may_be_factor: bool = True) -
             "(dates - dates.min()).dt.days or dates.dt.year for dates, "
             f"durations.dt.total_seconds() for durations.{if_factor}"
         )
-    codes, distinct = pd.factorize(column.to_numpy(dtype=object))
+    codes, found = factorize(column)
+    distinct = np.fromiter(found, dtype=object, count=len(found))
     counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
     texts = [str(value).strip() for value in distinct]
     informative = np.array([text.casefold() not in _MISSING_MARKS for text in texts], dtype=bool)
@@ -204,14 +217,49 @@ def refuse_disguised(column: pd.Series, name: str, may_be_factor: bool = True) -
             "with pandas.to_datetime and make it numeric, for instance with "
             f"(dates - dates.min()).dt.days.{if_factor}"
         )
-    if nearly_all(_NUMBER_LIKE):
+    if nearly_all(_NUMBER_LIKE) and not _are_ranges(texts):
         unreadable = pd.isna(pd.to_numeric(np.array(texts, dtype=object), errors="coerce"))
         examples = listing(map(repr, (distinct[unreadable] if unreadable.any() else distinct)[:4]))
+        if name in texts:
+            raise InputError(
+                f"Column {name!r} holds its own name among its numbers, so the header is repeated "
+                "in the data. Drop those rows, and convert it with pandas.to_numeric."
+            )
         raise InputError(
             f"Column {name!r} looks numeric but is text, with values such as {examples}. Convert "
             "it with pandas.to_numeric (errors='coerce' makes the unreadable values missing), or "
             f"read the file with na_values=, decimal= or thousands=.{if_factor}"
         )
+
+
+def _are_ranges(texts: list[str]) -> bool:
+    """Tell bins such as "< 50" or "0", "1", ">= 2" from measurements with a detection limit."""
+    plain = [t for t in texts if _NUMBER_LIKE.fullmatch(t) and not _RANGE_LIKE.fullmatch(t)]
+    if not any(map(_RANGE_LIKE.fullmatch, texts)) or not all(map(str.isdecimal, plain)):
+        return False
+    return not plain or max(map(int, plain)) - min(map(int, plain)) < _FEW_LEVELS
+
+
+def factorize(values: Any) -> tuple[np.ndarray, list[Any]]:
+    """Number the distinct values, with -1 for missing ones, and list them."""
+    if values.dtype != object:
+        codes, found = pd.factorize(values)
+        return codes, found.tolist()
+    # pandas hashes pure text as C strings, which in some versions end at a NUL or fail on a
+    # lone surrogate. One cell of another type makes it compare Python objects.
+    codes, found = pd.factorize(np.append(np.asarray(values), np.array([object()])))
+    return codes[:-1], found[:-1].tolist()
+
+
+def joined_columns_hint(name: str) -> str:
+    """Return a sentence if a column's name looks like several that were not split."""
+    for separator, called in _SEPARATORS.items():
+        if separator in name:
+            return (
+                f" The column {name[:60]!r} looks like several joined by {called}: read the file "
+                f"with sep={separator!r}."
+            )
+    return ""
 
 
 def quoted(name: str) -> str:

@@ -13,16 +13,17 @@ import patsy
 from patsy.contrasts import code_contrast_matrix
 
 from berhureg.design import limits
-from berhureg.design.columns import kind_of
+from berhureg.design.columns import factorize, kind_of
 from berhureg.design.functions import Factor
 from berhureg.design.rows import label_at
+from berhureg.design.spelling import how_they_differ, near_twins, twin_hint
 from berhureg.errors import DataWarning, FormulaError, InputError, listing, suggest, warn
 
 
 def learn_levels(factor: Factor, name: str) -> list[Any]:
     """Return the levels that occur, in the order declared, or else sorted."""
     values = factor.values
-    found = pd.factorize(values)[1].tolist()
+    found = factorize(values)[1]
     if factor.levels is not None:
         level_codes(values, factor.levels, name, "Add it to levels, or leave its rows out.")
         order = list(dict.fromkeys(factor.levels))
@@ -52,31 +53,50 @@ def _sorted(levels: list[Any]) -> list[Any]:
 
 
 def _warn_of_near_twins(levels: Sequence[Any], name: str) -> None:
-    seen: dict[str, str] = {}
-    for level in levels:
-        if isinstance(level, str) and seen.setdefault(level.strip().casefold(), level) != level:
-            warn(
-                f"{name!r} has the levels {seen[level.strip().casefold()]!r} and {level!r}, which "
-                "differ only by case or outer spaces, and are kept apart. To merge them, use "
-                ".str.strip().str.lower().",
-                DataWarning,
-            )
-            return
+    if twins := near_twins(level for level in levels if isinstance(level, str)):
+        difference, remedy = how_they_differ(*twins)
+        warn(
+            f"{name!r} has the levels {twins[0]!r} and {twins[1]!r}, which differ only by "
+            f"{difference}, and are kept apart. To merge them, use {remedy}.",
+            DataWarning,
+        )
 
 
-def level_codes(values: pd.Series, levels: Sequence[Any], name: str, remedy: str) -> np.ndarray:
-    """Return each row's position in `levels`, or -1 where it is missing."""
-    codes, found = pd.factorize(values)
+def level_codes(
+    values: pd.Series, levels: Sequence[Any], name: str, remedy: str | None
+) -> np.ndarray:
+    """Return each row's position in `levels`, or -1 where it is missing.
+
+    An unseen level raises an error that ends with `remedy`. Without one it counts as missing.
+    """
+    codes, found = factorize(values)
     positions = {level: position for position, level in enumerate(levels)}
-    for code, value in enumerate(found.tolist()):
-        if value not in positions:
+    for code, value in enumerate(found):
+        if value not in positions and remedy is not None:
             raise InputError(
                 f"{name!r} has the value {value!r} in row "
                 f"{label_at(values.index, (codes == code).argmax())}, which is not one of its "
-                f"levels: {listing(map(repr, levels))}."
-                f"{suggest(value, levels) if isinstance(value, str) else ''} {remedy}"
+                f"levels: {listing(map(repr, levels))}.{_why_unseen(value, levels, remedy)}"
             )
-    return np.array([*(positions[value] for value in found.tolist()), -1])[codes]
+    return np.array([*(positions.get(value, -1) for value in found), -1])[codes]
+
+
+def _why_unseen(value: Any, levels: Sequence[Any], remedy: str) -> str:
+    kinds = {_type_name(level) for level in levels}
+    if len(kinds) == 1 and (given := _type_name(value)) not in kinds | {"integers", "numbers"}:
+        return f" The levels are {kinds.pop()}, and here the column holds {given}: convert it."
+    if kinds == {"text"} and not isinstance(value, str):
+        return f" The levels are text, and here the column holds {_type_name(value)}: convert it."
+    if not isinstance(value, str):
+        return f" {remedy}"
+    texts = [level for level in levels if isinstance(level, str)]
+    return f"{twin_hint(value, texts) or suggest(value, texts)} {remedy}"
+
+
+def _type_name(level: Any) -> str:
+    names = {bool: "booleans", numbers.Integral: "integers", numbers.Real: "numbers", str: "text"}
+    known = (name for kind, name in names.items() if isinstance(_python(level), kind))
+    return next(known, f"{type(level).__name__} values")
 
 
 def _reference(levels: list[Any], reference: Any, name: str, counted_from: int = 0) -> int:

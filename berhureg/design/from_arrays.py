@@ -16,6 +16,7 @@ from berhureg.design.rows import RowSelection
 from berhureg.design.table import Table, as_table, is_table
 from berhureg.errors import InputError
 
+_RESPONSE = "\0response"
 _USE_A_FORMULA = "Use a formula, which codes factors, or pandas.get_dummies."
 
 
@@ -74,6 +75,8 @@ def design_from_arrays(
         rows.screen_numbers(name, values[rows.candidates])
     rows.screen_plain([name for name in names if name not in converted])
     rows.refuse_infinite()
+    table.attach(_RESPONSE, y)
+    rows.check_for_totals([_RESPONSE, *names])
 
     # Column 0 is spare until it is known whether the user gave a constant.
     used = rows.used()
@@ -114,6 +117,7 @@ def design_from_arrays(
             array_named=named,
         ),
         input_rows=rows.input_rows(),
+        notes=tuple(rows.notes),
     )
 
 

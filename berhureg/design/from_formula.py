@@ -29,7 +29,7 @@ from berhureg.design.scope import Scope
 from berhureg.design.table import as_table
 from berhureg.design.transforms import Memory
 from berhureg.design.variables import Variable, compute
-from berhureg.errors import DataWarning, FormulaError, InputError, warn
+from berhureg.errors import DataWarning, FormulaError, InputError, listing, warn
 
 # Text with at least this many levels per row is taken for an identifier.
 _IDENTIFIER_SHARE = 0.9
@@ -103,6 +103,11 @@ def design_from_formula(
                 contrasts[number] = factor.contrast
             encoded[reading.variable] = reading.encode()
 
+    read = [name for number in parsed.used for name in variables[number].columns]
+    rows.check_for_totals(list(dict.fromkeys(read)))
+    if parsed.empty:
+        rows.notes.append(f"Empty in every row, so '.' left out: {listing(parsed.empty)}.")
+
     labels = rows.labels()
     layout = lay_out(parsed.terms, variables, contrasts, plain, len(labels))
     exog = np.empty((len(labels), len(layout.names)), order="F")
@@ -110,6 +115,10 @@ def design_from_formula(
     fill(layout.blocks, encoded, np.arange(len(layout.names)), exog, labels)
     if total_offset is not None:
         refuse_infinite(total_offset, ["offset"], labels)
+    marked = {name for variable in encoded for name in variable.columns}
+    marked |= {name for number in parsed.offsets for name in variables[number].columns}
+    if not any(map(table.is_own, [*marked, *layout.copied])):
+        marked |= set(variables[parsed.response].columns)
     return Design(
         endog=endog,
         exog=exog,
@@ -128,8 +137,13 @@ def design_from_formula(
             blocks=layout.blocks,
             offset_terms=[variables[number] for number in parsed.offsets],
             offset_option=offset if isinstance(offset, str) else offset is not None,
+            fingerprints={
+                name: table.fingerprint(name) for name in sorted(marked) if table.is_own(name)
+            },
+            attached=[name for name in layout.copied if not table.is_own(name)],
         ),
         input_rows=rows.input_rows(),
+        notes=tuple(rows.notes),
     )
 
 

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from berhureg.design.columns import as_series
+from berhureg.design.precision import relative_rounding
 from berhureg.design.recipes import Recipe
 from berhureg.design.rows import InputRows, by_label, label_at
-from berhureg.errors import InputError, listing, suggest
+from berhureg.design.table import Table
+from berhureg.errors import DataWarning, InputError, listing, suggest, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,8 @@ class Design:
         How the columns are made from data.
     input_rows : InputRows
         Where the rows used lie in the data that were given.
+    notes : tuple of str
+        What the user should know about the data.
     """
 
     endog: np.ndarray
@@ -81,6 +85,7 @@ class Design:
     formula: str | None
     recipe: Recipe
     input_rows: InputRows
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for array in (self.endog, self.exog, self.weights, self.freq_weights, self.offset):
@@ -90,6 +95,14 @@ class Design:
     def __repr__(self) -> str:
         n_rows, n_columns = self.exog.shape
         return f"<Design of {self.endog_name!r}: {n_rows:,} rows, {n_columns:,} columns>"
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """Each column's relative rounding error, where its data came in reduced precision."""
+        rounding = relative_rounding(self.exog)
+        if self.intercept is not None:
+            rounding[self.intercept] = 0.0
+        return self.recipe.spread_rounding(rounding)
 
     def columns_of(self, names: Any, option: str) -> list[int]:
         """Return the positions of the columns that an option names, each once, in that order.
@@ -185,8 +198,59 @@ class Design:
             Required if the model's offset was given as values.
         """
         table = self.recipe.table(data)
-        exog = self.recipe.exog(table, np.asarray(needed, dtype=bool))
-        return NewRows(exog, self.recipe.offset(table, offset), table.index)
+        needed = np.asarray(needed, dtype=bool)
+        try:
+            exog = self.recipe.exog(table, needed)
+        except InputError:
+            if not self._was_fitted_on(table):
+                raise
+            exog = self._exog_of_fitted_table(table, needed)
+        self._warn_of_changed_intercept(exog, needed)
+        try:
+            total = self.recipe.offset(table, offset)
+        except InputError:
+            if offset is not None or self.offset is None or not self._was_fitted_on(table):
+                raise
+            total = np.full(len(table), np.nan)
+            total[self.input_rows.used] = self.offset
+        return NewRows(exog, total, table.index)
+
+    def _was_fitted_on(self, table: Table) -> bool:
+        """Tell whether a table holds, in the same rows, the data that made this design."""
+        fingerprints, rows = self.recipe.fingerprints, self.input_rows
+        if fingerprints is None or len(table) != rows.total:
+            return False
+        if any(
+            name not in table or table.fingerprint(name) != mark
+            for name, mark in fingerprints.items()
+        ):
+            return False
+        copied = {n: at for n, at in self.recipe.copied.items() if n not in self.recipe.attached}
+        return bool(fingerprints or copied) and all(
+            name in table and np.array_equal(table.column(name).iloc[rows.used], self.exog[:, at])
+            for name, at in copied.items()
+        )
+
+    def _exog_of_fitted_table(self, table: Table, needed: np.ndarray) -> np.ndarray:
+        """The rows that the fit left out may hold anything. What cannot be coded there is NaN."""
+        try:
+            exog = self.recipe.exog(table, needed, strict=False)
+        except InputError:
+            exog = np.full((len(table), int(needed.sum())), np.nan)
+        exog[self.input_rows.used] = self.exog[:, needed]
+        return exog
+
+    def _warn_of_changed_intercept(self, exog: np.ndarray, needed: np.ndarray) -> None:
+        if self.intercept is None or not needed[self.intercept]:
+            return
+        values, constant = exog[:, needed[: self.intercept].sum()], self.exog[0, self.intercept]
+        if (changed := np.abs(values - constant) > 1e-6 * abs(constant)).any():
+            warn(
+                f"{self.exog_names[self.intercept]!r} was {constant:g} in every row of the fit, so "
+                f"it served as the intercept. Here it is {values[changed][0]:g}, which rescales "
+                "the intercept. Leave that column out of the model, or give it its old value.",
+                DataWarning,
+            )
 
     def to_state(self, portable: bool = True) -> dict[str, Any]:
         """Return the design as plain data, which shares its read-only arrays.

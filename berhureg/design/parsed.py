@@ -9,6 +9,7 @@ from berhureg.design.columns import quoted
 from berhureg.design.expressions import Expression
 from berhureg.design.layout import INTERCEPT
 from berhureg.design.scope import Scope
+from berhureg.design.spelling import near_twins, twin_hint
 from berhureg.design.syntax import Expander, RightSide, Term, split_sides
 from berhureg.design.tokens import Token
 from berhureg.design.variables import Variable
@@ -37,6 +38,8 @@ class ParsedFormula:
     offsets : list of int
     from_dot : set of int
         The variables of the terms that only the dot brought in.
+    empty : list of str
+        The columns without any value, which the dot left out.
     """
 
     def __init__(self, formula: str, scope: Scope, reserved: Collection[str]) -> None:
@@ -55,6 +58,7 @@ class ParsedFormula:
             name = self.variables[self.response].name
             warn(f"The response {name!r} is also on the right side, where it is dropped.")
         self._enter_factors_once(side)
+        self.empty = self._drop_empty_columns(side)
         self.offsets = self._take_offsets(side)
         self.terms: list[Term] = [*([()] if side.intercept else []), *side.terms.values()]
         if not self.terms:
@@ -122,6 +126,14 @@ class ParsedFormula:
             for key in [key for key in side.terms if number in key and column in key]:
                 del side.terms[key]
 
+    def _drop_empty_columns(self, side: RightSide) -> list[str]:
+        """Leave out what the dot alone brought in and has no value, as a trailing comma gives."""
+        unwritten = set().union(*side.terms).intersection(self._dot_variables or ()) - side.written
+        empty = {n for n in unwritten if self._scope.table.is_empty(self.variables[n].name)}
+        for key in [key for key in side.terms if key & empty]:
+            del side.terms[key]
+        return [self.variables[number].name for number in sorted(empty)]
+
     def _take_offsets(self, side: RightSide) -> list[int]:
         offsets = {number for number in side.written if self._is_offset(number)}
         taken = [number for number in sorted(offsets) if side.terms.pop(frozenset([number]), None)]
@@ -136,6 +148,10 @@ class ParsedFormula:
                 f"A column is named {INTERCEPT!r}, which is the name of the model's constant. "
                 f"Rename the column, or leave it out with '- {INTERCEPT}'."
             )
+        names = (self.variables[number].name for number in sorted(self.from_dot | {self.response}))
+        twins = near_twins(name for name in names if not name.isascii())
+        if twins and (hint := twin_hint(twins[0], twins)):
+            warn(f"Two columns read as {twins[0]!r}, and are kept apart.{hint}", DataWarning)
         for number in self.from_dot:
             if _ROW_NUMBER.fullmatch(name := self.variables[number].name):
                 warn(

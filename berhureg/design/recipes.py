@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 
 from berhureg.design.columns import unmask
 from berhureg.design.layout import Block, fill
-from berhureg.design.rows import offset_values, refuse_infinite
+from berhureg.design.precision import relative_rounding
+from berhureg.design.rows import finite, offset_values, refuse_infinite
 from berhureg.design.table import Table, as_table, is_table, one_row
 from berhureg.design.variables import Variable
 from berhureg.errors import InputError, listing
@@ -36,6 +38,10 @@ class Recipe:
         For a model made from arrays, the columns of the user's exog in order.
     array_named : bool
         Whether the user chose those names.
+    fingerprints : dict or None
+        A hash of each column of the data that is read but not copied, to know the fitted table.
+    attached : list of str
+        The columns that came from the caller's variables, not from the data.
     """
 
     copied: dict[str, int]
@@ -44,11 +50,38 @@ class Recipe:
     offset_option: str | bool = False
     array_columns: list[str] | None = None
     array_named: bool = False
+    fingerprints: dict[str, int] | None = field(default_factory=dict)
+    attached: list[str] = field(default_factory=list)
 
     def variables(self) -> list[Variable]:
         """Return each variable once."""
         in_blocks = [part.variable for block in self.blocks for part in block.parts]
         return list(dict.fromkeys(in_blocks + self.offset_terms))
+
+    def spread_rounding(self, rounding: np.ndarray) -> np.ndarray:
+        """Hand the data's rounding errors on to the columns that are computed from them.
+
+        Several functions of one column share its error, which then cannot make them collinear.
+        """
+        inputs = {name: rounding[at] for name, at in self.copied.items() if rounding[at]}
+        uses = Counter(inputs.keys())
+        for variable in self.variables():
+            for name, values in variable.sample.items():
+                if variable.levels is None and values.ndim == 1 and values.dtype.kind == "f":
+                    inputs[name] = relative_rounding(values.dropna().to_numpy()[:, None])[0]
+                    uses[name] += variable.width
+        for name in [name for name, count in uses.items() if count > 1]:
+            inputs[name] = 0.0
+            if name in self.copied:
+                rounding[self.copied[name]] = 0.0
+        for block in self.blocks:
+            names = [
+                name for part in block.parts if not part.coding for name in part.variable.columns
+            ]
+            inherited = max((inputs.get(name, 0.0) for name in names), default=0.0)
+            columns = slice(block.start, block.stop)
+            rounding[columns] = np.maximum(rounding[columns], inherited)
+        return rounding
 
     def table(self, data: Any) -> Table:
         """Read new data in any container that suits the model."""
@@ -86,28 +119,34 @@ class Recipe:
             matrix = matrix.reshape((-1, 1) if len(names) == 1 else (1, -1))
         return matrix_table(matrix, _check_width(matrix.shape[1], names), index)
 
-    def exog(self, table: Table, needed: np.ndarray) -> np.ndarray:
-        """Return the `needed` design columns for the rows of a table."""
+    def exog(self, table: Table, needed: np.ndarray, strict: bool = True) -> np.ndarray:
+        """Return the `needed` design columns for the rows of a table.
+
+        Unless `strict`, an unseen level or an infinite value gives NaN rather than an error.
+        """
         targets = np.where(needed, np.cumsum(needed) - 1, -1)
         out = np.empty((len(table), int(needed.sum())), order="F")
         copied = {name: int(targets[at]) for name, at in self.copied.items() if needed[at]}
         plain = {n: at for n, at in copied.items() if table.is_plain(n, or_boolean=True)}
         for name, target in copied.items():
             if name not in plain:
-                out[:, target] = _read(Variable(name), table)[:, 0]
+                out[:, target] = _read(Variable(name), table, strict)[:, 0]
         table.copy_plain(plain, slice(None), out)
         for name, values in table.not_finite(list(plain)):
-            refuse_infinite(values, [name], table.index)
+            out[:, plain[name]] = finite(values, name, table.index, strict)
 
         blocks = [block for block in self.blocks if needed[block.start : block.stop].any()]
         wanted = dict.fromkeys(part.variable for block in blocks for part in block.parts)
-        encoded = {variable: _read(variable, table) for variable in wanted}
+        encoded = {variable: _read(variable, table, strict) for variable in wanted}
+        unseen = np.zeros(len(table), dtype=bool)
         for variable in self.variables():
             # An unseen level has no coefficient, even where those of the seen levels are all 0.
             unchecked = variable.levels is not None and variable not in wanted and variable.row_wise
             if unchecked and all(name in table for name in variable.columns):
-                variable.for_new_rows(table)
+                codes = variable.for_new_rows(table, strict)
+                unseen |= (codes < 0) & (not strict)
         fill(blocks, encoded, targets, out, table.index)
+        out[unseen] = np.nan
         return out
 
     def offset(self, table: Table, given: Any) -> np.ndarray:
@@ -128,10 +167,10 @@ class Recipe:
         return total
 
 
-def _read(variable: Variable, table: Table) -> np.ndarray:
+def _read(variable: Variable, table: Table, strict: bool = True) -> np.ndarray:
     for name in variable.columns:
         table.require(name, _NEEDED)
-    return variable.for_new_rows(table)
+    return variable.for_new_rows(table, strict)
 
 
 def _check_width(width: int, names: list[str]) -> list[str]:

@@ -18,7 +18,8 @@ from berhureg.design.columns import (
     require_numbers,
 )
 from berhureg.design.table import Table
-from berhureg.errors import InputError, check_choice, listing
+from berhureg.design.totals import find_totals
+from berhureg.errors import DataWarning, InputError, check_choice, listing, warn
 
 
 class InputRows(NamedTuple):
@@ -27,6 +28,17 @@ class InputRows(NamedTuple):
     total: int
     positions: np.ndarray | None
     labelled: bool
+
+    @property
+    def used(self) -> np.ndarray | slice:
+        """An index of the rows used."""
+        return slice(None) if self.positions is None else self.positions
+
+
+def are_counts(values: np.ndarray) -> bool:
+    """Tell whether weights can be numbers of repeated rows."""
+    whole = np.round(values)
+    return bool(((np.abs(values - whole) <= 1e-9 * whole) & (whole < 2.0**53)).all())
 
 
 def label_at(index: pd.Index, position: Any) -> str:
@@ -88,6 +100,14 @@ def refuse_infinite(values: np.ndarray, names: Sequence[str], index: pd.Index) -
         )
 
 
+def finite(values: np.ndarray, name: str, index: pd.Index, strict: bool) -> np.ndarray:
+    """Refuse infinite values if `strict`, and otherwise make them missing."""
+    if strict or values.dtype.kind != "f":
+        refuse_infinite(values, [name], index)
+        return values
+    return np.where(np.isinf(values), np.nan, values)
+
+
 def _subset_positions(subset: Any, table: Table) -> np.ndarray:
     if isinstance(subset, slice):
         try:
@@ -146,6 +166,7 @@ class RowSelection:
         if not len(self.index):
             raise InputError("subset selects no rows.")
         self.keep = np.ones(len(self.index), dtype=bool)
+        self.notes: list[str] = []
         self._missing_counts: dict[str, int] = {}
         self._infinite: list[tuple[str, np.ndarray, np.ndarray]] = []
         self._options: dict[str, np.ndarray] = {}
@@ -168,8 +189,28 @@ class RowSelection:
                 f"{label_at(self.index, negative.argmax())}. Weights must be positive, or 0 to "
                 "leave a row out."
             )
+        if option == "freq_weights" and not are_counts(values[np.isfinite(values)]):
+            self.remark(
+                "freq_weights count repeated rows, but these are not whole numbers. They are "
+                f"taken to mean {np.nansum(values):.6g} observations. For relative importance use "
+                "`weights`, whose scale does not matter."
+            )
         self.keep &= values != 0
         self._options[option] = values
+
+    def remark(self, text: str) -> None:
+        """Warn of something in the data, and keep it for the summary."""
+        self.notes.append(text)
+        warn(text, DataWarning)
+
+    def check_for_totals(self, names: Sequence[str]) -> None:
+        """Warn if a row that is in holds the sums of the others in these columns."""
+        position = find_totals(self.table, names)
+        if position is not None and position in np.arange(len(self.table))[self.used()]:
+            self.remark(
+                f"Row {label_at(self.table.index, position)} holds the sums of the other rows, so "
+                "it looks like a row of totals. It is fitted as an observation: drop it."
+            )
 
     def drop(self, name: str, missing: np.ndarray) -> None:
         """Leave out the rows where `name` is missing, or raise if that is not allowed."""

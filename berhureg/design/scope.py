@@ -157,7 +157,7 @@ class Scope:
                 f"{len(value):,} values for {len(self.table):,} rows. Add it to the data."
             )
         hint = self.table.hint(name)
-        for column in self.table.names:
+        for column in self.table.names if not self.table.misread_hint(name) else ():
             if column.startswith(name) and quoted(column) != column:
                 hint = f" For the column {column!r} write {quoted(column)}."
                 break

@@ -52,6 +52,9 @@ def design_to_state(design: Design, portable: bool) -> dict[str, Any]:
         "offset_option": recipe.offset_option,
         "array_columns": None if recipe.array_columns is None else list(recipe.array_columns),
         "array_named": recipe.array_named,
+        "fingerprints": recipe.fingerprints,
+        "attached": list(recipe.attached),
+        "notes": list(design.notes),
     }
 
 
@@ -126,7 +129,10 @@ def _rebuild(state: Mapping[str, Any]) -> Design:
             offset_option=state["offset_option"],
             array_columns=state["array_columns"],
             array_named=state["array_named"],
+            fingerprints=state["fingerprints"],
+            attached=state["attached"],
         ),
+        notes=tuple(state["notes"]),
     )
 
 

@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+import re
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from berhureg.design.columns import Values, as_series, clean, clean_matrix
+from berhureg.design.columns import (
+    Values,
+    as_series,
+    clean,
+    clean_matrix,
+    factorize,
+    floats,
+    joined_columns_hint,
+    kind_of,
+)
+from berhureg.design.spelling import twin_hint
 from berhureg.errors import InputError, suggest
 
 # pandas is slow per call, and one call for everything could copy the whole frame. So a short table
@@ -18,6 +31,8 @@ from berhureg.errors import InputError, suggest
 _BLOCK_CELLS = 250_000
 _TALL = 20_000
 _STRIP_ROWS = 8_192
+_ROWS_SEARCHED = 30
+_NUMBER = re.compile(r"-?[\d.]+")
 
 
 class Table:
@@ -60,6 +75,24 @@ class Table:
         else:
             self._cleaned[name] = clean(as_series(values, name), name).set_axis(self.index)
 
+    def is_empty(self, name: str) -> bool:
+        """Whether a column of the data has no value at all."""
+        if (
+            name in self._cleaned
+            or name in self._repeated
+            or not self._starts_missing[self._positions[name]]
+        ):
+            return False
+        return bool(self._frame.iloc[:, self._positions[name]].isna().all())
+
+    @cached_property
+    def _starts_missing(self) -> np.ndarray:
+        return np.asarray(self._frame.iloc[:1].isna().to_numpy().all(axis=0))
+
+    def is_own(self, name: str) -> bool:
+        """Whether a column came with the data, and not from the caller's variables."""
+        return name in self._positions
+
     def renamed(self, names: Sequence[str]) -> Table:
         """Return the same columns under other names."""
         return Table(self._frame.set_axis(names, axis=1), self.labelled)
@@ -80,7 +113,41 @@ class Table:
         """Return a sentence on what the user may have meant by an unknown column."""
         if name in self.index.names:
             return " It is in the index: pass data.reset_index()."
-        return suggest(name, self.names)
+        return self.misread_hint(name) or suggest(name, self.names)
+
+    def misread_hint(self, name: str) -> str:
+        """Return a sentence if the file seems to have been read with the wrong options."""
+        if hint := twin_hint(name, self.names):
+            return hint
+        for column in self.names[:_ROWS_SEARCHED]:
+            if name in _fields(column) and column != name:
+                hint = joined_columns_hint(column)
+                if hint and (len(self.names) == 1 or ";" in column or "\t" in column):
+                    return hint
+        if len(self.names) == 1 and name in self.names[0].split() and name != self.names[0].strip():
+            return " The one column looks like several joined by spaces: read with sep=r'\\s+'."
+        top = self._frame.iloc[:_ROWS_SEARCHED, :_ROWS_SEARCHED]
+        for number, row in enumerate(top.itertuples(name=None), 1):
+            # Under a title of one cell, pandas puts all columns but the last into the index.
+            cells = [*row[0], *row[1:]] if isinstance(row[0], tuple) else row
+            if any(isinstance(cell, str) and name in _fields(cell) for cell in cells):
+                return (
+                    f" That name is in row {number} of the data, so the header lies below a title "
+                    "or was not read as one: set header= or skiprows= when you read the file."
+                )
+        if self.names and all(map(_NUMBER.fullmatch, self.names)):
+            return " Its names are numbers, as when a file has no header: read it with names=."
+        return joined_columns_hint(self.names[0]) if len(self.names) == 1 else ""
+
+    def fingerprint(self, name: str) -> int:
+        """Return a hash of a column's values and their order."""
+        column = self.column(name)
+        if kind_of(column) in ("numbers", "booleans"):
+            return zlib.crc32(floats(column).tobytes())
+        codes, found = factorize(column)
+        return zlib.crc32(
+            ascii(list(map(str, found))).encode(), zlib.crc32(codes.astype("int64").tobytes())
+        )
 
     def column(self, name: str) -> Values:
         """Return a column in one of the few dtypes of `columns.clean`."""
@@ -133,6 +200,10 @@ class Table:
             source = strip if isinstance(rows, slice) else rows[strip]
             for position, view in zip(positions, views, strict=True):
                 out[strip, position] = view[source]
+
+
+def _fields(text: str) -> list[str]:
+    return [field.strip("\"' \ufeff") for field in re.split(r"[;\t|,]", text)]
 
 
 def is_table(data: Any) -> bool:

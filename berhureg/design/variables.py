@@ -22,7 +22,7 @@ from berhureg.design.columns import (
 from berhureg.design.expressions import Expression
 from berhureg.design.factors import level_codes
 from berhureg.design.functions import Factor
-from berhureg.design.rows import by_label, refuse_infinite
+from berhureg.design.rows import by_label, finite
 from berhureg.design.table import Table
 from berhureg.design.transforms import Learnt, Memory
 from berhureg.errors import FormulaError, InputError
@@ -94,10 +94,11 @@ class Variable:
         """The columns of the data that it reads."""
         return self.expression.columns if self.expression else [self.name]
 
-    def encode(self, values: Values) -> np.ndarray:
+    def encode(self, values: Values, strict: bool = True) -> np.ndarray:
         """Return a factor's codes, with -1 for missing, or else a matrix of floats."""
         if self.levels is not None:
-            return level_codes(as_series(values, self.name), self.levels, self.name, _UNSEEN)
+            remedy = _UNSEEN if strict else None
+            return level_codes(as_series(values, self.name), self.levels, self.name, remedy)
         matrix = require_numbers(values, self.name, _AS_IN_FIT)
         if matrix.ndim == 1:
             matrix = matrix[:, None]
@@ -112,13 +113,15 @@ class Variable:
             return np.full(n_rows, -1)
         return np.full((n_rows, self.width), np.nan)
 
-    def _replay(self, inputs: Mapping[str, Values], rows: np.ndarray) -> np.ndarray:
+    def _replay(
+        self, inputs: Mapping[str, Values], rows: np.ndarray, strict: bool = True
+    ) -> np.ndarray:
         """Evaluate the expression with what it has learnt; the result is blank outside `rows`."""
         assert self.expression is not None
         index = next(iter(inputs.values())).index
         values, _ = compute(self.expression, inputs, index, Memory(rows, self.learnt))
         out = self._blank(len(rows))
-        out[rows] = self.encode(values.iloc[rows])
+        out[rows] = self.encode(values.iloc[rows], strict)
         return out
 
     def remember(self, inputs: Mapping[str, Values], used: np.ndarray, encoded: np.ndarray) -> None:
@@ -164,16 +167,15 @@ class Variable:
         """Whether the expression still gives the values that it gave in the fit."""
         return not self.sample or not self.row_wise or self._gives(self.sample, self.expected)
 
-    def for_new_rows(self, table: Table) -> np.ndarray:
+    def for_new_rows(self, table: Table, strict: bool = True) -> np.ndarray:
         """Return what `encode` returns, for the rows of another table."""
         if self.expression is None:
-            encoded = self.encode(table.column(self.name))
+            encoded = self.encode(table.column(self.name), strict)
         else:
-            encoded = self._compute_new(self.expression, table)
-        refuse_infinite(encoded, [self.name], table.index)
-        return encoded
+            encoded = self._compute_new(self.expression, table, strict)
+        return finite(encoded, self.name, table.index, strict)
 
-    def _compute_new(self, expression: Expression, table: Table) -> np.ndarray:
+    def _compute_new(self, expression: Expression, table: Table, strict: bool) -> np.ndarray:
         computed = expression.computed_columns()
         inputs = {name: table.column(name) for name in expression.columns}
         if not self.row_wise:
@@ -193,13 +195,13 @@ class Variable:
         complete = np.ones(len(table), dtype=bool)
         for name in expression.columns:
             if name in computed:
-                inputs[name] = _conform(inputs[name], self.sample[name], name)
+                inputs[name] = _conform(inputs[name], self.sample[name], name, strict)
             if name not in expression.may_be_missing:
                 complete &= ~is_missing(inputs[name])
         out = self._blank(len(table))
         if complete.any():
             inputs = {name: values.iloc[complete] for name, values in inputs.items()}
-            out[complete] = self._replay(inputs, complete[complete])
+            out[complete] = self._replay(inputs, complete[complete], strict)
         return out
 
 
@@ -209,17 +211,16 @@ def _same(new: Values, old: Values) -> bool:
     )
 
 
-def _conform(new: Values, old: Values, name: str) -> Values:
+def _conform(new: Values, old: Values, name: str, strict: bool) -> Values:
     """Give an input the type that it had in the fit, on which comparisons depend."""
     kind = kind_of(old)
     if kind == "categories":
-        codes = level_codes(new, old.cat.categories.tolist(), name, _UNSEEN)
+        codes = level_codes(new, old.cat.categories.tolist(), name, _UNSEEN if strict else None)
         return pd.Series(pd.Categorical.from_codes(codes, dtype=old.dtype), index=new.index)
     if kind_of(new) == "categories":
         new = clean(new.astype(object), name)
     if kind == "numbers":
-        values = require_numbers(new, name, _AS_IN_FIT)
-        refuse_infinite(values, [name], new.index)
+        values = finite(require_numbers(new, name, _AS_IN_FIT), name, new.index, strict)
         return new if isinstance(new, pd.DataFrame) else pd.Series(values, index=new.index)
     if is_missing(new).all():
         return new.astype(object)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from berhureg.criterion.arrays import split_spectrum
 from berhureg.criterion.problem import Problem
 from berhureg.inference.sandwich import Sandwich
 from berhureg.tuning.standardize import Coordinates
@@ -64,6 +65,11 @@ class Covariance:
         result = np.where(unknown[:, None], np.nan, self.factor)
         result[:1] = self.loadings(np.eye(1, len(self.columns)))
         return result
+
+    def count_independent(self, rows: np.ndarray) -> int:
+        """Return the rank of some combinations of the coefficients, whatever their units."""
+        scaled = (rows - rows[:, :1] * self.centre) * self.units
+        return split_spectrum(scaled @ scaled.T)[0].shape[1]
 
     def is_constant(self, loadings: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """Mark the combinations, by default the coefficients, that constraints hold fixed."""

@@ -10,7 +10,7 @@ from scipy import special
 
 from berhureg.criterion.arrays import split_spectrum
 from berhureg.design.linear import read_statements
-from berhureg.errors import InputError, listing
+from berhureg.errors import InputError, listing, warn
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
@@ -23,6 +23,8 @@ class Law(NamedTuple):
 
     df: float
     use_t: bool
+    cov_type: str = "oracle"
+    constrained: bool = False
 
     def critical(self, alpha: float) -> float:
         """Return the two-sided critical value."""
@@ -40,7 +42,7 @@ def t_test(record: Record, names: Sequence[str], hypothesis: Any, law: Law) -> C
     """Test each row of a hypothesis by itself."""
     from statsmodels.stats.contrast import ContrastResults
 
-    effect, values, loadings = _contrasts(record, names, hypothesis)
+    effect, values, loadings = _contrasts(record, names, hypothesis, law)
     error = np.linalg.norm(loadings, axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = (effect - values) / error
@@ -52,11 +54,22 @@ def wald_test(record: Record, names: Sequence[str], hypothesis: Any, law: Law) -
     """Test the rows of a hypothesis jointly, by F if the law is t and else by chi-squared."""
     from statsmodels.stats.contrast import ContrastResults
 
-    effect, values, loadings = _contrasts(record, names, hypothesis)
-    root, _ = split_spectrum(loadings @ loadings.T)
-    statistic, rank = float(np.sum(((effect - values) @ root) ** 2)), root.shape[1]
-    if not rank:
-        raise InputError("The hypothesis cannot be tested: its estimated variance is 0.")
+    effect, values, loadings = _contrasts(record, names, hypothesis, law)
+    rows = _read(hypothesis, names)[0][:, record.covariance.columns]
+    statistic, rank = np.nan, record.covariance.count_independent(rows)
+    if not np.isnan(loadings).any():
+        root, _ = split_spectrum(loadings @ loadings.T)
+        if not root.shape[1]:
+            raise InputError("The hypothesis cannot be tested: its estimated variance is 0.")
+        if law.cov_type == "cluster" and rank > law.df <= root.shape[1]:
+            warn(
+                f"{law.df + 1:g} clusters cannot test {rank} restrictions jointly, only "
+                f"{law.df:g}, so there is no statistic. Test fewer, or use another cov_type."
+            )
+        elif root.shape[1] < rank and not law.constrained:
+            warn("The data say nothing of part of this hypothesis, so there is no statistic.")
+        else:
+            statistic, rank = float(np.sum(((effect - values) @ root) ** 2)), root.shape[1]
     if law.use_t:
         return ContrastResults(F=statistic / rank, df_denom=law.df, df_num=rank)
     return ContrastResults(
@@ -65,7 +78,7 @@ def wald_test(record: Record, names: Sequence[str], hypothesis: Any, law: Law) -
 
 
 def _contrasts(
-    record: Record, names: Sequence[str], hypothesis: Any
+    record: Record, names: Sequence[str], hypothesis: Any, law: Law
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     matrix, values = _read(hypothesis, names)
     covariance, involved = record.covariance, np.count_nonzero(matrix, axis=0) > 0
@@ -78,7 +91,10 @@ def _contrasts(
     rows = matrix[:, covariance.columns]
     loadings = covariance.loadings(rows)
     if np.isnan(loadings).any():
-        raise InputError(f"The hypothesis has no standard error. {' '.join(record.notes)}")
+        reason = f"The hypothesis has no standard error. {' '.join(record.notes)}"
+        if law.cov_type == "oracle" or record.scale == 0:
+            raise InputError(reason)
+        warn(reason)
     if np.isnan(record.bse[covariance.columns]).all() and not loadings.size:
         raise InputError("The hypothesis cannot be tested: the constraints fix every coefficient.")
     if covariance.factor.any() and covariance.is_constant(loadings, rows).any():

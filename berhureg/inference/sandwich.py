@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from berhureg.tuning.information import DegreesOfFreedom, active_columns, bindin
 COV_TYPES = ("oracle", "HC0", "HC1", "HC2", "HC3", "cluster")
 _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
 _DENSE_COLUMNS = 500
+_WHOLE = 1 - 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,7 @@ def sandwich(
         n_groups = options.groups.max() + 1
         entries = arrays.counted(score, problem.freq), (options.groups, np.arange(len(resid)))
         factor = bread.around_sums(sparse.csr_array(entries))
+        null = np.hstack([null, bread.within_one_cluster(options.groups)])
         if options.use_correction:
             inflation = n_groups / (n_groups - 1) * (nobs - 1) / (nobs - df)
     elif options.kind in _LEVERAGE_POWERS:
@@ -101,6 +104,10 @@ def sandwich(
         )
     else:
         factor = bread.around(score**2)
+    if options.kind != "oracle":
+        null = np.hstack(
+            [null, bread.without_residuals(np.abs(resid) <= 1e-7 * problem.spread(resid))]
+        )
     return Sandwich(columns, math.sqrt(inflation) * factor, null, df, noise_df, shrinkage)
 
 
@@ -123,13 +130,12 @@ class _DenseBread:
         basis = basis / sizes[:, None]
         self.loss = loss = self._gram(bending)
         hessian = DenseCurvature(loss, sizes).bent(bend, columns).matrix
-        root, null = arrays.split_spectrum(basis.T @ hessian @ basis)
+        noise = None if problem.rounding is None or rules.size else problem.rounding[columns]
+        root, null = arrays.split_spectrum(basis.T @ hessian @ basis, noise)
         self.root, self.null = basis @ root, basis @ null
         self.inverse = self.root @ self.root.T
-        if bend is None:
-            self.df = float(arrays.split_spectrum(basis.T @ self.plain @ basis)[0].shape[1])
-        else:
-            self.df = float(np.sum(self.inverse * loss))
+        self.plain_root = basis @ arrays.split_spectrum(basis.T @ self.plain @ basis, noise)[0]
+        self.df = float(self.plain_root.shape[1] if bend is None else np.sum(self.inverse * loss))
 
     def _gram(self, weights: np.ndarray) -> np.ndarray:
         if (weights == weights[0]).all():
@@ -156,12 +162,38 @@ class _DenseBread:
         """Return the trace of the hat matrix's square."""
         return float(np.sum((self.root.T @ self.loss @ self.root) ** 2))
 
-    def row_forms(self) -> np.ndarray:
-        """Return ``d' B⁻¹ d`` for each row."""
-        matrix = self.problem.matrix
+    def row_forms(self, root: np.ndarray | None = None) -> np.ndarray:
+        """Return ``d' B⁻¹ d`` for each row, or the same around another root."""
+        matrix, root = self.problem.matrix, self.root if root is None else root
         chunks = arrays.row_chunks(len(matrix), len(self.columns))
-        parts = (matrix[rows, self.columns] @ self.root for rows in chunks)
+        parts = (matrix[rows, self.columns] @ root for rows in chunks)
         return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+
+    @cached_property
+    def _leverage(self) -> np.ndarray:
+        """Each stored row's hat value under least squares; 0 if the columns could fit any rows."""
+        if self.plain_root.shape[1] >= self.problem.n_rows:
+            return np.zeros(self.problem.n_rows)
+        return arrays.counted(self.row_forms(self.plain_root), self.problem.freq)
+
+    def _confined_to(self, rows: np.ndarray) -> np.ndarray:
+        """Return the directions of the coefficients that move the fit in these rows only."""
+        block = self.problem.matrix[np.ix_(rows, self.columns)] @ self.plain_root
+        if self.problem.freq is not None:
+            block *= np.sqrt(self.problem.freq[rows, None])
+        _, shares, directions = np.linalg.svd(block, full_matrices=False)
+        return self.plain_root @ directions[shares**2 > _WHOLE].T
+
+    def within_one_cluster(self, groups: np.ndarray) -> np.ndarray:
+        """Return the directions that one cluster decides. Its residuals cancel along them."""
+        suspects = np.flatnonzero(np.bincount(groups, self._leverage) > _WHOLE)
+        confined = [self._confined_to(np.flatnonzero(groups == group)) for group in suspects]
+        return np.hstack([self.null[:, :0], *confined])
+
+    def without_residuals(self, exact: np.ndarray) -> np.ndarray:
+        """Return the directions that rest on rows whose residuals say nothing of their variance."""
+        silent = np.flatnonzero((exact & (self._leverage > 0)) | (self._leverage > _WHOLE))
+        return self._confined_to(silent) if silent.size else self.null[:, :0]
 
     def influence(self, rows: np.ndarray) -> np.ndarray:
         """Return ``B⁻¹ d`` for some rows."""
@@ -201,6 +233,12 @@ class _WideBread:
 
     def influence(self, rows: np.ndarray) -> np.ndarray:
         return self.solved[:, rows]
+
+    def within_one_cluster(self, groups: np.ndarray) -> np.ndarray:
+        return self.null
+
+    def without_residuals(self, exact: np.ndarray) -> np.ndarray:
+        return self.null
 
 
 def scale_error(problem: Problem, point: Point, resid: np.ndarray, df: float) -> float:

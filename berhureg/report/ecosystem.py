@@ -2,29 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from berhureg.result_members import ResultMembers
+
+_PLACEHOLDER = "(no coefficients)"
 
 
 class _WithoutDropped:
     """A result that has only the coefficients in the model, so that tables leave the rest blank."""
 
     def __init__(self, results: ResultMembers) -> None:
-        self._results = results
-        self._kept = ((results.params != 0) | results.bse.notna()).to_numpy()
-        self.params, self.bse = results.params[self._kept], results.bse[self._kept]
-        self.tvalues, self.pvalues = results.tvalues[self._kept], results.pvalues[self._kept]
-        names = list(self.params.index)
-        self.model = SimpleNamespace(endog_names=results.model.endog_names, exog_names=names)
+        self.results = results
+        self._kept = results.params.index[(results.params != 0) | results.bse.notna()]
+        if self._kept.empty:  # statsmodels cannot lay out an empty column
+            self._kept = pd.Index([_PLACEHOLDER])
+        for name in ("params", "bse", "tvalues", "pvalues"):
+            setattr(self, name, getattr(results, name).reindex(self._kept))
+        # statsmodels looks in `info_dict` for the name of the model's class.
+        stand_in = type(type(results.model).__name__, (SimpleNamespace,), {})
+        self.model = stand_in(endog_names=results.model.endog_names, exog_names=list(self._kept))
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        return self._results.conf_int(alpha)[self._kept]
+        return self.results.conf_int(alpha).reindex(self._kept)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._results, name)
+        return getattr(self.results, name)
+
+
+def _on_real_results(entry: Any) -> Any:
+    """Make the functions of an `info_dict` see the user's result, not its stand-in."""
+    if isinstance(entry, Mapping):
+        return {key: _on_real_results(value) for key, value in entry.items()}
+    if not callable(entry):
+        return entry
+    return lambda fit: entry(fit.results if isinstance(fit, _WithoutDropped) else fit)
 
 
 def summary_col(results: Any, **options: Any) -> Any:
@@ -47,7 +65,12 @@ def summary_col(results: Any, **options: Any) -> Any:
 
     fits = results if isinstance(results, list | tuple) else [results]
     shown = [_WithoutDropped(fit) if isinstance(fit, ResultMembers) else fit for fit in fits]
-    return side_by_side(shown, **options)
+    options["info_dict"] = _on_real_results(options.get("info_dict"))
+    summary = side_by_side(shown, **options)
+    table = summary.tables[0]
+    placeholder = table.index == _PLACEHOLDER
+    summary.tables[0] = table[~(placeholder | np.roll(placeholder, 1))]
+    return summary
 
 
 def _stargazer_data(results: ResultMembers) -> dict[str, Any]:
@@ -55,10 +78,11 @@ def _stargazer_data(results: ResultMembers) -> dict[str, Any]:
     limits = shown.conf_int()
     return {
         "dependent_variable": results.model.endog_names,
-        "cov_names": shown.params.index.to_numpy(),
+        "cov_names": shown.params.index.drop(_PLACEHOLDER, errors="ignore").to_numpy(),
         "cov_values": shown.params,
         "cov_std_err": shown.bse,
-        "p_values": shown.pvalues,
+        # stargazer gives three stars to NaN, and none to None.
+        "p_values": shown.pvalues.astype(object).where(shown.pvalues.notna(), None),
         "conf_int_low_values": limits[0],
         "conf_int_high_values": limits[1],
         "r2": results.rsquared,

@@ -17,7 +17,6 @@ from berhureg.criterion.penalties import Bend, Penalty
 from berhureg.solvers.states import State
 
 RELATIVE_TOLERANCE = 1e-9
-_ROUNDING = 1e-14
 _SMOOTH_TOLERANCE = 1e-11
 _STALLS_ALLOWED = 4
 _POLISH_BELOW = 5e3
@@ -49,7 +48,7 @@ def minimize(state: State, penalty: Penalty) -> State:
         return state
     thresholds = penalty.lam * norm.weights
     kinked = thresholds > 0
-    rounding = np.where(kinked, _ROUNDING, _SMOOTH_TOLERANCE) * problem.gradient_units
+    rounding = np.where(kinked, state.rounding, _SMOOTH_TOLERANCE) * problem.gradient_units
     precision = 1 / (RELATIVE_TOLERANCE * thresholds + rounding)
     joint_entry = penalty.lam > 0 and not norm.separable
 

@@ -175,7 +175,8 @@ class PathSolver:
         """Ridge's solution lies in the span of the rows, which has at most ``n`` dimensions."""
         problem, n_free = self.problem, self.problem.n_free
         basis, triangle = np.linalg.qr(problem.matrix[:, n_free:].T)
-        small = replace(problem, matrix=np.hstack([problem.matrix[:, :n_free], triangle.T]))
+        matrix = np.hstack([problem.matrix[:, :n_free], triangle.T])
+        small = replace(problem, matrix=matrix, rounding=None)
         norm = WeightedL1(1.0 * (np.arange(small.width) >= n_free))
         solver = PathSolver(small, norm, self.solver)
         points = solver.solve([penalty._replace(norm=norm) for penalty in penalties])

@@ -29,6 +29,8 @@ class State:
     scale = 1.0
     floor = 0.0
     multipliers: np.ndarray | None = None
+    rounding = 1e-14
+    """The error to expect in `gradient`, relative to the problem's `gradient_units`."""
 
     @property
     def floored(self) -> bool:
@@ -95,6 +97,8 @@ class SquaresState(State):
 
 class SquaresByRowState(SquaresState):
     """Least squares that keeps its residuals, for when the Gram matrix is not accurate enough."""
+
+    rounding = 1e-17
 
     def __init__(self, problem: Problem, coefs: np.ndarray, resid: np.ndarray) -> None:
         super().__init__(problem, coefs, 2 * (counted(resid, problem.freq) @ problem.matrix))

@@ -122,7 +122,7 @@ def information_criterion(
     else:
         losses = np.array([point.loss for point in points])
     # Exact fits all have the same loss, so that the sparsest wins.
-    exact = nobs * (1e3 * problem.negligible_residual) ** problem.loss.degree
+    exact = nobs * (problem.exact_squares / nobs) ** (problem.loss.degree / 2)
     return np.log(np.maximum(losses, exact)) + price * df * problem.loss.degree / (2 * nobs)
 
 

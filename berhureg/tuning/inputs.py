@@ -14,13 +14,17 @@ from berhureg.criterion.problem import Constraints
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The rows, in the user's units. `response` has the offset subtracted."""
+    """The rows, in the user's units. `response` has the offset subtracted.
+
+    `rounding` is the relative error of each column's values, 0 in double precision.
+    """
 
     response: np.ndarray
     exog: np.ndarray
     intercept: int | None
     weights: np.ndarray | None
     freq: np.ndarray | None
+    rounding: np.ndarray
 
     @property
     def nobs(self) -> float:
@@ -71,6 +75,13 @@ class Estimator:
     weights: np.ndarray
     pilot: str | None
     constraints: Constraints | None
+
+    @property
+    def constrained(self) -> np.ndarray:
+        """Mark the design columns that a bound or a constraint names."""
+        if self.constraints is None:
+            return np.zeros(len(self.weights), dtype=bool)
+        return np.asarray(self.constraints.matrix.any(axis=0))
 
 
 @dataclass(frozen=True, eq=False)

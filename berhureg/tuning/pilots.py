@@ -13,6 +13,7 @@ from berhureg.criterion.problem import Problem
 from berhureg.errors import InputError
 from berhureg.solvers.newton_path import NullFit
 from berhureg.solvers.path import PathSolver, Point
+from berhureg.tuning.evidence import WIDE_SHARE, Evidence
 from berhureg.tuning.information import (
     DegreesOfFreedom,
     Reference,
@@ -22,27 +23,35 @@ from berhureg.tuning.information import (
 from berhureg.tuning.spectrum import Spectrum
 
 PILOTS = ("auto", "unpenalized", "ridge", "elastic-net")
-_WIDE_SHARE = 0.4
-"""Beyond this many columns per row, a ridge pilot lets the noise columns swamp BerHu's group."""
 _RIDGE_ROUNDS = 30
+_DEEPER_GRIDS = 4
 
 
 class Pilot(NamedTuple):
-    """A pilot's name, its penalized coefficients, and its duality gap where it has one."""
+    """A pilot's name, its penalized coefficients, and its duality gap where it has one.
+
+    `missing` are the problem's columns that it left out although the data clearly call for them.
+    `stands_in` marks a ridge pilot that took the place of such a one.
+    """
 
     name: str
     slopes: np.ndarray
     gap: float = 0.0
+    missing: tuple[int, ...] = ()
+    stands_in: bool = False
 
 
 def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solver: str) -> Pilot:
     """Fit the pilot that `choice` names, or the one that suits the penalty and the data."""
     name = choice
     if choice == "auto":
-        wide = problem.width - problem.n_free > _WIDE_SHARE * problem.nobs
+        wide = problem.width - problem.n_free > WIDE_SHARE * problem.nobs
         name = (family.wide_pilot if wide else None) or family.pilot or "ridge"
     if name == "elastic-net":
-        return _elastic_net(problem, null, solver)
+        pilot = _elastic_net(problem, null, solver)
+        if pilot.missing and choice == "auto" and problem.width <= problem.nobs:
+            return Pilot("ridge", _ridge(problem, null)[problem.n_free :], stands_in=True)
+        return pilot
     if name == "unpenalized":
         if _is_identified(problem):
             everything, nothing = problem.unpenalized(), Penalty.nothing(problem.width)
@@ -61,7 +70,7 @@ def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solv
 def _is_identified(problem: Problem) -> bool:
     if problem.width > problem.n_rows or problem.width >= problem.nobs:
         return False
-    return not arrays.split_spectrum(problem.gram)[1].size
+    return not arrays.split_spectrum(problem.gram, problem.rounding)[1].size
 
 
 def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
@@ -88,18 +97,23 @@ def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
 def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
     """The elastic net with equal parts on a standardized response, tuned by BIC."""
     norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
-    lams = float(norm.dual(null.gradient)) * np.geomspace(1, 1e-4, 100)[1:]
-    penalties = [Penalty(norm, lam, lam / (2 * null.spread)) for lam in lams]
-    degrees = DegreesOfFreedom(problem, effective=True)
+    path, degrees = PathSolver(problem, norm, solver, null), DegreesOfFreedom(problem, True)
+    evidence = Evidence(problem, problem.width - problem.n_free)
     points: list[Point] = []
-    df = []
-    for point in PathSolver(problem, norm, solver, null).solve(penalties):
-        used = degrees(point)
-        if points and used > problem.nobs / 2:
+    df: list[float] = []
+    top = float(norm.dual(null.gradient))
+    for depth in range(_DEEPER_GRIDS):
+        lams = top * 1e-4**depth * np.geomspace(1, 1e-4, 100)[1:]
+        for point in path.solve([Penalty(norm, lam, lam / (2 * null.spread)) for lam in lams]):
+            used = degrees(point)
+            if points and used > problem.nobs / 2:
+                break
+            points.append(point)
+            df.append(used)
+        reference = Reference.of(problem, points[-1], df[-1])
+        values = information_criterion("robust-bic", problem, points, np.array(df), 0, reference)
+        best = points[first_minimum(values, 1e-10)]
+        missing = tuple(evidence.against(best.coefs).missing.tolist())
+        if not missing or points[-1].penalty.lam > lams[-1]:
             break
-        points.append(point)
-        df.append(used)
-    reference = Reference.of(problem, points[-1], df[-1])
-    values = information_criterion("robust-bic", problem, points, np.array(df), 0, reference)
-    best = points[first_minimum(values, 1e-10)]
-    return Pilot("elastic-net", best.coefs[problem.n_free :], best.gap)
+    return Pilot("elastic-net", best.coefs[problem.n_free :], best.gap, missing)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +22,8 @@ from berhureg.tuning.standardize import Standardized, standardize
 class Prepared:
     """A problem that lacks only its penalty level.
 
-    `n_candidates` counts the penalized columns before the pilot removed any.
+    `n_candidates` counts the penalized columns before the pilot removed any, and `screened_out`
+    are the design columns that it removed although the data clearly call for them.
     """
 
     standardized: Standardized
@@ -29,6 +31,7 @@ class Prepared:
     null: NullFit
     pilot: Pilot | None
     n_candidates: int
+    screened_out: np.ndarray
 
     @property
     def problem(self) -> Problem:
@@ -52,11 +55,13 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     standardized = standardize(sample, estimator)
     problem, n_free = standardized.problem, standardized.problem.n_free
     null, pilot = fit_null(problem), None
-    weights = estimator.weights[standardized.coordinates.columns[n_free:]]
+    columns = standardized.coordinates.columns
+    weights = estimator.weights[columns[n_free:]]
     if estimator.pilot and len(weights) and null.gradient[n_free:].any() and null.spread > 0:
         pilot_solver = "cvxpy" if solver == "cvxpy" else "newton"
         pilot = fit_pilot(estimator.pilot, estimator.family, problem, null, pilot_solver)
-        weights = _adaptive_weights(pilot.slopes, problem, estimator)
+        sizes = _pilot_sizes(pilot, problem, estimator.constrained[columns[n_free:]])
+        weights = _adaptive_weights(sizes, estimator)
 
     finite = np.isfinite(weights)
     if not finite.all():
@@ -73,17 +78,31 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
         constrained = replace(standardized.problem, constraints=constraints)
         standardized = replace(standardized, problem=constrained)
     norm = estimator.family.make_norm(np.append(np.zeros(n_free), weights), estimator.L)
-    return Prepared(standardized, norm, null, pilot, len(finite))
+    missing = columns[list(pilot.missing if pilot else ())]
+    return Prepared(
+        standardized, norm, null, pilot, len(finite), missing[~estimator.constrained[missing]]
+    )
 
 
-def _adaptive_weights(slopes: np.ndarray, problem: Problem, estimator: Estimator) -> np.ndarray:
-    effects = np.abs(slopes) / problem.coef_units[problem.n_free :]
-    sizes = np.where(effects > 1e-12 * max(effects.max(), 1e-2), np.abs(slopes), 0.0)
+def _pilot_sizes(pilot: Pilot, problem: Problem, constrained: np.ndarray) -> np.ndarray:
+    """Return the magnitudes of the pilot's coefficients, of which a 0 leaves the column out.
+
+    The pilot ignores constraints, so it may not rule out a column that they name. Such a column
+    counts as the pilot's weakest, or as one standard error from 0 if that is less.
+    """
+    units = problem.coef_units[problem.n_free :]
+    effects = np.abs(pilot.slopes) / units
+    kept = effects > 1e-12 * max(effects.max(), 1e-2)
+    weakest = effects.min(where=kept, initial=1 / math.sqrt(problem.nobs))
+    return np.where(kept, np.abs(pilot.slopes), constrained * weakest * units)
+
+
+def _adaptive_weights(sizes: np.ndarray, estimator: Estimator) -> np.ndarray:
     if estimator.standardize and sizes.any():
         sizes /= sizes.max()  # the scaling that follows undoes this, and the power cannot overflow
     with np.errstate(divide="ignore", over="ignore"):
         weights = sizes**-estimator.gamma
-    return np.where(weights < 1e100, weights, np.inf)
+    return np.where(sizes > 0, np.minimum(weights, 1e100), np.inf)
 
 
 def check_feasible(constraints: Constraints, columns: np.ndarray) -> None:
@@ -114,7 +133,7 @@ def check_feasible(constraints: Constraints, columns: np.ndarray) -> None:
             "Remove or loosen one."
         )
     raise InputError(
-        "The bounds and constraints are infeasible once the columns that were left out (by the "
-        "pilot, an infinite penalty weight or a refit) are held at 0. List those columns in "
+        "The bounds and constraints are infeasible once the columns that were left out (by an "
+        "infinite penalty weight or a refit) are held at 0. List those columns in "
         "`unpenalized`, or loosen the constraints."
     )

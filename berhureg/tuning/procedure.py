@@ -11,6 +11,7 @@ from berhureg.criterion.losses import Huber
 from berhureg.execution import Progress
 from berhureg.solvers.path import PathSolver, Point, choose_solver
 from berhureg.tuning.cross_validation import CrossValidation, assign_folds, within_one_error
+from berhureg.tuning.evidence import CONTENT, WIDE_SHARE, Evidence, Verdict
 from berhureg.tuning.information import (
     DegreesOfFreedom,
     Reference,
@@ -22,7 +23,8 @@ from berhureg.tuning.preparation import Prepared, prepare
 from berhureg.tuning.spectrum import GRID_SIZE, Spectrum
 
 _GRID_DEPTH = 1e-4
-_EXTENSIONS = 4
+_ROUTINE_DECADES = 4
+_MOST_DECADES = 30
 
 
 @dataclass(eq=False)
@@ -49,6 +51,10 @@ class Estimate:
     errors: np.ndarray
     side_gap: float
     """The worst duality gap in the pilot, the folds and the other paths."""
+    limit: str | None
+    """The limit of the search that bore on the choice: size, grid, folds or pilot."""
+    missing: np.ndarray
+    """The design columns that the limit kept out, although the data clearly call for them."""
 
     @property
     def point(self) -> Point:
@@ -84,23 +90,45 @@ def estimate(
         # With no penalty every column is free, and collinear ones must be dropped.
         weights = np.where(np.isinf(estimator.weights), np.inf, 0.0)
         estimator = replace(estimator, weights=weights, pilot=None)
-    return _Search(sample, estimator, tuning, n_jobs, progress or Progress()).run()
+    prepared = prepare(sample, estimator, tuning.solver)
+    if estimator.pilot == "auto" and _screen_outlasts_penalty(prepared, tuning.lams):
+        estimator = replace(estimator, pilot="ridge")
+        prepared = prepare(sample, estimator, tuning.solver)
+    if prepared.pilot and prepared.pilot.stands_in:
+        estimator = replace(estimator, pilot="ridge")  # a fold has fewer rows to show the need
+    return _Search(sample, estimator, prepared, tuning, n_jobs, progress or Progress()).run()
+
+
+def _screen_outlasts_penalty(prepared: Prepared, lams: np.ndarray | None) -> bool:
+    """Tell whether λ is so small that only the pilot keeps the fit from the unpenalized one."""
+    problem, norm = prepared.problem, prepared.norm
+    width = problem.n_free + prepared.n_candidates
+    if lams is None or not problem.width < width <= problem.nobs:
+        return False
+    if lams.max() >= 0.999 * _GRID_DEPTH * norm.dual(prepared.null.gradient):
+        return False
+    noise_pull = problem.gradient_units / np.sqrt(problem.nobs)
+    if not isinstance(problem.loss, Huber):
+        fitted = np.linalg.lstsq(problem.matrix, problem.response)[0]
+        noise_pull = noise_pull * problem.spread(problem.residuals(fitted)) / problem.unit
+    return bool((lams.max() * norm.weights < 0.01 * noise_pull).all())
 
 
 class _Search:
-    """Walks down the grid of λ, further if its end turns out best."""
+    """Walks down the grid of λ, and moves its limits where the data call for it."""
 
     def __init__(
         self,
         sample: Sample,
         estimator: Estimator,
+        prepared: Prepared,
         tuning: Tuning,
         n_jobs: int | None,
         progress: Progress,
     ) -> None:
         self.sample, self.estimator, self.tuning = sample, estimator, tuning
         self.n_jobs, self.progress = n_jobs, progress
-        self.prepared = prepared = prepare(sample, estimator, tuning.solver)
+        self.prepared, self.evidence = prepared, Evidence(prepared.problem, prepared.n_candidates)
         self.problem = problem = prepared.problem
         self.lams, self.lam2s = self._grids()
         nothing_to_choose = problem.width == problem.n_free
@@ -121,6 +149,7 @@ class _Search:
         self.df_limit = problem.nobs / 2 if wide else np.inf
         self.side_gap = prepared.pilot.gap if prepared.pilot else 0.0
         self.validation: CrossValidation | None = None
+        self.decades = 0
         self.values, self.errors = np.zeros((2, len(self.lam2s), 0))
 
     def _grids(self) -> tuple[np.ndarray, np.ndarray]:
@@ -140,8 +169,8 @@ class _Search:
         return top * np.geomspace(1, _GRID_DEPTH, GRID_SIZE) if lams is None else lams, lam2s
 
     def run(self) -> Estimate:
-        """Score the grid, extend it while that helps, and choose."""
-        for extensions in range(_EXTENSIONS + 1):
+        """Score the grid, move the limits while they bind, and choose."""
+        while True:
             if self.criterion == "cv":
                 self._cross_validate()
             else:
@@ -150,11 +179,9 @@ class _Search:
             row, best = divmod(first_minimum(self.values.ravel(), tolerance), len(self.lams))
             path = self.paths[row]
             self._solve(path)
-            if extensions == _EXTENSIONS or not self._should_extend(path, best):
+            limit, verdict = self._binding_limit(path, best)
+            if not self._move_limit(limit, verdict, path.df[best]):
                 break
-            ratio = self.lams[-1] / self.lams[-2]
-            steps = round(np.log(0.1) / np.log(ratio))
-            self.lams = np.append(self.lams, self.lams[-1] * np.geomspace(1, 0.1, steps + 1)[1:])
 
         if self.tuning.rule == "1se" and self.criterion == "cv":
             best = within_one_error(self.values[row], self.errors[row], best)
@@ -169,6 +196,8 @@ class _Search:
             self.values[row, solved] if self.criterion else np.full(len(path.points), np.nan),
             self.errors[row, solved],
             max(self.side_gap, max(others, default=0.0)),
+            limit,
+            self.prepared.standardized.coordinates.columns[verdict.missing],
         )
 
     def _solve(self, path: Path) -> None:
@@ -229,14 +258,72 @@ class _Search:
         self.errors = np.hstack([self.errors, scores.error])
         self.side_gap = max(self.side_gap, scores.worst_gap)
 
-    def _should_extend(self, path: Path, best: int) -> bool:
+    def _binding_limit(self, path: Path, best: int) -> tuple[str | None, Verdict]:
+        """Name the limit that bears on the choice, with the evidence against that choice."""
+        chosen, last = path.points[best].coefs, path.points[-1].coefs
+        if self.criterion is None or len(self.lams) < 2:
+            return None, CONTENT
+        if self.criterion != "cv" and max(path.df) > self.df_limit:
+            verdict = self.evidence.against(chosen)
+            at_cap = best + 1 < len(path.df) and path.df[best + 1] > self.df_limit
+            if at_cap or verdict.missing.size or verdict.shrunk or self._may_be_dense(path, best):
+                return "size", verdict
+            return None, CONTENT
+        if self.tuning.lams is None:
+            if self._end_is_best(path, best):
+                return "grid", CONTENT
+            lacks_columns = not last[self.problem.n_free :].all()
+            if lacks_columns and (verdict := self.evidence.against(last)).missing.size:
+                return "grid", verdict
+        if self.prepared.n_candidates > WIDE_SHARE * self.problem.nobs:
+            verdict = self.evidence.against(chosen)
+            if self.criterion == "cv" and (verdict.missing.size or verdict.shrunk):
+                return "folds", verdict
+            if self.prepared.pilot and verdict.missing.size:
+                return "pilot", verdict
+            if self.prepared.pilot and self._may_be_dense(path, best):
+                return "pilot", CONTENT
+        return None, CONTENT
+
+    def _may_be_dense(self, path: Path, best: int) -> bool:
+        """Without spare rows, what a fit leaves unexplained may be noise or many small effects."""
+        if self._is_identified or not path.points[0].loss:
+            return False
+        unexplained = (path.points[best].loss / path.points[0].loss) ** (
+            2 / self.problem.loss.degree
+        )
+        return unexplained > 0.5 and self.tuning.lams is None
+
+    @property
+    def _is_identified(self) -> bool:
+        return self.problem.n_free + self.prepared.n_candidates <= self.problem.nobs
+
+    def _move_limit(self, limit: str | None, verdict: Verdict, df: float) -> bool:
+        """Widen the search if it can be widened. `df` is the size of the fit that was judged."""
+        problem = self.problem
+        if limit == "grid" and self.decades < _MOST_DECADES:
+            steps = round(np.log(0.1) / np.log(self.lams[-1] / self.lams[-2]))
+            self.lams = np.append(self.lams, self.lams[-1] * np.geomspace(1, 0.1, steps + 1)[1:])
+            self.decades += 1
+            return True
+        if limit == "size" and self._is_identified and (verdict.missing.size or verdict.shrunk):
+            # The supported columns count as given, and the cap applies to the rows that they leave.
+            supported = df + len(verdict.missing)
+            raised = supported + (problem.nobs - problem.n_free - supported) / 2
+            if raised >= self.df_limit + 0.5:
+                self.df_limit = raised
+                return True
+        return False
+
+    def _end_is_best(self, path: Path, best: int) -> bool:
         """Tell whether the grid's end is best while columns are out or shrinkage still shows."""
-        if self.tuning.lams is not None or best == 0 or best < len(self.lams) - 1:
+        if best == 0 or best < len(self.lams) - 1:
             return False
         problem, (before, last) = self.problem, path.points[-2:]
-        if not last.coefs[problem.n_free :].all():
+        if not last.coefs[problem.n_free :].all() and self.decades < _ROUTINE_DECADES:
             return True
         # Huber's shrinkage is in proportion to the scale, and wide data is fitted exactly.
         if isinstance(problem.loss, Huber) or problem.width >= problem.n_rows:
             return False
-        return before.loss - last.loss > 0.1 * last.loss / problem.nobs
+        inexact = last.loss > problem.exact_squares
+        return inexact and before.loss - last.loss > 0.1 * last.loss / problem.nobs

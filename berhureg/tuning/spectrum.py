@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from berhureg.criterion.arrays import counted, split_spectrum
@@ -36,10 +38,18 @@ class Spectrum:
         """Return a few values for the elastic net's ridge part, the first of them negligible."""
         smallest = max(self.values[0], 1e-3 * self.values[-1])
         spanning = np.geomspace(0.01 * smallest, 0.3 * self.values[-1], 4)
-        return np.append(1e-6 * smallest, spanning)
+        return np.append(self._negligible_shrinkage() * smallest, spanning)
 
-    def best_ridge(self, response: np.ndarray) -> tuple[np.ndarray, float]:
-        """Fit the ridge that generalized cross-validation prefers. Returns it and its df."""
+    def _negligible_shrinkage(self) -> float:
+        """Return a share of the fit that is small beside its standard error too."""
+        if self.problem.width >= self.problem.n_rows:
+            return 1e-6
+        _, parts, unexplained = self._decompose(self.problem.response)
+        noise = unexplained / (self.problem.nobs - self.problem.width)
+        return min(1e-6, math.sqrt(noise / (parts @ parts))) if noise > 0 and parts.any() else 1e-6
+
+    def _decompose(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return a response's parts along the free columns and the eigenvectors, and the rest."""
         problem, free = self.problem, self.problem.n_free
         weighted = counted(response, problem.freq)
         products = weighted @ problem.matrix[:, : free if self.wide else None]
@@ -49,8 +59,12 @@ class Spectrum:
         else:
             parts = products[free:] @ self.vectors / np.sqrt(self.values)
         total = weighted @ response
-        unexplained = max(total - level @ level - parts @ parts, 1e-14 * total)
+        return level, parts, max(total - level @ level - parts @ parts, 1e-14 * total)
 
+    def best_ridge(self, response: np.ndarray) -> tuple[np.ndarray, float]:
+        """Fit the ridge that generalized cross-validation prefers. Returns it and its df."""
+        problem, free = self.problem, self.problem.n_free
+        level, parts, unexplained = self._decompose(response)
         grid = self.ridge_grid()
         lost = grid[:, None] / (grid[:, None] + self.values)
         df = free + (1 - lost).sum(axis=1)

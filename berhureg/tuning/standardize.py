@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -20,7 +21,17 @@ from berhureg.tuning.inputs import Estimator, Sample
 _ROUNDING = 1e-14
 """Variation below this share of a column's mean is rounding error."""
 _COLLINEAR = 1e-9
+_ROUNDING_MARGIN = 3.0
+"""A column computed in single precision has been rounded more than once."""
 _LARGEST = 1e140
+
+
+class _Precision(NamedTuple):
+    """For each column: what share of it must be new, its rounding error's length, and its own."""
+
+    tolerances: np.ndarray
+    errors: np.ndarray
+    lengths: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +136,11 @@ def standardize(sample: Sample, estimator: Estimator) -> Standardized:
         rules = _on_scaled_columns(estimator.constraints.matrix[:, columns], centre, sizes)
     # A column's rounding error, relative to its variation, grows with its mean.
     tolerances = _COLLINEAR + _ROUNDING * np.abs(shifts / sizes)
-    kept, free_map = _orthogonalize(matrix, freq, n_free, rules, tolerances, has_intercept)
+    lengths = np.sqrt(arrays.column_squares(matrix, freq))
+    level_lengths = np.abs(shifts / sizes) * lengths[:1]
+    errors = _ROUNDING_MARGIN * sample.rounding[columns] * np.hypot(lengths, level_lengths)
+    precision = _Precision(tolerances, errors, lengths)
+    kept, free_map = _orthogonalize(matrix, freq, n_free, rules, precision, has_intercept)
     matrix = _compact(matrix, kept)
 
     level = arrays.median(sample.response, freq) if has_intercept else 0.0
@@ -142,6 +157,9 @@ def standardize(sample: Sample, estimator: Estimator) -> Standardized:
         len(ranks), columns[kept], has_intercept, shifts[kept], sizes[kept], free_map, level
     )
     problem = Problem(response, matrix, len(free_map), estimator.loss, freq)
+    if errors.any():
+        errors[:n_free] = 0.0  # those are now orthonormal
+        problem = replace(problem, rounding=errors[kept] / np.sqrt(problem.column_squares))
     return Standardized(problem, coordinates, columns[constant & ~kept], columns[~constant & ~kept])
 
 
@@ -206,7 +224,7 @@ def _orthogonalize(
     freq: np.ndarray | None,
     n_free: int,
     rules: np.ndarray,
-    tolerances: np.ndarray,
+    precision: _Precision,
     has_intercept: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Transform `matrix` in place. Returns the columns to keep, and the free columns' map.
@@ -215,7 +233,7 @@ def _orthogonalize(
     """
     n_rows, width = matrix.shape
     nobs = n_rows if freq is None else freq.sum()
-    lengths = np.sqrt(arrays.column_squares(matrix, freq))
+    tolerances, errors, lengths = precision
     kept = (lengths > 0) | rules.any(axis=0)
     if n_free <= has_intercept:
         factor = math.sqrt(nobs) / lengths[0] if n_free else 1.0
@@ -223,11 +241,11 @@ def _orthogonalize(
         return kept, factor * np.eye(n_free, int(kept.sum()))
 
     triangle = arrays.triangular_factor(matrix[:, :n_free], freq)
-    independent = _independent_columns(triangle, tolerances[:n_free])
+    independent = _independent_columns(triangle, precision)
     if len(independent) < n_free and len(rules):
         spans = np.linalg.norm(rules[:, :n_free], axis=1, keepdims=True)
         triangle = np.vstack([triangle, lengths[0] * rules[:, :n_free] / np.where(spans, spans, 1)])
-        independent = _independent_columns(triangle, tolerances[:n_free])
+        independent = _independent_columns(triangle, precision)
     kept[:n_free] = np.isin(np.arange(n_free), independent)
     square = arrays.triangular_factor(triangle[:, independent])
     basis = solve_triangular(square, math.sqrt(nobs) * np.eye(len(independent)))
@@ -247,23 +265,30 @@ def _orthogonalize(
                 penalized[rows] -= free[rows] @ more
             overlap += more
         remaining = np.sqrt(arrays.column_squares(penalized, freq))
-        kept[n_free:] = remaining > (tolerances * lengths)[n_free:]
+        inherited = errors[independent] ** 2 @ (basis @ overlap[independent]) ** 2
+        noise = np.sqrt(errors[n_free:] ** 2 + inherited)
+        kept[n_free:] = remaining > (tolerances * lengths)[n_free:] + noise
         kept[n_free:] |= rules[:, n_free:].any(axis=0)
     return kept, np.hstack([basis, -basis @ overlap[independent][:, kept[n_free:]]])
 
 
-def _independent_columns(matrix: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+def _independent_columns(matrix: np.ndarray, precision: _Precision) -> np.ndarray:
     """Keep each column that is not a combination of the kept ones before it, as R's lm does."""
     lengths = np.linalg.norm(matrix, axis=0)
     basis = np.zeros((min(matrix.shape), len(matrix)))
+    # How much of each column's rounding error each vector of the basis holds.
+    basis_errors = np.zeros((len(basis), matrix.shape[1]))
     kept: list[int] = []
     for column in range(matrix.shape[1]):
         rest, known = matrix[:, column], basis[: len(kept)]
+        error = -(known @ rest) @ basis_errors[: len(kept)]
+        error[column] = precision.errors[column]
         for _ in range(2):
             rest = rest - (known @ rest) @ known
         length = np.linalg.norm(rest)
-        if length > tolerances[[*kept, column]].max() * lengths[column]:
-            basis[len(kept)] = rest / length
+        least = precision.tolerances[[*kept, column]].max() * lengths[column]
+        if length > least + np.linalg.norm(error):
+            basis[len(kept)], basis_errors[len(kept)] = rest / length, error / length
             kept.append(column)
             if len(kept) == len(basis):
                 break

@@ -105,8 +105,6 @@ def test_unusable_data_are_refused(data, message):
         (list(DATES.strftime("%Y-%m-%d")), "dates as text, such as '2020-01-01'"),
         (list(DATES.strftime("%d/%m/%Y")), "dates as text"),
         ([f"patient {i}" for i in range(N)], "identifier.*'- v'"),
-        (np.nan, "'v' is missing in every row"),
-        (None, "'v' is missing in every row"),
         (np.arange(N) * 1j, "'v' holds complex"),
         ([[i] for i in range(N)], "'v' holds a list"),
         ([1, -np.inf] * 15, "'v' is -inf in row 101"),

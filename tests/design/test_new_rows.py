@@ -84,7 +84,7 @@ def test_bad_new_data_are_refused(data, message):
 def test_a_variable_with_a_value_per_row_is_not_reused():
     design = build("y ~ log(v)", namespace={"v": frame().x})
     with pytest.raises(InputError, match="no column 'v'"):
-        all_columns(design, frame())
+        all_columns(design, frame(y=1.0))
 
 
 def test_an_ordered_categorical_keeps_its_order():
@@ -109,7 +109,7 @@ def test_a_function_that_has_changed_since_the_fit_is_refused():
     design = build("y ~ f(x)", namespace={"f": lambda x: x ** settings["power"]})
     settings["power"] = 3
     with pytest.raises(InputError, match=r"f\(x\) no longer gives"):
-        all_columns(design, frame())
+        all_columns(design, frame()[:5])
 
 
 def test_b_splines_extrapolate_with_a_warning():

@@ -86,7 +86,7 @@ def test_labels_select_as_loc_does(subset):
     "given", [lambda x: "x", lambda x: x, lambda x: x[::-1], lambda x: x.to_numpy(), list]
 )
 def test_an_option_follows_its_rows(option, given):
-    data = with_cell("x", np.nan)
+    data = with_cell("x", np.nan).eval("x = x * 100").round({"x": 0})
     design = build("y ~ z", data, **{option: given(data.x)})
     np.testing.assert_array_equal(getattr(design, option), data.x.dropna())
     assert design.n_missing == 1
