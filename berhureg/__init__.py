@@ -19,14 +19,14 @@ from berhureg.errors import (
     StorageError,
     TuningWarning,
 )
-from berhureg.inference.bootstrap import BootstrapResults
-from berhureg.inference.prediction import PredictionResults
 from berhureg.model import PenalizedHuber, ols, rlm
-from berhureg.persistence import _restore as _restore
-from berhureg.persistence import load
 from berhureg.report.ecosystem import summary_col
-from berhureg.result_members import RegularizationPath
-from berhureg.results import PenalizedHuberResults
+from berhureg.results.base import _restore as _restore
+from berhureg.results.base import load
+from berhureg.results.bootstrap import BootstrapResults
+from berhureg.results.fitted import PenalizedHuberResults
+from berhureg.results.members import RegularizationPath
+from berhureg.results.prediction import PredictionResults
 
 __version__ = "0.1.0"
 

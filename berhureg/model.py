@@ -8,14 +8,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from berhureg import checks
 from berhureg.design import Design, caller_namespace, design_from_arrays, design_from_formula
 from berhureg.execution import Progress, single_threaded
-from berhureg.fit_options import resolve_fit_options
-from berhureg.fitting import fit_record
-from berhureg.model_options import ModelOptions, resolve_model_options
-from berhureg.persistence import Saveable, as_plain
-from berhureg.results import PenalizedHuberResults
+from berhureg.fit import checks
+from berhureg.fit.fit_options import resolve_fit_options
+from berhureg.fit.model_options import ModelOptions, resolve_model_options
+from berhureg.fit.steps import fit_record
+from berhureg.results.base import Saveable, as_plain
+from berhureg.results.fitted import PenalizedHuberResults
 
 Names = Hashable | Sequence[Hashable] | None
 PerRow = ArrayLike | str | None

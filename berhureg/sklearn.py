@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from berhureg import checks
-from berhureg.design.rows import are_counts
+from berhureg.design.data.rows import are_counts
 from berhureg.errors import InputError, MissingDependencyError
+from berhureg.fit import checks
 from berhureg.model import PenalizedHuber
 
 try:

@@ -1,8 +1,8 @@
 """From a formula and a data frame, or from arrays, to checked numbers; likewise for new rows."""
 
-from berhureg.design.from_arrays import design_from_arrays
-from berhureg.design.from_formula import design_from_formula
-from berhureg.design.matrices import Design, NewRows
-from berhureg.design.scope import caller_namespace
+from berhureg.design.encoding.design import Design, NewRows
+from berhureg.design.encoding.from_arrays import design_from_arrays
+from berhureg.design.encoding.from_formula import design_from_formula
+from berhureg.design.formula.scope import caller_namespace
 
 __all__ = ["Design", "NewRows", "caller_namespace", "design_from_arrays", "design_from_formula"]

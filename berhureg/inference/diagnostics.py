@@ -8,7 +8,7 @@ import numpy as np
 
 from berhureg.criterion import arrays
 from berhureg.design import Design
-from berhureg.record import Record
+from berhureg.fit.value import Record
 
 
 def leverage(design: Design, record: Record) -> np.ndarray:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from berhureg.criterion import arrays
 from berhureg.errors import InputError
-from berhureg.model_options import ModelOptions
-from berhureg.record import Record
+from berhureg.fit.model_options import ModelOptions
+from berhureg.fit.value import Record
 from berhureg.tuning.inputs import Sample
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import special
 
 from berhureg.criterion.arrays import split_spectrum
-from berhureg.design.linear import read_statements
+from berhureg.design.formula.linear_statements import read_statements
 from berhureg.errors import InputError, listing, warn
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
-    from berhureg.record import Record
+    from berhureg.fit.value import Record
 
 
 class Law(NamedTuple):

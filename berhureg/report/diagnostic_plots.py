@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from berhureg import checks
 from berhureg.criterion.losses import OUTLIER_SPREADS
+from berhureg.fit import checks
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from berhureg.results import PenalizedHuberResults
+    from berhureg.results.fitted import PenalizedHuberResults
 
 _LINEAR_UP_TO = 12.0
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from berhureg.result_members import ResultMembers
+from berhureg.results.members import ResultMembers
 
 _PLACEHOLDER = "(no coefficients)"
 

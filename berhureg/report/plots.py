@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from berhureg import checks
 from berhureg.errors import InputError
+from berhureg.fit import checks
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
 from berhureg.report.summary import CRITERION_NAMES
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from berhureg.inference.bootstrap import BootstrapResults
-    from berhureg.results import PenalizedHuberResults
+    from berhureg.results.bootstrap import BootstrapResults
+    from berhureg.results.fitted import PenalizedHuberResults
 
 _STANDARDIZED = "coefficient × column's standard deviation"
 _LABEL_POINTS = 8

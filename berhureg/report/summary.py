@@ -14,8 +14,8 @@ from berhureg.errors import listing
 from berhureg.report.tables import WIDTH, Report, Table, printable
 
 if TYPE_CHECKING:
-    from berhureg.inference.bootstrap import BootstrapResults
-    from berhureg.results import PenalizedHuberResults
+    from berhureg.results.bootstrap import BootstrapResults
+    from berhureg.results.fitted import PenalizedHuberResults
 
 CRITERION_NAMES = {"bic": "BIC", "robust-bic": "robust BIC", "aic": "AIC", "ebic": "EBIC"}
 _NAMES_LISTED = 20

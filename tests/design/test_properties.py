@@ -8,7 +8,7 @@ import patsy
 from design.support import all_columns, build, frame, with_cell
 
 from berhureg.design import Design
-from berhureg.design.functions import CONSTANTS, FUNCTIONS
+from berhureg.design.formula.functions import CONSTANTS, FUNCTIONS
 from berhureg.errors import BerhuregError, BerhuregWarning
 
 COLUMNS = ["x", "z", "k", "g", "y", "flag", "`x`"]

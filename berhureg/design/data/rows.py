@@ -1,0 +1,289 @@
+"""Which rows a model uses: the subset, the weights, and missing or infinite values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from berhureg.design.data.columns import (
+    Values,
+    as_series,
+    clean,
+    floats,
+    is_missing,
+    kind_of,
+    require_numbers,
+)
+from berhureg.design.data.table import Table
+from berhureg.design.data.totals import find_totals
+from berhureg.errors import DataWarning, InputError, check_choice, listing, warn
+
+
+class InputRows(NamedTuple):
+    """The number of rows given, the positions of those used (None: all), and if they had labels."""
+
+    total: int
+    positions: np.ndarray | None
+    labelled: bool
+
+    @property
+    def used(self) -> np.ndarray | slice:
+        """An index of the rows used."""
+        return slice(None) if self.positions is None else self.positions
+
+
+def are_counts(values: np.ndarray) -> bool:
+    """Tell whether weights can be numbers of repeated rows."""
+    whole = np.round(values)
+    return bool(((np.abs(values - whole) <= 1e-9 * whole) & (whole < 2.0**53)).all())
+
+
+def label_at(index: pd.Index, position: Any) -> str:
+    """Show one row's label in a message."""
+    return repr(index[[int(position)]].tolist()[0])
+
+
+def by_label(values: pd.Series, index: pd.Index, option: str) -> pd.Series:
+    """Put a Series in the order of `index`, or refuse if the labels do not settle that order."""
+    if values.index.equals(index):
+        return values
+    remedy = "Give it the data's index, or pass its .to_numpy() to match rows by position."
+    if not (values.index.is_unique and index.is_unique):
+        raise InputError(
+            f"The index of {option} differs from the data's, and repeated labels make it "
+            f"impossible to align them. {remedy}"
+        )
+    positions = values.index.to_flat_index().get_indexer(index.to_flat_index())
+    if (positions < 0).any():
+        raise InputError(
+            f"The index of {option} lacks the data's row {label_at(index, positions.argmin())}. "
+            + remedy
+        )
+    return values.iloc[positions]
+
+
+def per_row(values: Any, table: Table, option: str) -> pd.Series:
+    """Read an option that is a column's name, a Series or an array, in the table's row order."""
+    if isinstance(values, str):
+        table.require(values, f"is given as {option}")
+        return as_series(table.column(values), values)
+    series = as_series(values, option)
+    if table.labelled and isinstance(values, pd.Series | pd.DataFrame):
+        series = by_label(series, table.index, option)
+    if len(series) != len(table):
+        raise InputError(
+            f"{option} has {len(series):,} values, but the data have {len(table):,} rows. "
+            "Give one value per row."
+        )
+    return clean(series, option)
+
+
+def offset_values(offset: Any, table: Table) -> np.ndarray:
+    """Read an offset, which may also be one number for all rows."""
+    if isinstance(offset, int | float | np.integer | np.floating):
+        return np.full(len(table), float(offset))
+    return require_numbers(per_row(offset, table, "offset"), "offset")
+
+
+def refuse_infinite(values: np.ndarray, names: Sequence[str], index: pd.Index) -> None:
+    """Raise for the first infinite value of a vector, or of a matrix with a name per column."""
+    infinite = np.isinf(values)
+    if infinite.any():
+        place = tuple(np.argwhere(infinite)[0])
+        name = names[place[-1]] if len(names) > 1 else names[0]
+        raise InputError(
+            f"{name!r} is {values[place]} in row {label_at(index, place[0])}. Correct the value, "
+            "or replace it with NaN to treat it as missing."
+        )
+
+
+def finite(values: np.ndarray, name: str, index: pd.Index, strict: bool) -> np.ndarray:
+    """Refuse infinite values if `strict`, and otherwise make them missing."""
+    if strict or values.dtype.kind != "f":
+        refuse_infinite(values, [name], index)
+        return values
+    return np.where(np.isinf(values), np.nan, values)
+
+
+def _subset_positions(subset: Any, table: Table) -> np.ndarray:
+    if isinstance(subset, slice):
+        try:
+            return pd.Series(np.arange(len(table)), index=table.index).loc[subset].to_numpy()
+        except (KeyError, TypeError) as error:
+            raise InputError(f"subset {subset} does not fit the data's index.") from error
+    named = isinstance(subset, str)
+    given = per_row(subset, table, "subset") if named else as_series(subset, "subset")
+    given = clean(given, "subset")
+    if kind_of(given) == "booleans":
+        return np.flatnonzero(floats(per_row(subset, table, "subset")) == 1)
+    zero_one = kind_of(given) == "numbers" and bool(given.dropna().isin([0, 1]).all())
+    if named and zero_one:
+        return np.flatnonzero(floats(given) == 1)
+    if named:
+        raise InputError(f"Column {subset!r}, given as subset, must hold True and False.")
+    if zero_one and len(given) == len(table) > 2:
+        raise InputError(
+            "subset holds only 0 and 1, which would be read as row labels. For a mask, pass "
+            "subset.astype(bool)."
+        )
+    labels = pd.Index(given, tupleize_cols=False)
+    index = table.index.to_flat_index()
+    positions = index.get_indexer_for(labels)
+    if (positions < 0).any():
+        absent = listing(map(repr, labels[~labels.isin(index)].tolist()), 3)
+        raise InputError(
+            f"subset has labels that are not in the data's index: {absent}. Give a boolean mask "
+            "or index labels."
+        )
+    return positions
+
+
+class RowSelection:
+    """The rows that a model may use, narrowed as missing values come to light.
+
+    Attributes
+    ----------
+    candidates : ndarray or slice
+        Positions in the table of the rows in the subset.
+    index : pandas.Index
+        Their labels.
+    keep : ndarray of bool
+        Which of them are still in.
+    """
+
+    def __init__(
+        self, table: Table, weights: Any, freq_weights: Any, offset: Any, subset: Any, missing: str
+    ) -> None:
+        self._may_drop = check_choice("missing", missing, ("drop", "raise")) == "drop"
+        self.table = table
+        self.candidates = slice(None) if subset is None else _subset_positions(subset, table)
+        self.index = table.index[self.candidates]
+        if not len(table):
+            raise InputError("The data have no rows.")
+        if not len(self.index):
+            raise InputError("subset selects no rows.")
+        self.keep = np.ones(len(self.index), dtype=bool)
+        self.notes: list[str] = []
+        self._missing_counts: dict[str, int] = {}
+        self._infinite: list[tuple[str, np.ndarray, np.ndarray]] = []
+        self._options: dict[str, np.ndarray] = {}
+        for option, given in (("weights", weights), ("freq_weights", freq_weights)):
+            if given is not None:
+                self._read_weights(option, given)
+        if offset is not None:
+            self._options["offset"] = offset_values(offset, table)[self.candidates]
+        self._eligible = self.keep.copy()
+        if not self.keep.any():
+            raise InputError("Every row has weight 0, so no rows are left to fit.")
+        for option, values in self._options.items():
+            self.screen_numbers(option, values)
+
+    def _read_weights(self, option: str, given: Any) -> None:
+        values = require_numbers(per_row(given, self.table, option), option)[self.candidates]
+        if (negative := values < 0).any():
+            raise InputError(
+                f"{option} is {values[negative][0]:g} in row "
+                f"{label_at(self.index, negative.argmax())}. Weights must be positive, or 0 to "
+                "leave a row out."
+            )
+        if option == "freq_weights" and not are_counts(values[np.isfinite(values)]):
+            self.remark(
+                "freq_weights count repeated rows, but these are not whole numbers. They are "
+                f"taken to mean {np.nansum(values):.6g} observations. For relative importance use "
+                "`weights`, whose scale does not matter."
+            )
+        self.keep &= values != 0
+        self._options[option] = values
+
+    def remark(self, text: str) -> None:
+        """Warn of something in the data, and keep it for the summary."""
+        self.notes.append(text)
+        warn(text, DataWarning)
+
+    def check_for_totals(self, names: Sequence[str]) -> None:
+        """Warn if a row that is in holds the sums of the others in these columns."""
+        position = find_totals(self.table, names)
+        if position is not None and position in np.arange(len(self.table))[self.used()]:
+            self.remark(
+                f"Row {label_at(self.table.index, position)} holds the sums of the other rows, so "
+                "it looks like a row of totals. It is fitted as an observation: drop it."
+            )
+
+    def drop(self, name: str, missing: np.ndarray) -> None:
+        """Leave out the rows where `name` is missing, or raise if that is not allowed."""
+        missing = missing & self._eligible
+        if not (count := int(missing.sum())):
+            return
+        if count == self._eligible.sum():
+            raise InputError(
+                f"{name!r} is missing in every row, so no rows are left. Leave it out of the model."
+            )
+        if not self._may_drop:
+            others = f" and {count - 1:,} more" if count > 1 else ""
+            raise InputError(
+                f"{name!r} is missing (NaN) in row {label_at(self.index, missing.argmax())}"
+                f"{others}. Fill in the values, or pass missing='drop' to leave such rows out."
+            )
+        self._missing_counts[name] = count
+        self.keep &= ~missing
+        if not self.keep.any():
+            worst = sorted(self._missing_counts.items(), key=lambda item: -item[1])
+            raise InputError(
+                "Every row has a missing value, so no rows are left. Fill in or leave out the "
+                f"columns with the most: {listing((f'{n!r} ({c:,})' for n, c in worst), 5)}."
+            )
+
+    def screen_numbers(self, name: str, values: np.ndarray) -> None:
+        """Drop the candidate rows where `values` is NaN, and note where it is infinite."""
+        if np.isfinite(values).all():
+            return
+        for column in values.reshape(len(values), -1).T:
+            self.drop(name, np.isnan(column))
+            if len(rows := np.flatnonzero(np.isinf(column))):
+                self._infinite.append((name, rows, column[rows]))
+
+    def screen(self, name: str, values: Values) -> None:
+        """Screen a cleaned column of any kind, given for the candidate rows."""
+        if kind_of(values) == "numbers":
+            self.screen_numbers(name, floats(values))
+        else:
+            self.drop(name, is_missing(values))
+
+    def screen_plain(self, names: Sequence[str]) -> None:
+        """Screen plain numeric columns of the table."""
+        for name, values in self.table.not_finite(names):
+            self.screen_numbers(name, values[self.candidates])
+
+    def refuse_infinite(self) -> None:
+        """Raise if an infinite value seen so far lies in a row that is still in."""
+        for name, rows, values in self._infinite:
+            kept = self.keep[rows]
+            refuse_infinite(values[kept], [name], self.index[rows[kept]])
+
+    @property
+    def n_missing(self) -> int:
+        """The number of rows dropped for missing values."""
+        return int(self._eligible.sum() - self.keep.sum())
+
+    def used(self) -> np.ndarray | slice:
+        """Return the positions in the table of the rows that are in."""
+        if self.keep.all():
+            return self.candidates
+        return np.arange(len(self.table))[self.candidates][self.keep]
+
+    def option(self, name: str) -> np.ndarray | None:
+        """Return a copy of the weights, frequencies or offset of the rows that are in."""
+        return self._options[name][self.keep] if name in self._options else None
+
+    def input_rows(self) -> InputRows:
+        """Return where the rows that are in lie in the table."""
+        used = self.used()
+        positions = None if isinstance(used, slice) else used
+        return InputRows(len(self.table), positions, self.table.labelled)
+
+    def labels(self) -> pd.Index:
+        """Return a copy of the labels of the rows that are in."""
+        return self.table.index[self.used()].copy(deep=True)

@@ -1,0 +1,284 @@
+"""The checked numbers that a model is fitted to, and those of new rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from berhureg.design.data.columns import as_series
+from berhureg.design.data.precision import relative_rounding
+from berhureg.design.data.rows import InputRows, by_label, label_at
+from berhureg.design.data.table import Table
+from berhureg.design.encoding.new_rows import Recipe
+from berhureg.errors import DataWarning, InputError, listing, suggest, warn
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """Design columns for new data, with one row for each row of the data.
+
+    Attributes
+    ----------
+    exog : ndarray
+        The columns that were asked for, with NaN where one of their inputs is missing.
+    offset : ndarray
+        Zeros if the model has no offset, and NaN where it is missing.
+    index : pandas.Index
+        The rows' labels.
+    """
+
+    exog: np.ndarray
+    offset: np.ndarray
+    index: pd.Index
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A response and a design matrix, with their names. All arrays are finite and read-only.
+
+    Attributes
+    ----------
+    endog : ndarray, shape (n,)
+        The response, from which the offset is not subtracted.
+    exog : ndarray, shape (n, k)
+        The design matrix in Fortran order, with the intercept's column.
+    endog_name : str
+    exog_names : tuple of str
+    intercept : int or None
+        Position of the non-zero constant column that serves as the intercept.
+    terms : Mapping
+        Each term's name, and the positions of its columns.
+    row_labels : pandas.Index
+        Labels of the rows used.
+    weights, freq_weights : ndarray or None
+        Positive precision weights and frequencies.
+    offset : ndarray or None
+        The option plus any ``offset()`` terms.
+    n_missing : int
+        The number of rows dropped for missing values.
+    formula : str or None
+    recipe : Recipe
+        How the columns are made from data.
+    input_rows : InputRows
+        Where the rows used lie in the data that were given.
+    notes : tuple of str
+        What the user should know about the data.
+    """
+
+    endog: np.ndarray
+    exog: np.ndarray
+    endog_name: str
+    exog_names: tuple[str, ...]
+    intercept: int | None
+    terms: Mapping[str, tuple[int, ...]]
+    row_labels: pd.Index
+    weights: np.ndarray | None
+    freq_weights: np.ndarray | None
+    offset: np.ndarray | None
+    n_missing: int
+    formula: str | None
+    recipe: Recipe
+    input_rows: InputRows
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for array in (self.endog, self.exog, self.weights, self.freq_weights, self.offset):
+            if array is not None:
+                array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        n_rows, n_columns = self.exog.shape
+        return f"<Design of {self.endog_name!r}: {n_rows:,} rows, {n_columns:,} columns>"
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """Each column's relative rounding error, where its data came in reduced precision."""
+        rounding = relative_rounding(self.exog)
+        if self.intercept is not None:
+            rounding[self.intercept] = 0.0
+        return self.recipe.spread_rounding(rounding)
+
+    def columns_of(self, names: Any, option: str) -> list[int]:
+        """Return the positions of the columns that an option names, each once, in that order.
+
+        Parameters
+        ----------
+        names : str, int or an iterable of them
+            Columns or terms. Spacing, quoting and the order of an interaction do not matter, and
+            ``g`` stands for ``C(g)``. With arrays, an integer is a position in the user's exog.
+        option : str
+            The option's name, for messages.
+        """
+        several = isinstance(names, Iterable) and not isinstance(names, str)
+        found = (self._find(name, option) for name in (names if several else [names]))
+        return list(dict.fromkeys(position for positions in found for position in positions))
+
+    @cached_property
+    def _by_name(self) -> dict[str, tuple[int, ...]]:
+        return {**self.terms, **{name: (at,) for at, name in enumerate(self.exog_names)}}
+
+    def _find(self, name: Any, option: str) -> tuple[int, ...]:
+        given = self.recipe.array_columns
+        if given is not None and isinstance(name, int | np.integer) and not isinstance(name, bool):
+            if not -len(given) <= name < len(given):
+                raise InputError(
+                    f"{option} has the position {name}, but exog has {len(given):,} columns, "
+                    "counted from 0."
+                )
+            name = given[name]
+        if not isinstance(name, str):
+            raise InputError(f"{option} takes names of columns or terms, not {name!r}.")
+        if name in self._by_name:
+            return self._by_name[name]
+        for unwrap in (False, True):
+            wanted = _loose_name(name, unwrap)
+            matches = [known for known in self._by_name if _loose_name(known, unwrap) == wanted]
+            if len(matches) == 1:
+                return self._by_name[matches[0]]
+            if matches:
+                raise InputError(
+                    f"{option} names {name!r}, which could be any of "
+                    f"{listing(map(repr, matches))}. Write one of these."
+                )
+        hint = suggest(name, self._by_name) or f" The terms are {listing(self.terms)}."
+        raise InputError(f"{option} names {name!r}, which is not in the model.{hint}")
+
+    def align(self, values: Any, option: str) -> np.ndarray:
+        """Return per-row labels, such as clusters or folds, for the rows used.
+
+        Parameters
+        ----------
+        values : array_like or Series
+            A label for every row of the data, or for every row used. A Series is aligned by index.
+        option : str
+            The option's name, for messages.
+        """
+        if isinstance(values, str):
+            raise InputError(
+                f"{option} takes a label per row, not a name: pass data[{values!r}] instead."
+            )
+        series = as_series(values, option)
+        count, positions, labelled = self.input_rows
+        by_index = labelled and isinstance(values, pd.Series | pd.DataFrame)
+        if len(series) == count:
+            chosen = series if positions is None else series.iloc[positions]
+            if not by_index or chosen.index.equals(self.row_labels):
+                series = chosen
+        if by_index:
+            series = by_label(series, self.row_labels, option)
+        if len(series) != len(self.endog):
+            used = f", of which {len(self.endog):,} are used" if positions is not None else ""
+            raise InputError(
+                f"{option} has {len(series):,} labels, but the data have {count:,} rows{used}. "
+                "Give one label per row."
+            )
+        if (missing := series.isna().to_numpy()).any():
+            raise InputError(
+                f"{option} is missing in row {label_at(self.row_labels, missing.argmax())}. Give "
+                "that row a label, or leave it out with subset=."
+            )
+        return np.array(series.to_numpy())
+
+    def new_rows(self, data: Any, needed: np.ndarray, offset: Any = None) -> NewRows:
+        """Return design columns for new data, made as those of the fit were.
+
+        Parameters
+        ----------
+        data : DataFrame, dict, Series or array_like
+            Any container that fitting takes. A Series or a dict of scalars is one row.
+        needed : ndarray of bool, shape (k,)
+            The design columns to return. Data that feed only the others may be absent.
+        offset : array_like, optional
+            Required if the model's offset was given as values.
+        """
+        table = self.recipe.table(data)
+        needed = np.asarray(needed, dtype=bool)
+        try:
+            exog = self.recipe.exog(table, needed)
+        except InputError:
+            if not self._was_fitted_on(table):
+                raise
+            exog = self._exog_of_fitted_table(table, needed)
+        self._warn_of_changed_intercept(exog, needed)
+        try:
+            total = self.recipe.offset(table, offset)
+        except InputError:
+            if offset is not None or self.offset is None or not self._was_fitted_on(table):
+                raise
+            total = np.full(len(table), np.nan)
+            total[self.input_rows.used] = self.offset
+        return NewRows(exog, total, table.index)
+
+    def _was_fitted_on(self, table: Table) -> bool:
+        """Tell whether a table holds, in the same rows, the data that made this design."""
+        fingerprints, rows = self.recipe.fingerprints, self.input_rows
+        if fingerprints is None or len(table) != rows.total:
+            return False
+        if any(
+            name not in table or table.fingerprint(name) != mark
+            for name, mark in fingerprints.items()
+        ):
+            return False
+        copied = {n: at for n, at in self.recipe.copied.items() if n not in self.recipe.attached}
+        return bool(fingerprints or copied) and all(
+            name in table and np.array_equal(table.column(name).iloc[rows.used], self.exog[:, at])
+            for name, at in copied.items()
+        )
+
+    def _exog_of_fitted_table(self, table: Table, needed: np.ndarray) -> np.ndarray:
+        """The rows that the fit left out may hold anything. What cannot be coded there is NaN."""
+        try:
+            exog = self.recipe.exog(table, needed, strict=False)
+        except InputError:
+            exog = np.full((len(table), int(needed.sum())), np.nan)
+        exog[self.input_rows.used] = self.exog[:, needed]
+        return exog
+
+    def _warn_of_changed_intercept(self, exog: np.ndarray, needed: np.ndarray) -> None:
+        if self.intercept is None or not needed[self.intercept]:
+            return
+        values, constant = exog[:, needed[: self.intercept].sum()], self.exog[0, self.intercept]
+        if (changed := np.abs(values - constant) > 1e-6 * abs(constant)).any():
+            warn(
+                f"{self.exog_names[self.intercept]!r} was {constant:g} in every row of the fit, so "
+                f"it served as the intercept. Here it is {values[changed][0]:g}, which rescales "
+                "the intercept. Leave that column out of the model, or give it its old value.",
+                DataWarning,
+            )
+
+    def to_state(self, portable: bool = True) -> dict[str, Any]:
+        """Return the design as plain data, which shares its read-only arrays.
+
+        Parameters
+        ----------
+        portable : bool
+            If true, a function that another process could not import raises `StorageError`. If
+            false, the state refers to it.
+        """
+        from berhureg.storage.design_schema import design_to_state
+
+        return design_to_state(self, portable)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Design:
+        """Rebuild a design, and check that its expressions still give the stored values."""
+        from berhureg.storage.design_schema import design_from_state
+
+        return design_from_state(state)
+
+
+def _loose_name(name: str, unwrap_factors: bool) -> list[str]:
+    """Reduce a name to what its other spellings share."""
+    text = re.sub(r"""\bQ\((["'])(.*?)\1\)""", r"\2", name)
+    text = re.sub(r"[\s`]", "", text).replace("**", "^").replace("'", '"')
+    parts = text.split(":")
+    if unwrap_factors:
+        wrapper = r"^(?:(?:C|factor|as\.factor|ordered|relevel)\()+([^,()]+)(?:,.*)?\)"
+        parts = [re.sub(wrapper, r"\1", part) for part in parts]
+    return sorted(parts)

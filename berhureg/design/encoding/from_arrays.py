@@ -1,0 +1,154 @@
+"""Build a design from a response and a matrix of predictors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from berhureg.design.data import limits
+from berhureg.design.data.columns import as_series, clean, require_numbers
+from berhureg.design.data.rows import RowSelection
+from berhureg.design.data.table import Table, as_table, is_table
+from berhureg.design.encoding.design import Design
+from berhureg.design.encoding.new_rows import Recipe, as_matrix, matrix_table
+from berhureg.design.encoding.term_columns import INTERCEPT, Block, find_constant
+from berhureg.errors import InputError
+
+_RESPONSE = "\0response"
+_USE_A_FORMULA = "Use a formula, which codes factors, or pandas.get_dummies."
+
+
+def design_from_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    intercept: bool = True,
+    weights: Any = None,
+    freq_weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    missing: str = "raise",
+) -> Design:
+    """Check and copy a response and its predictors.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+        The response.
+    exog : array_like, shape (n, p) or (n,), or None
+        The predictors. A DataFrame's names are kept; other columns are ``x1``, ``x2`` and so on.
+    intercept : bool
+        Whether to put an intercept first if no column is a non-zero constant.
+    weights, freq_weights, offset : array_like or str, optional
+        A value per row, or the name of a column of `exog`, which is then not a predictor.
+    subset : array_like or str, optional
+        A boolean mask or row labels.
+    missing : {"raise", "drop"}
+        What to do about rows with missing values.
+
+    Returns
+    -------
+    Design
+    """
+    if not isinstance(intercept, bool | np.bool_):
+        raise InputError(f"intercept must be True or False, not {intercept!r}.")
+    if isinstance(endog, str):
+        raise InputError(
+            f"endog must hold the response's values, not the string {endog!r}. For a formula use "
+            "ols(), rlm() or from_formula()."
+        )
+    response = as_series(endog, "endog")
+    endog_name = "y" if response.name in (None, "") else str(response.name)
+    table, named = _predictor_table(exog, response, isinstance(endog, pd.Series | pd.DataFrame))
+    taken = {given for given in (weights, freq_weights, offset, subset) if isinstance(given, str)}
+    names = [name for name in table.names if name not in taken]
+    limits.check_size(0, len(names))
+
+    rows = RowSelection(table, weights, freq_weights, offset, subset, missing)
+    limits.check_size(len(rows.index), len(names))
+    y = require_numbers(clean(response, endog_name), endog_name)
+    rows.screen_numbers(endog_name, y[rows.candidates])
+    converted = {n: _numbers(table, n) for n in names if not table.is_plain(n, or_boolean=True)}
+    for name, values in converted.items():
+        rows.screen_numbers(name, values[rows.candidates])
+    rows.screen_plain([name for name in names if name not in converted])
+    rows.refuse_infinite()
+    table.attach(_RESPONSE, y)
+    rows.check_for_totals([_RESPONSE, *names])
+
+    # Column 0 is spare until it is known whether the user gave a constant.
+    used = rows.used()
+    matrix = np.empty((int(rows.keep.sum()), len(names) + 1), order="F")
+    targets = {name: at for at, name in enumerate(names, 1)}
+    table.copy_plain({n: at for n, at in targets.items() if n not in converted}, used, matrix)
+    for name, values in converted.items():
+        matrix[:, targets[name]] = values[used]
+    constant = find_constant(matrix[:, 1:], names)
+    given_names = table.names
+    if constant is not None and not named and not taken:
+        given_names = names = [*names[:constant], "const", *names[constant:-1]]
+    added = bool(intercept) and constant is None
+    if added and INTERCEPT in names:
+        raise InputError(f"Column {INTERCEPT!r} of exog is not a non-zero constant. Rename it.")
+    if not added and not names:
+        raise InputError("The model has no columns. Give exog, or leave intercept=True.")
+    matrix[:, 0] = 1
+    exog_names = (INTERCEPT, *names) if added else tuple(names)
+    return Design(
+        endog=np.array(y[used]),
+        exog=matrix if added else matrix[:, 1:],
+        endog_name=endog_name,
+        exog_names=exog_names,
+        intercept=0 if added else constant,
+        terms={name: (at,) for at, name in enumerate(exog_names)},
+        row_labels=rows.labels(),
+        weights=rows.option("weights"),
+        freq_weights=rows.option("freq_weights"),
+        offset=rows.option("offset"),
+        n_missing=rows.n_missing,
+        formula=None,
+        recipe=Recipe(
+            copied={name: at for at, name in enumerate(names, added)},
+            blocks=[Block(0, ())] if added else [],
+            offset_option=offset if isinstance(offset, str) else offset is not None,
+            array_columns=given_names,
+            array_named=named,
+        ),
+        input_rows=rows.input_rows(),
+        notes=tuple(rows.notes),
+    )
+
+
+def _numbers(table: Table, name: str) -> np.ndarray:
+    return require_numbers(as_series(table.column(name), name), name, _USE_A_FORMULA)
+
+
+def _predictor_table(exog: Any, response: pd.Series, labelled: bool) -> tuple[Table, bool]:
+    """Return the predictors under the row labels of either input, and whether they have names."""
+    named = is_table(exog)
+    if isinstance(exog, pd.Series):
+        named = exog.name is not None
+        table = as_table(exog.to_frame(name=exog.name if named else "x1"))
+    elif named:
+        table = as_table(exog)
+    else:
+        matrix = np.empty((len(response), 0)) if exog is None else as_matrix(exog, "exog")
+        matrix = matrix if matrix.ndim == 2 else matrix.reshape(-1, 1)
+        limits.check_size(0, matrix.shape[1])
+        table = matrix_table(matrix, [f"x{at + 1}" for at in range(matrix.shape[1])], None)
+    if len(table) != len(response):
+        transposed = " Transpose exog." if len(table.names) == len(response) else ""
+        raise InputError(
+            f"endog has {len(response):,} values, but exog has {len(table):,} rows. They need one "
+            f"row per observation.{transposed}"
+        )
+    if labelled and not table.labelled:
+        table.index, table.labelled = response.index, True
+    elif labelled and not response.index.equals(table.index):
+        raise InputError(
+            "endog and exog have different indexes. Align them, as in endog.loc[exog.index], or "
+            "pass endog.to_numpy() to match rows by position."
+        )
+    return table, named

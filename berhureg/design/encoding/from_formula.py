@@ -1,0 +1,271 @@
+"""Build a design from a formula and a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from berhureg.design.data import limits
+from berhureg.design.data.columns import (
+    Values,
+    is_missing,
+    kind_of,
+    quoted,
+    refuse_disguised,
+    require_numbers,
+)
+from berhureg.design.data.rows import RowSelection, label_at, refuse_infinite
+from berhureg.design.data.table import as_table
+from berhureg.design.encoding.design import Design
+from berhureg.design.encoding.new_rows import Recipe
+from berhureg.design.encoding.term_columns import fill, find_constant, lay_out
+from berhureg.design.formula.functions import Factor
+from berhureg.design.formula.levels import learn_levels
+from berhureg.design.formula.scope import Scope
+from berhureg.design.formula.terms import ParsedFormula
+from berhureg.design.formula.transforms import Memory
+from berhureg.design.formula.variables import Variable, compute
+from berhureg.errors import DataWarning, FormulaError, InputError, listing, warn
+
+# Text with at least this many levels per row is taken for an identifier.
+_IDENTIFIER_SHARE = 0.9
+
+
+def design_from_formula(
+    formula: str,
+    data: Any,
+    *,
+    namespace: Mapping[str, Any],
+    weights: Any = None,
+    freq_weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> Design:
+    """Evaluate a formula on a table.
+
+    Parameters
+    ----------
+    formula : str
+        In R's syntax or patsy's. It runs Python code.
+    data : DataFrame, polars or Arrow table, dict of columns, or record array
+    namespace : Mapping
+        The caller's variables, from `caller_namespace`.
+    weights, freq_weights, offset : array_like or str, optional
+        A value per row, or the name of a column, which the dot then leaves out.
+    subset : array_like or str, optional
+        A boolean mask or row labels.
+    missing : {"drop", "raise"}
+        What to do about rows with missing values.
+
+    Returns
+    -------
+    Design
+    """
+    if isinstance(data, str) and not isinstance(formula, str):
+        raise InputError("The formula comes first, and the data second.")
+    table = as_table(data)
+    rows = RowSelection(table, weights, freq_weights, offset, subset, missing)
+    reserved = [
+        given for given in (weights, freq_weights, offset, subset) if isinstance(given, str)
+    ]
+    parsed = ParsedFormula(formula, Scope(table, namespace), reserved)
+    variables = parsed.variables
+    limits.check_size(int(rows.keep.sum()), len(parsed.terms))
+
+    # Plain numeric columns go straight from the table to the design, unless a product needs them.
+    plain = {n for n in parsed.used if not variables[n].expression}
+    plain = {n for n in plain if table.is_plain(variables[n].name)}
+    crossed = {number for term in parsed.terms if len(term) > 1 for number in term}
+    rows.screen_plain([variables[number].name for number in sorted(plain)])
+    readings = {
+        number: _Reading(variables[number], rows)
+        for number in parsed.used
+        if number not in plain or number in crossed or number == parsed.response
+    }
+    _settle_rows(list(readings.values()), rows)
+
+    endog = readings[parsed.response].numbers("The response")
+    total_offset = rows.option("offset")
+    encoded: dict[Variable, np.ndarray] = {}
+    contrasts: dict[int, Any] = {}
+    for number, reading in readings.items():
+        if number in parsed.offsets:
+            values = reading.numbers("An offset")
+            total_offset = values if total_offset is None else total_offset + values
+            reading.encode()
+        elif number != parsed.response or number in crossed:
+            if factor := reading.learn_type(from_dot=number in parsed.from_dot):
+                contrasts[number] = factor.contrast
+            encoded[reading.variable] = reading.encode()
+
+    read = [name for number in parsed.used for name in variables[number].columns]
+    rows.check_for_totals(list(dict.fromkeys(read)))
+    if parsed.empty:
+        rows.notes.append(f"Empty in every row, so '.' left out: {listing(parsed.empty)}.")
+
+    labels = rows.labels()
+    layout = lay_out(parsed.terms, variables, contrasts, plain, len(labels))
+    exog = np.empty((len(labels), len(layout.names)), order="F")
+    table.copy_plain(layout.copied, rows.used(), exog)
+    fill(layout.blocks, encoded, np.arange(len(layout.names)), exog, labels)
+    if total_offset is not None:
+        refuse_infinite(total_offset, ["offset"], labels)
+    marked = {name for variable in encoded for name in variable.columns}
+    marked |= {name for number in parsed.offsets for name in variables[number].columns}
+    if not any(map(table.is_own, [*marked, *layout.copied])):
+        marked |= set(variables[parsed.response].columns)
+    return Design(
+        endog=endog,
+        exog=exog,
+        endog_name=variables[parsed.response].name,
+        exog_names=tuple(layout.names),
+        intercept=0 if parsed.terms[0] == () else find_constant(exog, layout.names),
+        terms=layout.terms,
+        row_labels=labels,
+        weights=rows.option("weights"),
+        freq_weights=rows.option("freq_weights"),
+        offset=total_offset,
+        n_missing=rows.n_missing,
+        formula=formula,
+        recipe=Recipe(
+            copied=layout.copied,
+            blocks=layout.blocks,
+            offset_terms=[variables[number] for number in parsed.offsets],
+            offset_option=offset if isinstance(offset, str) else offset is not None,
+            fingerprints={
+                name: table.fingerprint(name) for name in sorted(marked) if table.is_own(name)
+            },
+            attached=[name for name in layout.copied if not table.is_own(name)],
+        ),
+        input_rows=rows.input_rows(),
+        notes=tuple(rows.notes),
+    )
+
+
+@dataclass
+class _Reading:
+    """A variable while it is being fitted, with its values in the rows of the subset."""
+
+    variable: Variable
+    rows: RowSelection
+
+    def __post_init__(self) -> None:
+        expression, rows = self.variable.expression, self.rows
+        self._inputs = {name: rows.table.column(name) for name in self.variable.columns}
+        if not isinstance(rows.candidates, slice):
+            self._inputs = {name: v.iloc[rows.candidates] for name, v in self._inputs.items()}
+        for name, values in self._inputs.items():
+            if not (expression and name in expression.may_be_missing):
+                rows.screen(name, values)
+        self._values = self._inputs.get(self.variable.name)
+        self._declared: Factor | None = None
+        self._covered = np.ones(len(rows.index), dtype=bool)
+
+    def compute(self) -> None:
+        """Evaluate the expression, and drop the rows where it has no value."""
+        expression, rows = self.variable.expression, self.rows
+        assert expression is not None
+        if not expression.expects_text:
+            for name in expression.computed_columns():
+                if kind_of(self._inputs[name]) == "text":
+                    refuse_disguised(self._inputs[name], name)
+        # Rows that are dropped still take part, so that `x.shift()` sees true neighbours. Code
+        # that cannot bear their missing values gets the complete rows only.
+        try:
+            self._evaluate(np.ones(len(rows.index), dtype=bool))
+        except FormulaError:
+            if rows.keep.all():
+                raise
+            self._evaluate(rows.keep.copy())
+        undefined = np.zeros(len(rows.index), dtype=bool)
+        undefined[self._covered] = is_missing(self._values)
+        if (undefined := undefined & rows.keep).any():
+            rows.drop(expression.name, undefined)
+            count = int(undefined.sum())
+            warn(
+                f"{expression.name} is undefined (NaN) in {count:,} row{'s' * (count > 1)}, first "
+                f"in row {label_at(rows.index, undefined.argmax())}. Such rows are dropped.",
+                DataWarning,
+            )
+
+    def _evaluate(self, covered: np.ndarray) -> None:
+        assert self.variable.expression is not None
+        inputs = {name: _take(values, covered) for name, values in self._inputs.items()}
+        memory = Memory(self.rows.keep[covered])
+        index = self.rows.index if covered.all() else self.rows.index[covered]
+        self._values, self._declared = compute(self.variable.expression, inputs, index, memory)
+        self.variable.learnt, self._covered = memory.learnt, covered
+
+    def _used(self) -> Values:
+        return _take(self._values, self.rows.keep[self._covered])
+
+    def numbers(self, role: str) -> np.ndarray:
+        """Return a copy of the values of a variable that must be one numeric column."""
+        values, name = self._used(), self.variable.name
+        if self._declared or (values.ndim == 2 and values.shape[1] > 1):
+            found = "a factor" if self._declared else f"{values.shape[1]} columns"
+            raise FormulaError(f"{role} must be one numeric column, but {name} is {found}.")
+        remedy = f"{role} is a number: convert it, or compare it, as in I({quoted(name)} == ...)."
+        numbers = np.array(require_numbers(values, name, remedy)).reshape(-1)
+        refuse_infinite(numbers, [name], values.index)
+        return numbers
+
+    def learn_type(self, from_dot: bool) -> Factor | None:
+        """Record the levels of a factor, which is returned, or the width of a numeric variable."""
+        values, variable = self._used(), self.variable
+        kind = kind_of(values)
+        if kind == "numbers" and not self._declared:
+            variable.width = values.shape[1] if values.ndim == 2 else 1
+            return None
+        if kind in ("text", "dates or durations") and not self._declared:
+            refuse_disguised(values, variable.name)
+        factor = replace(self._declared or Factor(None), values=values)
+        if kind == "text" and from_dot:
+            _refuse_identifier(values, variable.name)
+        variable.levels = learn_levels(factor, variable.name)
+        from_integers = all(v.ndim == 1 and v.dtype.kind in "iu" for v in self._inputs.values())
+        if from_integers and all(isinstance(v, float) and v.is_integer() for v in variable.levels):
+            variable.levels = [int(level) for level in variable.levels]
+        return factor
+
+    def encode(self) -> np.ndarray:
+        """Return the codes or numbers of the rows used."""
+        values = self._used()
+        encoded = self.variable.encode(values)
+        refuse_infinite(encoded, [self.variable.name], values.index)
+        if self.variable.expression:
+            inputs = {name: _take(v, self._covered) for name, v in self._inputs.items()}
+            self.variable.remember(inputs, self.rows.keep[self._covered], encoded)
+        return encoded
+
+
+def _take(values: Values, mask: np.ndarray) -> Values:
+    return values if mask.all() else values.iloc[mask]
+
+
+def _settle_rows(readings: list[_Reading], rows: RowSelection) -> None:
+    """Compute the expressions, and have transforms learn again until no more rows drop out."""
+    rows.refuse_infinite()
+    pending = [reading for reading in readings if reading.variable.expression]
+    while pending:
+        before = rows.n_missing
+        for reading in pending:
+            reading.compute()
+        if rows.n_missing == before:
+            return
+        pending = [reading for reading in pending if reading.variable.learnt]
+
+
+def _refuse_identifier(values: pd.Series, name: str) -> None:
+    count = values.nunique()
+    if count > 2 and count >= _IDENTIFIER_SHARE * len(values):
+        raise InputError(
+            f"Column {name!r} has {count:,} different texts in {len(values):,} rows, so it looks "
+            f"like an identifier, and '.' would give each a dummy. Leave it out with "
+            f"'- {quoted(name)}', or write C({quoted(name)}) if it is a factor."
+        )

@@ -1,0 +1,224 @@
+"""Lay terms out as named columns, in statsmodels' order, and fill those columns."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from patsy.desc import Term as PatsyTerm
+from patsy.redundancy import pick_contrasts_for_term
+
+from berhureg.design.data import limits
+from berhureg.design.data.rows import refuse_infinite
+from berhureg.design.formula.levels import Coding, code_factor
+from berhureg.design.formula.operators import Term
+from berhureg.design.formula.variables import Variable
+from berhureg.errors import FormulaError, InputError
+
+INTERCEPT = "Intercept"
+
+
+class Part(NamedTuple):
+    """One variable of a product, with its coding if it is a factor."""
+
+    variable: Variable
+    coding: Coding | None
+
+    @property
+    def width(self) -> int:
+        """The number of its columns."""
+        return len(self.coding.suffixes) if self.coding else self.variable.width
+
+    def label(self, position: int) -> str:
+        """Name one of its columns."""
+        if self.coding:
+            return self.variable.name + self.coding.suffixes[position]
+        return self.variable.name + (f"[{position}]" if self.variable.width > 1 else "")
+
+
+class Block(NamedTuple):
+    """Adjacent columns: all products of one column of each part. No parts is the intercept."""
+
+    start: int
+    parts: tuple[Part, ...]
+
+    @property
+    def stop(self) -> int:
+        """The position after its last column."""
+        return self.start + math.prod(part.width for part in self.parts)
+
+    def columns(self) -> Iterator[tuple[int, tuple[int, ...]]]:
+        """Yield each column's position and its column of each part, the first varying fastest."""
+        ranges = [range(part.width) for part in reversed(self.parts)]
+        for position, picks in enumerate(itertools.product(*ranges), self.start):
+            yield position, picks[::-1]
+
+
+@dataclass
+class Layout:
+    """The columns of a design.
+
+    Attributes
+    ----------
+    copied : dict
+        Position of each numeric column of the data that enters as it is.
+    blocks : list of Block
+        All other columns.
+    """
+
+    names: list[str] = field(default_factory=list)
+    terms: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    copied: dict[str, int] = field(default_factory=dict)
+    blocks: list[Block] = field(default_factory=list)
+
+
+def lay_out(
+    terms: Sequence[Term],
+    variables: Sequence[Variable],
+    contrasts: Mapping[int, Any],
+    copied: set[int],
+    n_rows: int,
+) -> Layout:
+    """Order the terms and code their factors without redundancy, by patsy's rules.
+
+    Parameters
+    ----------
+    terms : sequence of tuple
+        Positions in `variables`; the empty term is the intercept.
+    variables : sequence of Variable
+        With their levels and widths.
+    contrasts : mapping
+        For each variable that is a factor, its contrasts or None.
+    copied : set of int
+        The variables that are plain numeric columns.
+    n_rows : int
+        For the limit on cells.
+    """
+    _check_fewest_columns(terms, variables, contrasts, n_rows)
+    groups: dict[frozenset[int], list[Term]] = {frozenset(): []}
+    for term in terms:
+        groups.setdefault(frozenset(term).difference(contrasts), []).append(term)
+    codings: dict[tuple[int, bool], Coding] = {}
+
+    def part(number: int, full: bool | None) -> Part:
+        variable = variables[number]
+        if full is None or variable.levels is None:
+            return Part(variable, None)
+        if (number, full) not in codings:
+            coding = code_factor(variable.levels, contrasts[number], full, variable.name)
+            codings[number, full] = coding
+        return Part(variable, codings[number, full])
+
+    # Count first, as naming the columns of an oversized design could take for ever.
+    planned: list[tuple[str, int, list[Block] | None]] = []
+    width = 0
+    for numeric, group in groups.items():
+        spanned: set[Any] = set()
+        for term in sorted(group, key=len):
+            name = _term_name(term, variables)
+            start, blocks = width, []
+            for full in _factor_codings(term, numeric, spanned, len(group) == 1, name):
+                parts = tuple(part(n, full.get(n)) for n in term if n in numeric or n in full)
+                blocks.append(Block(width, parts))
+                width = blocks[-1].stop
+            limits.check_size(n_rows, width)
+            is_copy = len(term) == 1 and term[0] in copied
+            planned.append((name, start, None if is_copy else blocks))
+    return _name_columns(planned)
+
+
+def _term_name(term: Term, variables: Sequence[Variable]) -> str:
+    return ":".join([variables[number].name for number in term]) if term else INTERCEPT
+
+
+def _check_fewest_columns(
+    terms: Sequence[Term], variables: Sequence[Variable], contrasts: Mapping[int, Any], n_rows: int
+) -> None:
+    """Refuse early what must be too large, as coding many crossed factors is slow."""
+    widths = [variable.width for variable in variables]
+    for number, contrast in contrasts.items():
+        if contrast is None:
+            widths[number] = max(1, len(variables[number].levels or ()) - 1)
+    sizes = [math.prod([widths[number] for number in term]) for term in terms]
+    widest = _term_name(terms[sizes.index(most := max(sizes))], variables)
+    limits.check_size(n_rows, sum(sizes), f" {widest} alone gives {most:,}." if most > 1 else "")
+
+
+def _factor_codings(
+    term: Term, numeric: frozenset[int], spanned: set[Any], alone: bool, name: str
+) -> list[dict[int, bool]]:
+    """For each block of a term, say which factors it has and whether they are coded in full."""
+    if alone and len(term) == len(numeric):
+        return [{}]
+    if len(term) - len(numeric) > limits.MAX_FACTORS_PER_TERM:
+        raise FormulaError(
+            f"The term {name} crosses {len(term) - len(numeric)} factors, and the limit is "
+            f"{limits.MAX_FACTORS_PER_TERM}. Cross fewer, or combine some into one column."
+        )
+    return list(pick_contrasts_for_term(PatsyTerm(term), numeric, spanned))
+
+
+def _name_columns(planned: Iterable[tuple[str, int, list[Block] | None]]) -> Layout:
+    layout = Layout()
+    for name, start, blocks in planned:
+        if blocks is None:
+            layout.copied[name] = start
+            layout.names.append(name)
+        for block in blocks or ():
+            layout.blocks.append(block)
+            for _, picks in block.columns():
+                labels = [part.label(pick) for part, pick in zip(block.parts, picks, strict=True)]
+                layout.names.append(":".join(labels) if labels else INTERCEPT)
+        if name in layout.terms:
+            raise _clash(name)
+        layout.terms[name] = tuple(range(start, len(layout.names)))
+    if len(set(layout.names)) < len(layout.names):
+        raise _clash(Counter(layout.names).most_common(1)[0][0])
+    return layout
+
+
+def _clash(name: str) -> InputError:
+    return InputError(
+        f"Two parts of the model would both be named {name!r}. Rename the column or the level "
+        "that has this name."
+    )
+
+
+def fill(
+    blocks: Iterable[Block],
+    encoded: Mapping[Variable, np.ndarray],
+    targets: np.ndarray,
+    out: np.ndarray,
+    index: pd.Index,
+) -> None:
+    """Write design column j into column ``targets[j]`` of `out`, unless that is negative."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        for block in blocks:
+            for position, picks in block.columns():
+                if targets[position] < 0:
+                    continue
+                column = out[:, targets[position]]
+                column[:] = 1
+                for (variable, coding), pick in zip(block.parts, picks, strict=True):
+                    values = encoded[variable]
+                    column *= coding.column(values, pick) if coding else values[:, pick]
+                    if len(picks) > 1 and np.isinf(column).any():
+                        name = ":".join(part.variable.name for part in block.parts)
+                        refuse_infinite(column, [name], index)
+
+
+def find_constant(exog: np.ndarray, names: Sequence[str]) -> int | None:
+    """Return the position of the non-zero constant column best fit to be the intercept."""
+    likely = np.flatnonzero((exog[0] != 0) & (exog[:: max(1, len(exog) // 8)] == exog[0]).all(0))
+    constant = [int(at) for at in likely if (exog[:, at] == exog[0, at]).all()]
+    return min(
+        constant,
+        key=lambda at: (names[at] not in (INTERCEPT, "const"), exog[0, at] != 1),
+        default=None,
+    )

@@ -1,0 +1,1 @@
+"""A formula's text to terms, and its expressions to values."""

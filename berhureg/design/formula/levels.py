@@ -1,0 +1,180 @@
+"""A factor's levels, and the columns that code them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.contrasts import code_contrast_matrix
+
+from berhureg.design.data import limits
+from berhureg.design.data.columns import factorize, kind_of
+from berhureg.design.data.rows import label_at
+from berhureg.design.data.spelling import how_they_differ, near_twins, twin_hint
+from berhureg.design.formula.functions import Factor
+from berhureg.errors import DataWarning, FormulaError, InputError, listing, suggest, warn
+
+
+def learn_levels(factor: Factor, name: str) -> list[Any]:
+    """Return the levels that occur, in the order declared, or else sorted."""
+    values = factor.values
+    found = factorize(values)[1]
+    if factor.levels is not None:
+        level_codes(values, factor.levels, name, "Add it to levels, or leave its rows out.")
+        order = list(dict.fromkeys(factor.levels))
+    elif kind_of(values) == "categories":
+        order = values.cat.categories.tolist()
+    elif kind_of(values) == "booleans":
+        order = found = [False, True]
+    else:
+        order = _sorted(found)
+    occurring = set(found)
+    levels = [_python(level) for level in order if level in occurring]
+    if factor.first is not None:
+        levels.insert(0, levels.pop(_reference(levels, factor.first, name, counted_from=1)))
+    _warn_of_near_twins(levels, name)
+    return levels
+
+
+def _python(level: Any) -> Any:
+    return level.item() if isinstance(level, np.number | np.bool_ | np.str_) else level
+
+
+def _sorted(levels: list[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
+
+
+def _warn_of_near_twins(levels: Sequence[Any], name: str) -> None:
+    if twins := near_twins(level for level in levels if isinstance(level, str)):
+        difference, remedy = how_they_differ(*twins)
+        warn(
+            f"{name!r} has the levels {twins[0]!r} and {twins[1]!r}, which differ only by "
+            f"{difference}, and are kept apart. To merge them, use {remedy}.",
+            DataWarning,
+        )
+
+
+def level_codes(
+    values: pd.Series, levels: Sequence[Any], name: str, remedy: str | None
+) -> np.ndarray:
+    """Return each row's position in `levels`, or -1 where it is missing.
+
+    An unseen level raises an error that ends with `remedy`. Without one it counts as missing.
+    """
+    codes, found = factorize(values)
+    positions = {level: position for position, level in enumerate(levels)}
+    for code, value in enumerate(found):
+        if value not in positions and remedy is not None:
+            raise InputError(
+                f"{name!r} has the value {value!r} in row "
+                f"{label_at(values.index, (codes == code).argmax())}, which is not one of its "
+                f"levels: {listing(map(repr, levels))}.{_why_unseen(value, levels, remedy)}"
+            )
+    return np.array([*(positions.get(value, -1) for value in found), -1])[codes]
+
+
+def _why_unseen(value: Any, levels: Sequence[Any], remedy: str) -> str:
+    kinds = {_type_name(level) for level in levels}
+    if len(kinds) == 1 and (given := _type_name(value)) not in kinds | {"integers", "numbers"}:
+        return f" The levels are {kinds.pop()}, and here the column holds {given}: convert it."
+    if kinds == {"text"} and not isinstance(value, str):
+        return f" The levels are text, and here the column holds {_type_name(value)}: convert it."
+    if not isinstance(value, str):
+        return f" {remedy}"
+    texts = [level for level in levels if isinstance(level, str)]
+    return f"{twin_hint(value, texts) or suggest(value, texts)} {remedy}"
+
+
+def _type_name(level: Any) -> str:
+    names = {bool: "booleans", numbers.Integral: "integers", numbers.Real: "numbers", str: "text"}
+    known = (name for kind, name in names.items() if isinstance(_python(level), kind))
+    return next(known, f"{type(level).__name__} values")
+
+
+def _reference(levels: list[Any], reference: Any, name: str, counted_from: int = 0) -> int:
+    """Find a reference level given by value or by position: from 0 in patsy, from 1 in R."""
+    if np.ndim(reference) == 0:
+        has_numbers = any(isinstance(level, numbers.Real) for level in levels)
+        if counted_from and has_numbers and isinstance(reference, numbers.Real):
+            raise FormulaError(
+                f"In {name}, R reads the number {reference} as a position, not as a level. To "
+                f'name a level write ref="{reference}".'
+            )
+        if reference in levels:
+            return levels.index(reference)
+        if reference in (texts := [_label(level).removesuffix(".0") for level in levels]):
+            return texts.index(reference)
+        if isinstance(reference, int) and -len(levels) <= reference - counted_from < len(levels):
+            return (reference - counted_from) % len(levels)
+    raise FormulaError(
+        f"The reference level {reference!r} of {name} is not in the rows used. Choose one of "
+        f"{listing(map(repr, levels))}."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """The columns of a factor.
+
+    Attributes
+    ----------
+    table : ndarray
+        A matrix with a row per level. Or, for dummies, the level that each column marks, as the
+        matrix would grow with the square of the levels.
+    suffixes : tuple of str
+        What each column adds to the factor's name.
+    """
+
+    table: np.ndarray
+    suffixes: tuple[str, ...]
+
+    def column(self, codes: np.ndarray, position: int) -> np.ndarray:
+        """Return one column, with NaN where the code is -1."""
+        if self.table.ndim == 2:
+            return np.append(self.table[:, position], np.nan)[codes]
+        return np.where(codes < 0, np.nan, codes == self.table[position])
+
+
+def code_factor(levels: list[Any], contrast: Any, full: bool, name: str) -> Coding:
+    """Code a factor with a column per level if `full`, and otherwise with one fewer."""
+    labels = [_label(level) for level in levels]
+    if len(levels) == 1 and not full:
+        return Coding(np.zeros((1, 1)), (f"[T.{labels[0]}]",))
+    if contrast is None or contrast is patsy.Treatment or type(contrast) is patsy.Treatment:
+        marked = list(range(len(levels)))
+        if not full:
+            reference = getattr(contrast, "reference", None)
+            del marked[0 if reference is None else _reference(levels, reference, name)]
+        prefix = "" if full else "T."
+        return Coding(np.array(marked), tuple(f"[{prefix}{labels[at]}]" for at in marked))
+    if len(levels) > limits.MAX_CONTRAST_LEVELS:
+        raise FormulaError(
+            f"{name} has {len(levels):,} levels, and the limit for contrasts other than "
+            f"Treatment is {limits.MAX_CONTRAST_LEVELS:,}. Use the default contrasts."
+        )
+    try:
+        with np.errstate(all="ignore"):
+            coded = code_contrast_matrix(full, levels, contrast)
+        matrix = np.array(coded.matrix, dtype=float)
+        if matrix.ndim != 2 or len(matrix) != len(levels) or not np.isfinite(matrix).all():
+            raise ValueError(f"they need a finite row for each of the {len(levels)} levels used")
+    except Exception as error:
+        raise FormulaError(
+            f"Cannot apply the contrasts of {name}: {error}. Give Treatment, Sum, Helmert, Diff, "
+            "Poly or a matrix."
+        ) from error
+    return Coding(matrix, tuple(coded.column_suffixes))
+
+
+def _label(level: Any) -> str:
+    if isinstance(level, bytes):
+        return level.decode(errors="backslashreplace")
+    return level if isinstance(level, str) else repr(level)

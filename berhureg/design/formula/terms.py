@@ -1,0 +1,162 @@
+"""Read a formula against a table: its response, terms and offsets, before any value is used."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Hashable, Sequence
+
+from berhureg.design.data.columns import quoted
+from berhureg.design.data.spelling import near_twins, twin_hint
+from berhureg.design.encoding.term_columns import INTERCEPT
+from berhureg.design.formula.expressions import Expression
+from berhureg.design.formula.operators import Expander, RightSide, Term, split_sides
+from berhureg.design.formula.scope import Scope
+from berhureg.design.formula.tokens import Token
+from berhureg.design.formula.variables import Variable
+from berhureg.errors import DataWarning, FormulaError, warn
+
+_ROW_NUMBER = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1|")
+
+
+class ParsedFormula:
+    """A formula whose names are resolved and whose operators are expanded.
+
+    Parameters
+    ----------
+    formula : str
+    scope : Scope
+    reserved : collection of str
+        Columns that options name, which the dot leaves out.
+
+    Attributes
+    ----------
+    variables : list of Variable
+        Everything that the formula mentions. The other attributes hold positions in this list.
+    response : int
+    terms : list of tuple
+        With the empty term first if there is an intercept.
+    offsets : list of int
+    from_dot : set of int
+        The variables of the terms that only the dot brought in.
+    empty : list of str
+        The columns without any value, which the dot left out.
+    """
+
+    def __init__(self, formula: str, scope: Scope, reserved: Collection[str]) -> None:
+        self._formula = formula
+        self._scope = scope
+        self._numbers: dict[Hashable, int] = {}
+        self.variables: list[Variable] = []
+        left, right = split_sides(formula)
+        self.response = self._variable(left)
+        self._reserved = {*reserved, *self.variables[self.response].columns}
+        self._dot_variables: list[int] | None = None
+        side = Expander(formula, right, self._variable, self._dot).expand()
+
+        self._report_absent(side)
+        if side.terms.pop(frozenset([self.response]), None):
+            name = self.variables[self.response].name
+            warn(f"The response {name!r} is also on the right side, where it is dropped.")
+        self._enter_factors_once(side)
+        self.empty = self._drop_empty_columns(side)
+        self.offsets = self._take_offsets(side)
+        self.terms: list[Term] = [*([()] if side.intercept else []), *side.terms.values()]
+        if not self.terms:
+            raise FormulaError(
+                "The formula leaves no terms and no intercept. Add a term, or remove '- 1' or '0'."
+            )
+        in_terms = set().union(*side.terms)
+        self.from_dot = in_terms.intersection(self._dot_variables or ()) - side.written
+        self.used = sorted({self.response, *in_terms, *self.offsets})
+        self._check_names(in_terms)
+
+    def _number(self, key: Hashable, name: str, expression: Expression | None = None) -> int:
+        if key not in self._numbers:
+            self._numbers[key] = len(self.variables)
+            self.variables.append(Variable(name, expression))
+        return self._numbers[key]
+
+    def _variable(self, tokens: Sequence[Token]) -> int:
+        kind, name = tokens[0][:2]
+        if len(tokens) == 1 and kind == "string":
+            raise FormulaError(
+                f"{name} is a string. Quote a column with backticks: `{name[1:-1]}`."
+            )
+        if len(tokens) == 1 and kind in ("name", "column"):
+            # `date.dt.year` is one token, and an expression.
+            dotted = kind == "name" and "." in name and name not in self._scope.table
+            if not dotted or not self._scope.is_attribute_of_column(name):
+                return self._number(self._scope.column(name), name)
+        text = self._formula[tokens[0].start : tokens[-1].end]
+        expression = Expression(text, tokens, self._scope)
+        return self._number(expression.key, expression.name, expression)
+
+    def _dot(self) -> list[int]:
+        if self._dot_variables is None:
+            names = [name for name in self._scope.table.names if name not in self._reserved]
+            self._dot_variables = [self._number(name, name) for name in names]
+        return self._dot_variables
+
+    def _is_offset(self, number: int) -> bool:
+        expression = self.variables[number].expression
+        return expression is not None and expression.outer_function == "offset"
+
+    def _report_absent(self, side: RightSide) -> None:
+        for term in side.absent:
+            name = ":".join(self.variables[number].name for number in term)
+            if any(map(self._is_offset, term)):
+                raise FormulaError(f"{name} cannot be subtracted. Put the minus sign inside it.")
+            if name not in self._reserved:
+                warn(
+                    f"'- {name}' removes nothing, as the terms before it do not include {name}. "
+                    "For arithmetic write I(a - b)."
+                )
+                return
+
+    def _enter_factors_once(self, side: RightSide) -> None:
+        """Let ``C(g)`` replace the ``g`` that the dot brought in."""
+        for number, variable in enumerate(self.variables):
+            if variable.expression is None or not variable.expression.factor_column:
+                continue
+            column = self._numbers.get(variable.expression.factor_column)
+            if column is None or column in side.written:
+                continue
+            if frozenset([number]) in side.terms:
+                side.terms.pop(frozenset([column]), None)
+            for key in [key for key in side.terms if number in key and column in key]:
+                del side.terms[key]
+
+    def _drop_empty_columns(self, side: RightSide) -> list[str]:
+        """Leave out what the dot alone brought in and has no value, as a trailing comma gives."""
+        unwritten = set().union(*side.terms).intersection(self._dot_variables or ()) - side.written
+        empty = {n for n in unwritten if self._scope.table.is_empty(self.variables[n].name)}
+        for key in [key for key in side.terms if key & empty]:
+            del side.terms[key]
+        return [self.variables[number].name for number in sorted(empty)]
+
+    def _take_offsets(self, side: RightSide) -> list[int]:
+        offsets = {number for number in side.written if self._is_offset(number)}
+        taken = [number for number in sorted(offsets) if side.terms.pop(frozenset([number]), None)]
+        if offsets and (crossed := offsets.intersection(set().union(*side.terms))):
+            name = self.variables[min(crossed)].name
+            raise FormulaError(f"{name} cannot be part of an interaction. Add it with '+'.")
+        return taken
+
+    def _check_names(self, in_terms: set[int]) -> None:
+        if self._numbers.get(INTERCEPT) in in_terms:
+            raise FormulaError(
+                f"A column is named {INTERCEPT!r}, which is the name of the model's constant. "
+                f"Rename the column, or leave it out with '- {INTERCEPT}'."
+            )
+        names = (self.variables[number].name for number in sorted(self.from_dot | {self.response}))
+        twins = near_twins(name for name in names if not name.isascii())
+        if twins and (hint := twin_hint(twins[0], twins)):
+            warn(f"Two columns read as {twins[0]!r}, and are kept apart.{hint}", DataWarning)
+        for number in self.from_dot:
+            if _ROW_NUMBER.fullmatch(name := self.variables[number].name):
+                warn(
+                    f"Column {name!r} looks like an exported row number, and '.' makes it a "
+                    f"predictor. Leave it out with '- {quoted(name)}', or read the file with "
+                    "index_col=0.",
+                    DataWarning,
+                )

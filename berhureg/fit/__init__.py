@@ -1,0 +1,1 @@
+"""Checked options, the `Fit`, and the steps that make one."""

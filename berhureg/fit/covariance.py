@@ -1,0 +1,79 @@
+"""The coefficients' covariance in the user's units, held as a factor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from berhureg.criterion.arrays import split_spectrum
+from berhureg.criterion.problem import Problem
+from berhureg.fit.sandwich import Sandwich
+from berhureg.tuning.standardize import Coordinates
+
+_ESTIMABLE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """Plain data, whose field names are part of the saved format.
+
+    It describes the coefficients of the centred columns, so that a prediction's variance does not
+    cancel away when a column's mean is huge. Wide data needs no square matrix.
+
+    Attributes
+    ----------
+    columns
+        The design columns in the model, any intercept first.
+    centre
+        What was subtracted from each, as a multiple of the intercept's column.
+    factor
+        The covariance is ``factor @ factor.T``.
+    null
+        The directions that the data cannot tell, each of length 1 in `units`.
+    units
+        A natural size for each coefficient.
+    """
+
+    columns: np.ndarray
+    centre: np.ndarray
+    factor: np.ndarray
+    null: np.ndarray
+    units: np.ndarray
+
+    @classmethod
+    def of(cls, sandwich: Sandwich, problem: Problem, coordinates: Coordinates) -> Covariance:
+        """Carry a sandwich over from the problem's coordinates."""
+        part = coordinates.restricted(sandwich.columns)
+        units = np.sqrt(problem.nobs / problem.column_squares[sandwich.columns]) / np.abs(
+            part.sizes
+        )
+        null = part.centred(sandwich.null.T).T
+        null /= np.linalg.norm(null / units[:, None], axis=0)
+        return cls(part.columns, part.centre, part.centred(sandwich.factor.T).T, null, units)
+
+    def loadings(self, rows: np.ndarray) -> np.ndarray:
+        """Return a root of the covariance of ``rows @ params[columns]``; NaN if not estimable."""
+        rows = rows - rows[:, :1] * self.centre
+        lost = np.linalg.norm(rows @ self.null, axis=1)
+        unknown = lost > _ESTIMABLE * np.linalg.norm(rows * self.units, axis=1)
+        return np.where(unknown[:, None], np.nan, rows @ self.factor)
+
+    def coefficient_loadings(self) -> np.ndarray:
+        """Return `loadings` of the identity, without building it."""
+        unknown = np.linalg.norm(self.null, axis=1) > _ESTIMABLE * self.units
+        result = np.where(unknown[:, None], np.nan, self.factor)
+        result[:1] = self.loadings(np.eye(1, len(self.columns)))
+        return result
+
+    def count_independent(self, rows: np.ndarray) -> int:
+        """Return the rank of some combinations of the coefficients, whatever their units."""
+        scaled = (rows - rows[:, :1] * self.centre) * self.units
+        return split_spectrum(scaled @ scaled.T)[0].shape[1]
+
+    def is_constant(self, loadings: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """Mark the combinations, by default the coefficients, that constraints hold fixed."""
+        spreads = np.linalg.norm(self.factor, axis=1)
+        typical = (spreads / self.units).max(initial=0.0)
+        sizes = self.units if rows is None else np.linalg.norm(rows * self.units, axis=1)
+        return np.linalg.norm(loadings, axis=1) <= 1e-9 * typical * sizes

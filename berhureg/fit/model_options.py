@@ -1,0 +1,163 @@
+"""A model's options, checked and matched to the design's columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from berhureg.criterion.losses import Huber, LeastSquares
+from berhureg.criterion.penalties import FAMILIES, Family
+from berhureg.criterion.problem import Constraints
+from berhureg.design import Design
+from berhureg.design.formula.linear_statements import Statement, read_statements
+from berhureg.errors import InputError, check_choice, listing
+from berhureg.fit import checks
+from berhureg.tuning.inputs import Estimator
+from berhureg.tuning.pilots import PILOTS
+from berhureg.tuning.preparation import check_feasible
+
+
+@dataclass(frozen=True, eq=False)
+class ModelOptions:
+    """Plain data, whose field names are part of the saved format.
+
+    Attributes
+    ----------
+    pilot
+        None if the weights need none.
+    weights
+        One per design column: 0 if unpenalized, infinite if left out.
+    constraints
+        ``matrix``, ``limits`` and ``equal``, bounds included, or None.
+    """
+
+    loss: str
+    penalty: str
+    M: float
+    L: float
+    gamma: float
+    standardize: bool
+    pilot: str | None
+    weights: np.ndarray
+    constraints: dict[str, np.ndarray] | None
+
+    @property
+    def family(self) -> Family:
+        """What the penalty's name stands for."""
+        return FAMILIES[self.penalty]
+
+    def estimator(self) -> Estimator:
+        """Return the options in the form that the fitting procedure takes."""
+        return Estimator(
+            loss=Huber(self.M) if self.loss == "huber" else LeastSquares(),
+            family=self.family,
+            L=self.L,
+            gamma=self.gamma,
+            standardize=self.standardize,
+            weights=self.weights,
+            pilot=self.pilot,
+            constraints=None if self.constraints is None else Constraints(**self.constraints),
+        )
+
+
+def resolve_model_options(design: Design, given: Mapping[str, Any]) -> ModelOptions:
+    """Check the user's keywords against each other and against the design."""
+    penalty = check_choice("penalty", given["penalty"], FAMILIES)
+    pilot = check_choice("pilot", given["pilot"], PILOTS)
+    adaptive = FAMILIES[penalty].pilot is not None and given["penalty_weights"] is None
+    constraints = _constraints(design, given["bounds"], given["constraints"])
+    return ModelOptions(
+        loss=check_choice("loss", given["loss"], ("ls", "huber")),
+        penalty=penalty,
+        M=checks.positive_number("M", given["M"]),
+        L=checks.positive_number("L", given["L"]),
+        gamma=checks.positive_number("gamma", given["gamma"]),
+        standardize=checks.flag("standardize", given["standardize"]),
+        pilot=pilot if adaptive else None,
+        weights=_weights(design, penalty, given["penalty_weights"], given["unpenalized"]),
+        constraints=None if constraints is None else constraints._asdict(),
+    )
+
+
+def _weights(design: Design, penalty: str, given: Any, unpenalized: Any) -> np.ndarray:
+    family, names = FAMILIES[penalty], np.array(design.exog_names, dtype=object)
+    slopes = np.arange(len(names)) != design.intercept
+    weights = np.full(len(names), np.nan if given is not None and family.pilot else 1.0)
+    if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex):
+        given = given.to_numpy()
+    if isinstance(given, Mapping | pd.Series):
+        positions = {name: [position] for position, name in enumerate(names)}
+        values = checks.non_negative_array("penalty_weights", [v for _, v in given.items()], True)
+        for name, value in zip(given.keys(), values, strict=True):
+            weights[positions.get(name) or design.columns_of(name, "penalty_weights")] = value
+        own = len(names) == len(design.recipe.array_columns or ())
+        named = not slopes.all() and names[design.intercept] in given
+        if named and not own and weights[design.intercept]:
+            raise InputError("penalty_weights: the intercept is never penalized. Leave it out.")
+    elif given is not None:
+        values = checks.non_negative_array("penalty_weights", given, allow_infinite=True)
+        if len(values) == len(names) == len(design.recipe.array_columns or ()):
+            values = values[slopes]  # one per column of exog, of which one turned out constant
+        if len(values) != slopes.sum():
+            raise InputError(
+                f"penalty_weights has {len(values)} values, and needs one for each of the "
+                f"{slopes.sum()} columns other than the intercept: {listing(names[slopes])}."
+            )
+        weights[slopes] = values
+
+    weights[~slopes] = 0.0
+    if unpenalized is not None:
+        weights[design.columns_of(unpenalized, "unpenalized")] = 0.0
+    if np.isnan(weights).any():
+        raise InputError(
+            f"penalty_weights replaces the pilot, so it needs a weight for "
+            f"{listing(names[np.isnan(weights)])} too. To keep the pilot and force a column in, "
+            "use `unpenalized`."
+        )
+    penalized = (weights > 0) & np.isfinite(weights)
+    if family.is_ridge and not np.allclose(weights[penalized], 1.0):
+        raise InputError(
+            "Ridge has no weights: penalty_weights must be 0 (unpenalized), 1 or inf (left out)."
+        )
+    return weights if family.penalizes else np.where(penalized, 0.0, weights)
+
+
+def _constraints(design: Design, bounds: Any, constraints: Any) -> Constraints | None:
+    statements = [] if bounds is None else list(_bound_statements(design, bounds))
+    texts = [] if constraints is None else constraints
+    for text in texts if isinstance(texts, list | tuple) else [texts]:
+        if not isinstance(text, str):
+            raise InputError(f"constraints must be text such as 'a + b = 0', not {text!r}.")
+        statements += read_statements(text, design.exog_names, "constraints")
+    if not statements:
+        return None
+    result = Constraints(*map(np.array, zip(*statements, strict=True)))
+    check_feasible(result, np.arange(len(design.exog_names)))
+    return result
+
+
+def _bound_statements(design: Design, bounds: Any) -> Iterator[Statement]:
+    if not isinstance(bounds, Mapping):
+        raise InputError(f"bounds must be a dict such as {{'x': (0, None)}}, not {bounds!r}.")
+    for name, pair in bounds.items():
+        try:
+            low, high = pair
+            low = -math.inf if low is None else float(low)
+            high = math.inf if high is None else float(high)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"bounds[{name!r}] must be a pair (low, high) of numbers or None, not {pair!r}."
+            ) from error
+        if not low <= high or low == math.inf or high == -math.inf:
+            raise InputError(f"bounds[{name!r}] is infeasible: nothing lies in ({low}, {high}).")
+        for column in design.columns_of(name, "bounds"):
+            row = np.eye(1, len(design.exog_names), column)[0]
+            if high < math.inf:
+                yield Statement(row, high, low == high)
+            if -math.inf < low < high:
+                yield Statement(-row, -low, False)

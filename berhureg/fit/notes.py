@@ -1,0 +1,162 @@
+"""What the user needs to be told about a fit: notes for the summary, some of them warnings too."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from berhureg.criterion.certificate import CONVERGED_GAP
+from berhureg.criterion.losses import Huber
+from berhureg.design import Design
+from berhureg.errors import (
+    BerhuregWarning,
+    ConvergenceWarning,
+    DataWarning,
+    TuningWarning,
+    listing,
+    warn,
+)
+from berhureg.fit.fit_options import FitOptions
+from berhureg.tuning.inputs import Tuning
+from berhureg.tuning.procedure import Estimate
+
+_MANY_TIES = 0.4
+_CROWDED = 0.19
+_LIMITS = {
+    "size": "The search for lam was limited to models that leave about half of the rows spare, and "
+    "a larger one may be better: try criterion='cv', or fix lam.",
+    "grid": "The search for lam was limited by the end of its grid: try a smaller lam.",
+    "pilot": "With so many columns for the rows, the pilot's weights may have limited the search: "
+    "try another pilot or penalty.",
+    "folds": "The folds may have too few rows to support a larger model: try more folds, or "
+    "criterion='bic'.",
+}
+_Remark = tuple[str, type[BerhuregWarning] | None]
+
+
+def issue_remarks(
+    design: Design,
+    options: FitOptions,
+    found: Estimate,
+    resid: np.ndarray,
+    df: float,
+    columns: np.ndarray,
+    loadings: np.ndarray,
+    fixed: np.ndarray,
+) -> list[str]:
+    """Issue the warnings and return all notes.
+
+    `loadings` is a root of the covariance of `columns`, and `fixed` marks those that the
+    constraints decide.
+    """
+    names = np.array(design.exog_names, dtype=object)
+    has_scale = isinstance(found.prepared.problem.loss, Huber) and found.point.scale > 0
+    remarks = [
+        *((text, None) for text in design.notes),
+        *_convergence_remarks(found),
+        *_tuning_remarks(found, options.tuning),
+        *_limit_remarks(found, names),
+        *_column_remarks(found, names),
+        *_degeneracy_remarks(found, resid, df),
+        *(_tie_remarks(design) if has_scale else ()),
+        *_error_remarks(names[columns], loadings, fixed, options.covariance.kind),
+    ]
+    for text, category in remarks:
+        if category is not None:
+            warn(text, category)
+    return [text for text, _ in remarks]
+
+
+def _convergence_remarks(found: Estimate) -> Iterator[_Remark]:
+    remedy = "Nearly collinear or badly scaled columns are the usual cause."
+    worst = max(found.side_gap, *(point.gap for point in found.path.points))
+    if found.point.gap > CONVERGED_GAP:
+        text = f"The fit did not converge: its duality gap is {found.point.gap:.1e}, above 1e-6."
+        yield f"{text} {remedy}", ConvergenceWarning
+    elif worst > CONVERGED_GAP:
+        text = f"Some fits made in choosing lam did not converge (duality gap up to {worst:.1e})."
+        yield f"{text} The chosen one did. {remedy}", ConvergenceWarning
+
+
+def _tuning_remarks(found: Estimate, tuning: Tuning) -> Iterator[_Remark]:
+    if found.criterion is None:
+        return
+    is_empty = not found.point.coefs[found.prepared.problem.n_free :].any()
+    lam, lam2 = found.lams[found.chosen], found.path.lam2
+    for name, grid, best in (("lam", tuning.lams, lam), ("lam2", tuning.lam2s, lam2)):
+        # Nothing lies beyond 0, nor beyond the empty model.
+        if grid is None or len(grid) < 2 or best == 0 or is_empty:
+            continue
+        if best in (grid.min(), grid.max()):
+            end = "smallest" if best == grid.min() else "largest"
+            text = f"The best {name}, {best:.4g}, is the {end} of your grid."
+            yield f"{text} Extend the grid, or leave {name} to the automatic one.", TuningWarning
+
+
+def _limit_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
+    if (screened := found.prepared.screened_out).size:
+        text = f"The pilot left out {listing(names[screened])}, which the data clearly call for."
+        yield f"{text} Try pilot='ridge'.", None
+    if found.limit is not None:
+        lacking = f" The data clearly call for {listing(names[found.missing])} too."
+        yield _LIMITS[found.limit] + lacking * bool(found.missing.size), None
+
+
+def _column_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
+    standardized = found.prepared.standardized
+    if standardized.constant.size:
+        yield f"Constant, so given coefficient 0: {listing(names[standardized.constant])}.", None
+    if standardized.aliased.size:
+        dropped = listing(names[standardized.aliased])
+        yield f"Dropped, as collinear with earlier or unpenalized columns: {dropped}.", DataWarning
+
+
+def _degeneracy_remarks(found: Estimate, resid: np.ndarray, df: float) -> Iterator[_Remark]:
+    problem = found.prepared.problem
+    if not problem.response.any():
+        yield "The response is constant: there is nothing to explain.", None
+    elif problem.nobs - df < 1e-6:
+        yield "The fit has as many parameters as rows, so there are no standard errors.", None
+    elif np.abs(resid).max() <= 1e-6 * problem.unit:
+        yield "The fit is exact or nearly so: standard errors and tests mean little.", None
+    if isinstance(problem.loss, Huber) and _CROWDED * problem.nobs < df < problem.nobs:
+        text = (
+            f"With only {problem.nobs / df:.1f} rows per coefficient, Huber's sigma cannot be "
+            "trusted, nor the intervals and outliers that rest on it. Compare with ols()."
+        )
+        yield text, None
+    if found.point.scale == 0:
+        text = (
+            "Huber's scale is 0, as happens with many tied responses, many columns for the rows, "
+            "or M <= 1. The fit is by least absolute deviations, and has no standard errors."
+        )
+        yield text, None
+
+
+def _tie_remarks(design: Design) -> Iterator[_Remark]:
+    if design.freq_weights is None:
+        values, counts = np.unique(design.endog, return_counts=True)
+    else:
+        values, codes = np.unique(design.endog, return_inverse=True)
+        counts = np.bincount(codes, design.freq_weights)
+    if counts.max() > max(_MANY_TIES * counts.sum(), 2):
+        text = (
+            f"The response is {values[counts.argmax()]:g} in {counts.max() / counts.sum():.0%} of "
+            "the rows. Huber's loss follows such ties and treats the other rows as outliers, so "
+            "the scale and the standard errors can be far too small."
+        )
+        yield text, None
+
+
+def _error_remarks(
+    names: np.ndarray, loadings: np.ndarray, fixed: np.ndarray, cov_type: str
+) -> Iterator[_Remark]:
+    unknown = np.isnan(loadings).any(axis=1)
+    if unknown.any() and (cov_type != "oracle" or not (unknown.all() and loadings.shape[1] == 1)):
+        cause = "it rests on one cluster" if cov_type == "cluster" else "too few rows behind it"
+        text = f"No standard error can be estimated (collinear columns, or {cause})"
+        yield f"{text} for: {listing(names[unknown])}.", None
+    if fixed.any():
+        text = "Held at a bound or fixed by constraints, so without a standard error"
+        yield f"{text}: {listing(names[fixed])}.", None

@@ -1,0 +1,1 @@
+"""The saved formats: their keys, their migrations and the zip file."""
