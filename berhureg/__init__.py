@@ -6,7 +6,9 @@ Start with `ols` or `rlm`::
     print(berhureg.rlm("lpsa ~ .", data).fit().summary())
 """
 
-from berhureg import datasets
+import sys
+
+from berhureg import datasets, results
 from berhureg.errors import (
     BerhuregError,
     BerhuregWarning,
@@ -21,12 +23,14 @@ from berhureg.errors import (
 )
 from berhureg.model import PenalizedHuber, ols, rlm
 from berhureg.report.ecosystem import summary_col
+from berhureg.results import (
+    BootstrapResults,
+    PenalizedHuberResults,
+    PredictionResults,
+    RegularizationPath,
+    load,
+)
 from berhureg.results.base import _restore as _restore
-from berhureg.results.base import load
-from berhureg.results.bootstrap import BootstrapResults
-from berhureg.results.fitted import PenalizedHuberResults
-from berhureg.results.members import RegularizationPath
-from berhureg.results.prediction import PredictionResults
 
 __version__ = "0.1.0"
 
@@ -52,6 +56,10 @@ __all__ = [
     "rlm",
     "summary_col",
 ]
+
+# Pickles and imports from the first release name the modules where these classes then lived.
+for _former in ("result_members", "persistence", "inference.bootstrap", "inference.prediction"):
+    sys.modules[f"berhureg.{_former}"] = results
 
 
 def __getattr__(name: str) -> object:

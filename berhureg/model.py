@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from berhureg.design import Design, caller_namespace, design_from_arrays, design_from_formula
-from berhureg.execution import Progress, single_threaded
+from berhureg.design import caller_namespace, design_from_arrays, design_from_formula
+from berhureg.execution import Progress
 from berhureg.fit import checks
-from berhureg.fit.fit_options import resolve_fit_options
-from berhureg.fit.model_options import ModelOptions, resolve_model_options
-from berhureg.fit.steps import fit_record
-from berhureg.results.base import Saveable, as_plain
-from berhureg.results.fitted import PenalizedHuberResults
-
-Names = Hashable | Sequence[Hashable] | None
-PerRow = ArrayLike | str | None
-PenaltyWeights = Mapping[Any, float] | ArrayLike | None
-Bounds = Mapping[Any, tuple[float | None, float | None]] | None
-_ROW_OPTIONS = ("weights", "freq_weights", "offset", "subset", "missing")
+from berhureg.fit.fit_options import FitKeywords, resolve_fit_options
+from berhureg.fit.model_options import ModelKeywords, RowKeywords, resolve_model_options
+from berhureg.fit.steps import make_fit
+from berhureg.fit.value import Model
+from berhureg.results import PenalizedHuberResults
+from berhureg.results.base import Saveable, shown
 
 
-class PenalizedHuber(Saveable):
+class PenalizedHuber(Saveable[Model], wraps=Model):
     """Linear regression that minimises ``loss(y - Xβ) + penalty(β)``.
 
     Parameters
@@ -73,63 +68,36 @@ class PenalizedHuber(Saveable):
     ols, rlm : The same from a formula.
     """
 
-    _kind = "model"
-    _design: Design
-    _options: ModelOptions
+    endog: np.ndarray = shown("design.endog", "The response on the rows used. Read-only.")
+    exog: np.ndarray = shown("design.exog", "The design matrix on the rows used. Read-only.")
+    endog_names: str = shown("design.endog_name", "The response's name.")
+    formula: str | None = shown("design.formula", "The formula, if the model came from one.")
+    loss: str = shown("options.loss", "``'ls'`` or ``'huber'``.")
+    penalty: str = shown("options.penalty", "The penalty's name.")
+    M: float = shown("options.M", "Huber's threshold.")
+    L: float = shown("options.L", "BerHu's threshold.")
 
-    @checks.known_keywords
+    @checks.takes(ModelKeywords, missing="raise")
     def __init__(
         self,
         endog: ArrayLike,
         exog: Any,
         loss: str = "huber",
         intercept: bool = True,
-        *,
-        penalty: str = "adaptive-berhu",
-        M: float = 1.345,
-        L: float = 1.345,
-        gamma: float = 1.0,
-        standardize: bool = True,
-        pilot: str = "auto",
-        penalty_weights: PenaltyWeights = None,
-        unpenalized: Names = None,
-        weights: PerRow = None,
-        freq_weights: PerRow = None,
-        offset: PerRow = None,
-        subset: PerRow = None,
-        missing: str = "raise",
-        bounds: Bounds = None,
-        constraints: str | Sequence[str] | None = None,
+        **options: Unpack[ModelKeywords],
     ) -> None:
-        given = dict(locals())
-        rows = {name: given[name] for name in _ROW_OPTIONS}
-        intercept = checks.flag("intercept", intercept)
-        self._design = design_from_arrays(endog, exog, intercept=intercept, **rows)
-        self._options = resolve_model_options(self._design, given)
+        rows = checks.resolve(RowKeywords, {"missing": "raise", **options})
+        design = design_from_arrays(endog, exog, intercept=intercept, **rows)
+        self._value = Model(design, resolve_model_options(design, loss, options))
 
     @classmethod
-    @checks.known_keywords
+    @checks.takes(ModelKeywords)
     def from_formula(
         cls,
         formula: str,
         data: Any,
         loss: str = "huber",
-        *,
-        penalty: str = "adaptive-berhu",
-        M: float = 1.345,
-        L: float = 1.345,
-        gamma: float = 1.0,
-        standardize: bool = True,
-        pilot: str = "auto",
-        penalty_weights: PenaltyWeights = None,
-        unpenalized: Names = None,
-        weights: PerRow = None,
-        freq_weights: PerRow = None,
-        offset: PerRow = None,
-        subset: PerRow = None,
-        missing: str = "drop",
-        bounds: Bounds = None,
-        constraints: str | Sequence[str] | None = None,
+        **options: Unpack[ModelKeywords],
     ) -> PenalizedHuber:
         """Build a model from a formula and a data frame.
 
@@ -145,32 +113,13 @@ class PenalizedHuber(Saveable):
         PenalizedHuber
             The class describes the other parameters.
         """
-        return _from_formula(cls, dict(locals()))
+        return cls._of(_from_formula(formula, data, loss, options))
 
-    @classmethod
-    def _assemble(cls, design: Design, options: ModelOptions) -> PenalizedHuber:
-        model = cls.__new__(cls)
-        model._design, model._options = design, options
-        return model
-
-    @checks.known_keywords
+    @checks.takes(FitKeywords)
     def fit(
         self,
         lam: ArrayLike | None = None,
-        *,
-        lam2: ArrayLike | None = None,
-        criterion: str | None = None,
-        df: str | None = None,
-        cv: int | ArrayLike = 5,
-        rule: str = "min",
-        cov_type: str = "oracle",
-        cov_kwds: Mapping[str, Any] | None = None,
-        shrinkage: bool | None = None,
-        use_t: bool | None = None,
-        solver: str = "auto",
-        seed: int = 0,
-        n_jobs: int | None = None,
-        progress: bool | Literal["auto"] = "auto",
+        **options: Unpack[FitKeywords],
     ) -> PenalizedHuberResults:
         """Choose the penalty level, fit, and estimate the standard errors.
 
@@ -211,63 +160,16 @@ class PenalizedHuber(Saveable):
         -------
         PenalizedHuberResults
         """
-        options = resolve_fit_options(self._design, self._options, dict(locals()))
-        checks.execution_options(n_jobs, progress)
-        with single_threaded(), Progress(progress, "Fitting") as bar:
-            record = fit_record(self._design, self._options, options, n_jobs, bar)
-        return PenalizedHuberResults(self, options, record)
-
-    @property
-    def endog(self) -> np.ndarray:
-        """The response on the rows used. Read-only."""
-        return self._design.endog
-
-    @property
-    def exog(self) -> np.ndarray:
-        """The design matrix on the rows used. Read-only."""
-        return self._design.exog
-
-    @property
-    def endog_names(self) -> str:
-        """The response's name."""
-        return self._design.endog_name
+        model, given = self._value, checks.resolve(FitKeywords, options)
+        resolved = resolve_fit_options(model.design, model.options, lam, given)
+        checks.execution_options(given["n_jobs"], given["progress"])
+        with Progress(given["progress"], "Fitting") as bar:
+            return PenalizedHuberResults._of(make_fit(model, resolved, given["n_jobs"], bar), self)
 
     @property
     def exog_names(self) -> list[str]:
         """The coefficients' names."""
-        return list(self._design.exog_names)
-
-    @property
-    def formula(self) -> str | None:
-        """The formula, if the model came from one."""
-        return self._design.formula
-
-    @property
-    def loss(self) -> str:
-        """``"ls"`` or ``"huber"``."""
-        return self._options.loss
-
-    @property
-    def penalty(self) -> str:
-        """The penalty's name."""
-        return self._options.penalty
-
-    @property
-    def M(self) -> float:
-        """Huber's threshold."""
-        return self._options.M
-
-    @property
-    def L(self) -> float:
-        """BerHu's threshold."""
-        return self._options.L
-
-    def _to_state(self, portable: bool) -> dict[str, Any]:
-        return {"design": self._design.to_state(portable), "model": as_plain(self._options)}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> PenalizedHuber:
-        return cls._assemble(Design.from_state(state["design"]), ModelOptions(**state["model"]))
+        return list(self._value.design.exog_names)
 
     def __repr__(self) -> str:
         rows, columns = self.exog.shape
@@ -277,34 +179,18 @@ class PenalizedHuber(Saveable):
         )
 
 
-def _from_formula(cls: type[PenalizedHuber], given: dict[str, Any]) -> PenalizedHuber:
+def _from_formula(formula: str, data: Any, loss: str, options: Mapping[str, Any]) -> Model:
     # Above this frame are the public function, its keyword check, and then the user.
-    namespace = caller_namespace(2)
-    rows = {name: given[name] for name in _ROW_OPTIONS}
-    design = design_from_formula(given["formula"], given["data"], namespace=namespace, **rows)
-    return cls._assemble(design, resolve_model_options(design, given))
+    namespace, rows = caller_namespace(2), checks.resolve(RowKeywords, options)
+    design = design_from_formula(formula, data, namespace=namespace, **rows)
+    return Model(design, resolve_model_options(design, loss, options))
 
 
-@checks.known_keywords
+@checks.takes(ModelKeywords)
 def ols(
     formula: str,
     data: Any,
-    *,
-    penalty: str = "adaptive-berhu",
-    M: float = 1.345,
-    L: float = 1.345,
-    gamma: float = 1.0,
-    standardize: bool = True,
-    pilot: str = "auto",
-    penalty_weights: PenaltyWeights = None,
-    unpenalized: Names = None,
-    weights: PerRow = None,
-    freq_weights: PerRow = None,
-    offset: PerRow = None,
-    subset: PerRow = None,
-    missing: str = "drop",
-    bounds: Bounds = None,
-    constraints: str | Sequence[str] | None = None,
+    **options: Unpack[ModelKeywords],
 ) -> PenalizedHuber:
     """Build a penalized model under least squares.
 
@@ -320,29 +206,14 @@ def ols(
     PenalizedHuber
         Call its `fit`. The class describes the other parameters.
     """
-    return _from_formula(PenalizedHuber, dict(locals(), loss="ls"))
+    return PenalizedHuber._of(_from_formula(formula, data, "ls", options))
 
 
-@checks.known_keywords
+@checks.takes(ModelKeywords)
 def rlm(
     formula: str,
     data: Any,
-    *,
-    penalty: str = "adaptive-berhu",
-    M: float = 1.345,
-    L: float = 1.345,
-    gamma: float = 1.0,
-    standardize: bool = True,
-    pilot: str = "auto",
-    penalty_weights: PenaltyWeights = None,
-    unpenalized: Names = None,
-    weights: PerRow = None,
-    freq_weights: PerRow = None,
-    offset: PerRow = None,
-    subset: PerRow = None,
-    missing: str = "drop",
-    bounds: Bounds = None,
-    constraints: str | Sequence[str] | None = None,
+    **options: Unpack[ModelKeywords],
 ) -> PenalizedHuber:
     """Build a penalized model under Huber's loss with concomitant scale.
 
@@ -358,4 +229,4 @@ def rlm(
     PenalizedHuber
         Call its `fit`. The class describes the other parameters.
     """
-    return _from_formula(PenalizedHuber, dict(locals(), loss="huber"))
+    return PenalizedHuber._of(_from_formula(formula, data, "huber", options))

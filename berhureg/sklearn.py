@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from berhureg.design.data.rows import are_counts
 from berhureg.errors import InputError, MissingDependencyError
 from berhureg.fit import checks
+from berhureg.fit.fit_options import FitKeywords
+from berhureg.fit.model_options import ModelKeywords
 from berhureg.model import PenalizedHuber
 
 try:
@@ -24,9 +26,6 @@ except ImportError as error:
     ) from error
 
 __all__ = ["PenalizedHuberRegressor"]
-
-_MODEL_OPTIONS = ("loss", "penalty", "M", "L", "gamma", "standardize", "pilot", "penalty_weights")
-_FIT_OPTIONS = ("lam", "lam2", "criterion", "df", "cv", "rule", "solver", "seed", "n_jobs")
 
 
 def _fold_labels(cv: Any, X: np.ndarray, y: np.ndarray) -> Any:
@@ -42,6 +41,22 @@ def _fold_labels(cv: Any, X: np.ndarray, y: np.ndarray) -> Any:
             "cv must test on each row once and train on all the others, as KFold does."
         )
     return np.repeat(np.arange(len(cv)), [len(test) for _, test in cv])[np.argsort(tested)]
+
+
+def _among(given: dict[str, Any], keywords: type) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if name in checks.declared(keywords)}
+
+
+def _row_weights(sample_weight: ArrayLike | None, n_rows: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    weights = checks.non_negative_array("sample_weight", np.asarray(sample_weight))
+    if not weights.any():
+        raise InputError("sample_weight is zero in every row.")
+    if not are_counts(weights):
+        weights /= weights.max()
+        weights /= weights[weights > 0].mean()
+    return np.full(n_rows, weights[0]) if len(weights) == 1 else weights
 
 
 class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
@@ -111,44 +126,30 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
         given = self.get_params()
-        names = getattr(self, "feature_names_in_", None)
-        if sample_weight is not None:
-            sample_weight = checks.non_negative_array("sample_weight", np.asarray(sample_weight))
-            if not sample_weight.any():
-                raise InputError("sample_weight is zero in every row.")
-            if len(sample_weight) == 1:
-                sample_weight = np.full(len(response), sample_weight[0])
-        relative = sample_weight is not None and not are_counts(sample_weight)
-        if sample_weight is not None and relative:
-            sample_weight = sample_weight / sample_weight.max()
-            sample_weight /= sample_weight[sample_weight > 0].mean()
-        model = PenalizedHuber(
-            response,
-            matrix if names is None else pd.DataFrame(matrix, columns=names, copy=False),
-            intercept=given["fit_intercept"],
-            unpenalized=given["unpenalized"],
-            **{name: given[name] for name in _MODEL_OPTIONS},
-            weights=sample_weight if relative else None,
-            freq_weights=None if relative else sample_weight,
-        )
-        if relative:
-            # They multiply each row's loss, as counts do, but must not warn that they are none.
-            design = replace(model._design, weights=None, freq_weights=model._design.weights)
-            model = model._assemble(design, model._options)
+        model = self._model(matrix, response, _row_weights(sample_weight, len(response)))
         given["cv"] = _fold_labels(given["cv"], matrix, response)
-        self.results_ = model.fit(progress=False, **{name: given[name] for name in _FIT_OPTIONS})
-        params, added = (
-            self.results_.params.to_numpy(copy=True),
-            model.exog.shape[1] > matrix.shape[1],
-        )
-        self.coef_, self.intercept_ = (params[1:], float(params[0])) if added else (params, 0.0)
-        column = model._design.intercept
-        if given["fit_intercept"] and not added and column is not None:
-            # A constant column of X served as the intercept; scikit-learn keeps the two apart.
+        self.results_ = model.fit(given["lam"], progress=False, **_among(given, FitKeywords))
+        params, column = self.results_.params.to_numpy(copy=True), model._value.design.intercept
+        self.coef_, self.intercept_ = params[-matrix.shape[1] :], 0.0
+        if given["fit_intercept"] and column is not None:
+            # A constant column of X may serve as the intercept; scikit-learn keeps the two apart.
             self.intercept_ = float(params[column] * model.exog[0, column])
-            self.coef_[column] = 0.0
+            params[column] = 0.0
         self.lam_, self.scale_ = self.results_.lam, self.results_.scale
         return self
+
+    def _model(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> PenalizedHuber:
+        given, names = self.get_params(), getattr(self, "feature_names_in_", None)
+        exog = X if names is None else pd.DataFrame(X, columns=names, copy=False)
+        options = _among(given, ModelKeywords)
+        built = PenalizedHuber(
+            y, exog, given["loss"], given["fit_intercept"], weights=weights, **options
+        )
+        # Sample weights multiply each row's loss, as counts do, but need not be whole numbers.
+        design = replace(
+            built._value.design, weights=None, freq_weights=built._value.design.weights
+        )
+        return built._of(replace(built._value, design=design))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")

@@ -6,12 +6,12 @@ import functools
 import inspect
 import math
 import numbers
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, ParamSpec, TypeVar, get_args, get_type_hints
 
 import numpy as np
 
-from berhureg.errors import InputError, UnknownOptionError, suggest
+from berhureg.errors import InputError, UnknownOptionError, check_choice, suggest
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,6 +24,46 @@ _OTHER_LIBRARIES = {
     "exog": "data",
     "newdata": "data",
 }
+
+
+class Option(NamedTuple):
+    """A keyword's default, and the function of its name and value that checks it.
+
+    Options are declared as ``name: Annotated[type, Option(...)]`` in a ``TypedDict``.
+    """
+
+    default: Any = None
+    check: Callable[[str, Any], Any] = lambda name, value: value
+
+
+@functools.cache
+def declared(keywords: type) -> dict[str, tuple[Any, Option]]:
+    """Return the type and the `Option` of each keyword in a ``TypedDict``."""
+    hints = get_type_hints(keywords, include_extras=True)
+    return {name: get_args(hint) for name, hint in hints.items()}
+
+
+def resolve(keywords: type, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Fill in the defaults of the declared keywords, and check each value by itself."""
+    return {
+        name: option.check(name, given.get(name, option.default))
+        for name, (_, option) in declared(keywords).items()
+    }
+
+
+def takes(keywords: type, **defaults: Any) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Spell a function's ``**options`` out in its signature, for `help` and for notebooks."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        signature = inspect.signature(function)
+        *parameters, _ = signature.parameters.values()
+        for name, (kind, option) in declared(keywords).items():
+            details = {"default": defaults.get(name, option.default), "annotation": kind}
+            parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, **details))
+        function.__dict__["__signature__"] = signature.replace(parameters=parameters)
+        return known_keywords(function)
+
+    return decorate
 
 
 def known_keywords(function: Callable[P, T]) -> Callable[P, T]:
@@ -43,6 +83,16 @@ def known_keywords(function: Callable[P, T]) -> Callable[P, T]:
     return checked
 
 
+def one_of(choices: Iterable[str]) -> Callable[[str, Any], str]:
+    """Return the check that a value is one of these."""
+    return functools.partial(check_choice, choices=choices)
+
+
+def optional(check: Callable[[str, Any], T]) -> Callable[[str, Any], T | None]:
+    """Let a check pass None too."""
+    return lambda name, value: None if value is None else check(name, value)
+
+
 def positive_number(name: str, value: object) -> float:
     """Return `value` as a float if it is finite and above 0."""
     if (
@@ -54,7 +104,7 @@ def positive_number(name: str, value: object) -> float:
     raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
 
 
-def whole_number(name: str, value: object, least: int) -> int:
+def whole_number(name: str, value: object, least: int = 0) -> int:
     """Return `value` as an int if it is a whole number of at least `least`."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)

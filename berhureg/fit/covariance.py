@@ -16,7 +16,7 @@ _ESTIMABLE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """Plain data, whose field names are part of the saved format.
+    """The covariance of the coefficients in the model.
 
     It describes the coefficients of the centred columns, so that a prediction's variance does not
     cancel away when a column's mean is huge. Wide data needs no square matrix.

@@ -1,17 +1,17 @@
 """The options of `fit`, checked and with their defaults filled in."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from berhureg.design import Design
 from berhureg.design.data.columns import factorize
 from berhureg.errors import InputError, check_choice
 from berhureg.fit import checks
+from berhureg.fit.checks import Option, one_of, optional
 from berhureg.fit.model_options import ModelOptions
 from berhureg.fit.sandwich import COV_TYPES, CovarianceOptions
 from berhureg.solvers.path import SOLVERS
@@ -19,6 +19,24 @@ from berhureg.tuning.information import CRITERIA
 from berhureg.tuning.inputs import Tuning
 
 DEFAULT_FOLDS = 5
+
+
+class FitKeywords(TypedDict, total=False):
+    """The options of `berhureg.PenalizedHuber.fit`, which describes them."""
+
+    lam2: Annotated[ArrayLike | None, Option()]
+    criterion: Annotated[str | None, Option(None, optional(one_of(CRITERIA)))]
+    df: Annotated[str | None, Option(None, optional(one_of(("count", "effective"))))]
+    cv: Annotated[Any, Option(DEFAULT_FOLDS)]
+    rule: Annotated[str, Option("min", one_of(("min", "1se")))]
+    cov_type: Annotated[str, Option("oracle")]
+    cov_kwds: Annotated[Mapping[str, Any] | None, Option()]
+    shrinkage: Annotated[bool | None, Option(None, optional(checks.flag))]
+    use_t: Annotated[bool | None, Option(None, optional(checks.flag))]
+    solver: Annotated[str, Option("auto", one_of(SOLVERS))]
+    seed: Annotated[int, Option(0, checks.whole_number)]
+    n_jobs: Annotated[int | None, Option()]
+    progress: Annotated[bool | Literal["auto"], Option("auto")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,49 +48,34 @@ class FitOptions:
 
 
 def resolve_fit_options(
-    design: Design, model: ModelOptions, given: Mapping[str, Any]
+    design: Design, model: ModelOptions, lam: Any, given: Mapping[str, Any]
 ) -> FitOptions:
-    """Check the user's keywords against each other and against the model."""
-    return FitOptions(_tuning(design, model, given), resolve_covariance(design, given))
-
-
-def _tuning(design: Design, model: ModelOptions, given: Mapping[str, Any]) -> Tuning:
-    family = model.family
-    lams = _grid("lam", given["lam"], family.penalizes, model.penalty)
-    lam2s = _grid("lam2", given["lam2"], family.has_lam2, model.penalty)
-    rule = check_choice("rule", given["rule"], ("min", "1se"))
+    """Check the resolved keywords against each other and against the model."""
+    lams = _grid("lam", lam, model.family.penalizes, model.penalty)
+    lam2s = _grid("lam2", given["lam2"], model.family.has_lam2, model.penalty)
     folds = _folds(design, given["cv"])
-    df = given["df"]
-    effective = (
-        family.is_ridge if df is None else check_choice("df", df, ("count", "effective")) != "count"
-    )
-
-    criterion = given["criterion"]
-    asks_for_cv = rule == "1se" or not isinstance(folds, int) or folds != DEFAULT_FOLDS
-    if criterion is not None:
-        check_choice("criterion", criterion, CRITERIA)
-        if asks_for_cv and criterion != "cv":
-            raise InputError(f"`cv` and `rule` go with criterion='cv', not with {criterion!r}.")
-    elif asks_for_cv:
-        criterion = "cv"
-    elif any(grid is None or len(grid) > 1 for grid in (lams, lam2s)):
-        criterion = "cv" if family.is_ridge or family.has_lam2 else "robust-bic"
-    if criterion == "robust-bic" and model.loss == "ls":
-        criterion = "bic"
-
-    solver = check_choice("solver", given["solver"], SOLVERS)
-    if solver == "newton" and model.constraints is not None:
+    if given["solver"] == "newton" and model.constraints is not None:
         raise InputError("Bounds and constraints need solver='cvxpy' or 'auto', not 'newton'.")
-    return Tuning(
+    has_choice = any(grid is None or len(grid) > 1 for grid in (lams, lam2s))
+    asks_for_cv = given["rule"] == "1se" or not isinstance(folds, int) or folds != DEFAULT_FOLDS
+    tuning = Tuning(
         lams=None if lams is None else lams[::-1].copy(),
         lam2s=lam2s,
-        criterion=criterion,
-        effective_df=effective,
+        criterion=_criterion(model, given["criterion"], asks_for_cv, has_choice),
+        effective_df=given["df"] == "effective" if given["df"] else model.family.is_ridge,
         folds=folds,
-        rule=rule,
-        solver=solver,
-        seed=checks.whole_number("seed", given["seed"], 0),
+        **{name: given[name] for name in ("rule", "solver", "seed")},
     )
+    return FitOptions(tuning, resolve_covariance(design, given))
+
+
+def _criterion(model: ModelOptions, name: Any, asks_for_cv: bool, has_choice: bool) -> str | None:
+    if asks_for_cv and name not in (None, "cv"):
+        raise InputError(f"`cv` and `rule` go with criterion='cv', not with {name!r}.")
+    if name is None and (asks_for_cv or has_choice):
+        by_cv = asks_for_cv or model.family.is_ridge or model.family.has_lam2
+        name = "cv" if by_cv else "robust-bic"
+    return "bic" if name == "robust-bic" and model.loss == "ls" else name
 
 
 def _grid(name: str, values: Any, applies: bool, penalty: str) -> np.ndarray | None:
@@ -103,7 +106,7 @@ def group_codes(design: Design, labels: Any, option: str) -> np.ndarray:
 
 
 def resolve_covariance(design: Design, given: Mapping[str, Any]) -> CovarianceOptions:
-    """Check `cov_type`, `cov_kwds`, `shrinkage` and `use_t`."""
+    """Check `cov_type` and `cov_kwds` against each other and the design."""
     kind = "oracle" if given["cov_type"] == "nonrobust" else given["cov_type"]
     check_choice("cov_type", kind, COV_TYPES)
     keywords = {} if given["cov_kwds"] is None else given["cov_kwds"]
@@ -115,11 +118,21 @@ def resolve_covariance(design: Design, given: Mapping[str, Any]) -> CovarianceOp
         check_choice("key of cov_kwds", key, ("groups", "use_correction"))
     if kind == "cluster" and "groups" not in keywords:
         raise InputError("cov_type='cluster' needs cov_kwds={'groups': <a label per row>}.")
-    shrinkage, use_t = given["shrinkage"], given["use_t"]
     return CovarianceOptions(
         kind=kind,
         groups=group_codes(design, keywords["groups"], "groups") if kind == "cluster" else None,
         use_correction=checks.flag("use_correction", keywords.get("use_correction", True)),
-        shrinkage=None if shrinkage is None else checks.flag("shrinkage", shrinkage),
-        use_t=kind == "oracle" if use_t is None else checks.flag("use_t", use_t),
+        shrinkage=given["shrinkage"],
+        use_t=kind == "oracle" if given["use_t"] is None else given["use_t"],
     )
+
+
+def revised_covariance(
+    design: Design, old: CovarianceOptions, cov_type: Any, cov_kwds: Any, use_t: Any
+) -> CovarianceOptions:
+    """Change a fit's covariance options by those of the keywords that are not None."""
+    keywords = {"cov_type": cov_type or old.kind, "cov_kwds": cov_kwds, "use_t": use_t}
+    given = checks.resolve(FitKeywords, keywords)
+    if cov_type is not None or cov_kwds is not None:
+        return resolve_covariance(design, given)
+    return old if use_t is None else replace(old, use_t=given["use_t"])

@@ -1,14 +1,13 @@
 """A model's options, checked and matched to the design's columns."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from berhureg.criterion.losses import Huber, LeastSquares
 from berhureg.criterion.penalties import FAMILIES, Family
@@ -17,14 +16,42 @@ from berhureg.design import Design
 from berhureg.design.formula.linear_statements import Statement, read_statements
 from berhureg.errors import InputError, check_choice, listing
 from berhureg.fit import checks
+from berhureg.fit.checks import Option
 from berhureg.tuning.inputs import Estimator
 from berhureg.tuning.pilots import PILOTS
 from berhureg.tuning.preparation import check_feasible
 
+PerRow = ArrayLike | str | None
+
+
+class RowKeywords(TypedDict, total=False):
+    """The options that decide the rows. They are checked against the data, in `design`."""
+
+    weights: Annotated[PerRow, Option()]
+    freq_weights: Annotated[PerRow, Option()]
+    offset: Annotated[PerRow, Option()]
+    subset: Annotated[PerRow, Option()]
+    missing: Annotated[str, Option("drop")]
+
+
+class ModelKeywords(RowKeywords, total=False):
+    """Every option of a model. `berhureg.PenalizedHuber` describes them."""
+
+    penalty: Annotated[str, Option("adaptive-berhu", checks.one_of(FAMILIES))]
+    M: Annotated[float, Option(1.345, checks.positive_number)]
+    L: Annotated[float, Option(1.345, checks.positive_number)]
+    gamma: Annotated[float, Option(1.0, checks.positive_number)]
+    standardize: Annotated[bool, Option(True, checks.flag)]
+    pilot: Annotated[str, Option("auto", checks.one_of(PILOTS))]
+    penalty_weights: Annotated[Mapping[Any, float] | ArrayLike | None, Option()]
+    unpenalized: Annotated[Hashable | Sequence[Hashable] | None, Option()]
+    bounds: Annotated[Mapping[Any, tuple[float | None, float | None]] | None, Option()]
+    constraints: Annotated[str | Sequence[str] | None, Option()]
+
 
 @dataclass(frozen=True, eq=False)
 class ModelOptions:
-    """Plain data, whose field names are part of the saved format.
+    """The checked options, in terms of the design's columns.
 
     Attributes
     ----------
@@ -33,7 +60,7 @@ class ModelOptions:
     weights
         One per design column: 0 if unpenalized, infinite if left out.
     constraints
-        ``matrix``, ``limits`` and ``equal``, bounds included, or None.
+        With the bounds among them.
     """
 
     loss: str
@@ -44,7 +71,7 @@ class ModelOptions:
     standardize: bool
     pilot: str | None
     weights: np.ndarray
-    constraints: dict[str, np.ndarray] | None
+    constraints: Constraints | None
 
     @property
     def family(self) -> Family:
@@ -61,32 +88,26 @@ class ModelOptions:
             standardize=self.standardize,
             weights=self.weights,
             pilot=self.pilot,
-            constraints=None if self.constraints is None else Constraints(**self.constraints),
+            constraints=self.constraints,
         )
 
 
-def resolve_model_options(design: Design, given: Mapping[str, Any]) -> ModelOptions:
+def resolve_model_options(design: Design, loss: str, keywords: Mapping[str, Any]) -> ModelOptions:
     """Check the user's keywords against each other and against the design."""
-    penalty = check_choice("penalty", given["penalty"], FAMILIES)
-    pilot = check_choice("pilot", given["pilot"], PILOTS)
-    adaptive = FAMILIES[penalty].pilot is not None and given["penalty_weights"] is None
-    constraints = _constraints(design, given["bounds"], given["constraints"])
+    given = checks.resolve(ModelKeywords, keywords)
+    penalty, own_weights = given["penalty"], given["penalty_weights"]
+    adaptive = FAMILIES[penalty].pilot is not None and own_weights is None
     return ModelOptions(
-        loss=check_choice("loss", given["loss"], ("ls", "huber")),
-        penalty=penalty,
-        M=checks.positive_number("M", given["M"]),
-        L=checks.positive_number("L", given["L"]),
-        gamma=checks.positive_number("gamma", given["gamma"]),
-        standardize=checks.flag("standardize", given["standardize"]),
-        pilot=pilot if adaptive else None,
-        weights=_weights(design, penalty, given["penalty_weights"], given["unpenalized"]),
-        constraints=None if constraints is None else constraints._asdict(),
+        loss=check_choice("loss", loss, ("ls", "huber")),
+        **{name: given[name] for name in ("penalty", "M", "L", "gamma", "standardize")},
+        pilot=given["pilot"] if adaptive else None,
+        weights=_weights(design, penalty, own_weights, given["unpenalized"]),
+        constraints=_constraints(design, given["bounds"], given["constraints"]),
     )
 
 
 def _weights(design: Design, penalty: str, given: Any, unpenalized: Any) -> np.ndarray:
-    family, names = FAMILIES[penalty], np.array(design.exog_names, dtype=object)
-    slopes = np.arange(len(names)) != design.intercept
+    family, names, slopes = FAMILIES[penalty], design.names.to_numpy(), design.slopes
     weights = np.full(len(names), np.nan if given is not None and family.pilot else 1.0)
     if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex):
         given = given.to_numpy()

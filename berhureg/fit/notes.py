@@ -17,9 +17,9 @@ from berhureg.errors import (
     listing,
     warn,
 )
-from berhureg.fit.fit_options import FitOptions
+from berhureg.fit.value import Fit
 from berhureg.tuning.inputs import Tuning
-from berhureg.tuning.procedure import Estimate
+from berhureg.tuning.search import Estimate
 
 _MANY_TIES = 0.4
 _CROWDED = 0.19
@@ -35,32 +35,18 @@ _LIMITS = {
 _Remark = tuple[str, type[BerhuregWarning] | None]
 
 
-def issue_remarks(
-    design: Design,
-    options: FitOptions,
-    found: Estimate,
-    resid: np.ndarray,
-    df: float,
-    columns: np.ndarray,
-    loadings: np.ndarray,
-    fixed: np.ndarray,
-) -> list[str]:
-    """Issue the warnings and return all notes.
-
-    `loadings` is a root of the covariance of `columns`, and `fixed` marks those that the
-    constraints decide.
-    """
-    names = np.array(design.exog_names, dtype=object)
-    has_scale = isinstance(found.prepared.problem.loss, Huber) and found.point.scale > 0
+def issue_notes(fit: Fit, found: Estimate, resid: np.ndarray) -> list[str]:
+    """Issue the warnings and return all notes."""
+    names = fit.design.names.to_numpy()
     remarks = [
-        *((text, None) for text in design.notes),
+        *((text, None) for text in fit.design.notes),
         *_convergence_remarks(found),
-        *_tuning_remarks(found, options.tuning),
+        *_tuning_remarks(found, fit.options.tuning),
         *_limit_remarks(found, names),
         *_column_remarks(found, names),
-        *_degeneracy_remarks(found, resid, df),
-        *(_tie_remarks(design) if has_scale else ()),
-        *_error_remarks(names[columns], loadings, fixed, options.covariance.kind),
+        *_degeneracy_remarks(found, resid, fit.df_used),
+        *(_tie_remarks(fit.design) if fit.model.options.loss == "huber" and fit.scale > 0 else ()),
+        *_error_remarks(fit),
     ]
     for text, category in remarks:
         if category is not None:
@@ -98,9 +84,11 @@ def _limit_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
     if (screened := found.prepared.screened_out).size:
         text = f"The pilot left out {listing(names[screened])}, which the data clearly call for."
         yield f"{text} Try pilot='ridge'.", None
-    if found.limit is not None:
-        lacking = f" The data clearly call for {listing(names[found.missing])} too."
-        yield _LIMITS[found.limit] + lacking * bool(found.missing.size), None
+    limit, verdict = found.binding
+    if limit is not None:
+        missing = names[found.prepared.standardized.coordinates.columns[verdict.missing]]
+        lacking = f" The data clearly call for {listing(missing)} too."
+        yield _LIMITS[limit] + lacking * bool(missing.size), None
 
 
 def _column_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
@@ -149,10 +137,11 @@ def _tie_remarks(design: Design) -> Iterator[_Remark]:
         yield text, None
 
 
-def _error_remarks(
-    names: np.ndarray, loadings: np.ndarray, fixed: np.ndarray, cov_type: str
-) -> Iterator[_Remark]:
+def _error_remarks(fit: Fit) -> Iterator[_Remark]:
+    columns, cov_type = fit.covariance.columns, fit.options.covariance.kind
+    names, loadings = fit.design.names[columns], fit.covariance.coefficient_loadings()
     unknown = np.isnan(loadings).any(axis=1)
+    fixed = np.isnan(fit.bse[columns]) & ~unknown
     if unknown.any() and (cov_type != "oracle" or not (unknown.all() and loadings.shape[1] == 1)):
         cause = "it rests on one cluster" if cov_type == "cluster" else "too few rows behind it"
         text = f"No standard error can be estimated (collinear columns, or {cause})"

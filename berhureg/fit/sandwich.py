@@ -72,8 +72,9 @@ def sandwich(
     share = arrays.total(inside, problem.freq) / nobs
     # The oracle covariance takes the Hessian's expectation, the robust ones its observed value.
     bending = 2 / point.scale * (np.full(len(resid), share) if options.kind == "oracle" else inside)
-    make_bread = _WideBread if many else _DenseBread
-    bread = make_bread(problem, point.coefs, columns, bending, bend)
+    rules = binding_rows(problem, point.coefs)[:, columns]
+    given = problem, columns, bending, bend
+    bread = _WideBread(*given) if many else _DenseBread(*given, rules)
     df, null = bread.df, bread.null
     if nobs - df < 1e-6:
         return Sandwich(columns, *nothing, df, df, shrinkage)
@@ -117,14 +118,13 @@ class _DenseBread:
     def __init__(
         self,
         problem: Problem,
-        coefs: np.ndarray,
         columns: np.ndarray,
         bending: np.ndarray,
         bend: Bend | None,
+        rules: np.ndarray,
     ) -> None:
         self.problem, self.columns = problem, columns
         self.plain = arrays.gram(problem.matrix, problem.freq, columns)
-        rules = binding_rows(problem, coefs)[:, columns]
         sizes = np.sqrt(problem.column_squares[columns])
         basis = linalg.null_space(rules / sizes) if rules.size else np.eye(len(columns))
         basis = basis / sizes[:, None]
@@ -204,12 +204,7 @@ class _WideBread:
     """The same operations with no square matrix of the columns' size."""
 
     def __init__(
-        self,
-        problem: Problem,
-        coefs: np.ndarray,
-        columns: np.ndarray,
-        bending: np.ndarray,
-        bend: Bend | None,
+        self, problem: Problem, columns: np.ndarray, bending: np.ndarray, bend: Bend | None
     ) -> None:
         self.freq, self.design = problem.freq, problem.matrix[:, columns]
         self.weights = weights = arrays.counted(bending, self.freq)

@@ -1,97 +1,115 @@
-"""Run a fit from the design to its record."""
+"""The steps from a model to its `Fit`."""
 
 from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from berhureg.criterion.losses import Huber
-from berhureg.design import Design
-from berhureg.execution import Progress
+from berhureg.execution import Progress, single_threaded
 from berhureg.fit.covariance import Covariance
 from berhureg.fit.fit_options import FitOptions
 from berhureg.fit.goodness import r_squared, spans_constant
-from berhureg.fit.model_options import ModelOptions
-from berhureg.fit.notes import issue_remarks
-from berhureg.fit.sandwich import sandwich, scale_error
-from berhureg.fit.value import Record
-from berhureg.tuning.inputs import Sample
+from berhureg.fit.notes import issue_notes
+from berhureg.fit.sandwich import CovarianceOptions, Sandwich, sandwich, scale_error
+from berhureg.fit.value import Fit, Model, Trace
 from berhureg.tuning.procedure import estimate
+from berhureg.tuning.search import Estimate
 
 
-def sample_of(design: Design) -> Sample:
-    """Return the design's numbers."""
-    response = design.endog if design.offset is None else design.endog - design.offset
-    return Sample(
-        response,
-        design.exog,
-        design.intercept,
-        design.weights,
-        design.freq_weights,
-        design.rounding,
-    )
+def make_fit(
+    model: Model, options: FitOptions, n_jobs: int | None = None, progress: Progress | None = None
+) -> Fit:
+    """Choose the coefficients, measure their uncertainty, and issue any warnings."""
+    with single_threaded():
+        found = estimate(model.sample, model.options.estimator(), options.tuning, n_jobs, progress)
+        problem = found.prepared.problem
+        resid = problem.residuals(found.point.coefs)
+        cover = sandwich(problem, found.point, resid, options.covariance)
+        noise = _noise(model, found, resid, cover)
+        path = _trace(found, noise["has_constant"])
+        errors = _errors(found, cover)
+        fit = Fit(model, options, **_choice(found, path), **noise, **errors, notes=[])
+        return replace(fit, notes=issue_notes(fit, found, resid))
 
 
-def fit_record(
-    design: Design, model: ModelOptions, options: FitOptions, n_jobs: int | None, progress: Progress
-) -> Record:
-    """Fit the model, estimate the covariance, and issue any warnings."""
-    sample, estimator = sample_of(design), model.estimator()
-    found = estimate(sample, estimator, options.tuning, n_jobs, progress)
-    prepared, point, points = found.prepared, found.point, found.path.points
-    problem, coordinates = prepared.problem, prepared.standardized.coordinates
-    robust = isinstance(problem.loss, Huber)
+def refit(fit: Fit, covariance: CovarianceOptions) -> Fit:
+    """Fit the columns in the model again, without a penalty."""
+    weights = np.full(len(fit.params), np.inf)
+    weights[fit.covariance.columns] = 0.0
+    plain = replace(fit.model.options, penalty="none", pilot=None, weights=weights)
+    tuning = replace(fit.options.tuning, lams=np.zeros(1), lam2s=np.zeros(1), criterion=None)
+    options = FitOptions(tuning, replace(covariance, shrinkage=None))
+    return make_fit(Model(fit.design, plain), options)
 
-    resid = problem.residuals(point.coefs)
-    cover = sandwich(problem, point, resid, options.covariance)
+
+def _choice(found: Estimate, path: Trace) -> dict[str, Any]:
+    """Describe the chosen point, and how it was chosen."""
+    prepared, point = found.prepared, found.point
+    large = prepared.norm.large(point.coefs) & (point.penalty.lam > 0)
+    return {
+        "params": path.params[found.chosen],
+        "penalty_weights": prepared.by_design_column(prepared.norm.weights, np.inf),
+        "large": prepared.by_design_column(large, False),
+        "lam": float(path.lams[found.chosen]),
+        "lam2": float(found.path.lam2),
+        "tau": float(path.tau[found.chosen]),
+        "objective": point.objective,
+        "duality_gap": point.gap,
+        "solver": point.solver,
+        "criterion": found.criterion,
+        "pilot": prepared.pilot.name if prepared.pilot else None,
+        "path": path,
+        "chosen": found.chosen,
+    }
+
+
+def _noise(model: Model, found: Estimate, resid: np.ndarray, cover: Sandwich) -> dict[str, Any]:
+    """Measure what the fit leaves unexplained."""
+    problem, sample = found.prepared.problem, model.sample
+    sigma = problem.spread(resid, cover.noise_df)
+    has_constant = spans_constant(sample, problem, cover.columns)
+    return {
+        "sigma": sigma,
+        "scale": float(found.point.scale if isinstance(problem.loss, Huber) else sigma**2),
+        "scale_se": scale_error(problem, found.point, resid, cover.noise_df),
+        "df_used": cover.df,
+        "has_constant": has_constant,
+        "rsquared": r_squared(sample, problem, resid, sigma, has_constant),
+    }
+
+
+def _errors(found: Estimate, cover: Sandwich) -> dict[str, Any]:
+    """Carry the covariance over to the user's units. What constraints fix has no error."""
+    problem, coordinates = found.prepared.problem, found.prepared.standardized.coordinates
     covariance = Covariance.of(cover, problem, coordinates)
     loadings = covariance.coefficient_loadings()
     fixed = covariance.is_constant(loadings) & (problem.constraints is not None)
     bse = np.full(coordinates.n_columns, np.nan)
     bse[covariance.columns] = np.where(fixed, np.nan, np.linalg.norm(loadings, axis=1))
-    sigma = problem.spread(resid, cover.noise_df)
-    has_constant = spans_constant(sample, problem, cover.columns)
-    large = np.zeros(coordinates.n_columns, dtype=bool)
-    large[coordinates.columns] = prepared.norm.large(point.coefs) & (point.penalty.lam > 0)
+    return {"covariance": covariance, "bse": bse, "shrinkage": cover.shrinkage}
 
-    df = problem.n_free - coordinates.has_intercept + np.array(found.path.df)
-    left = np.where(problem.nobs - df - has_constant > 0, problem.nobs - df - has_constant, np.nan)
-    path = {
-        "lam": found.lams,
-        "params": found.params(points, estimator),
-        "criterion": found.values,
-        "criterion_se": found.errors,
-        "df": df,
-        "scale": np.array([p.scale if robust else p.loss for p in points])
-        / (1 if robust else left),
-        "tau": prepared.norm.tau(np.array([p.coefs for p in points])),
-        "gap": np.array([p.gap for p in points]),
-        "by_cvxpy": np.array([p.solver == "cvxpy" for p in points]),
-    }
 
-    return Record(
-        params=path["params"][found.chosen],
-        penalty_weights=prepared.design_weights(),
-        large=large,
-        lam=float(found.lams[found.chosen]),
-        lam2=float(found.path.lam2),
-        tau=float(path["tau"][found.chosen]),
-        objective=point.objective,
-        duality_gap=point.gap,
-        solver=point.solver,
-        criterion=found.criterion,
-        pilot=prepared.pilot.name if prepared.pilot else None,
-        path=path,
-        chosen=found.chosen,
-        scale=float(point.scale if robust else sigma**2),
-        scale_se=scale_error(problem, point, resid, cover.noise_df),
-        sigma=sigma,
-        df_used=cover.df,
-        has_constant=has_constant,
-        rsquared=r_squared(sample, problem, resid, sigma, has_constant),
-        shrinkage=cover.shrinkage,
-        bse=bse,
-        covariance=covariance,
-        notes=issue_remarks(
-            design, options, found, resid, cover.df, covariance.columns, loadings, fixed
-        ),
+def _trace(found: Estimate, has_constant: bool) -> Trace:
+    """Tabulate the path."""
+    prepared, problem, points = found.prepared, found.prepared.problem, found.path.points
+    coefs = np.array([point.coefs for point in points])
+    df = problem.n_free - prepared.standardized.coordinates.has_intercept + np.array(found.path.df)
+    if isinstance(problem.loss, Huber):
+        scale = np.array([point.scale for point in points])
+    else:
+        left = problem.nobs - df - has_constant
+        scale = np.array([point.loss for point in points]) / np.where(left > 0, left, np.nan)
+    return Trace(
+        lams=found.lams,
+        params=prepared.params(coefs),
+        criterion=found.values,
+        criterion_se=found.errors,
+        df=df,
+        scale=scale,
+        tau=prepared.norm.tau(coefs),
+        gap=np.array([point.gap for point in points]),
+        by_cvxpy=np.array([point.solver == "cvxpy" for point in points]),
     )

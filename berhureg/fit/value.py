@@ -1,22 +1,61 @@
-"""Everything that a fit found, as plain data."""
+"""The `Fit`: a model, its options and the numbers found. All that follows is a function of it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from berhureg.criterion.certificate import CONVERGED_GAP
+from berhureg.design import Design
 from berhureg.fit.covariance import Covariance
+from berhureg.fit.fit_options import FitOptions
+from berhureg.fit.model_options import ModelOptions
+from berhureg.tuning.inputs import Sample
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
-    """The numbers behind a results object. The field names are part of the saved format.
+class Model:
+    """The data, and what to fit to them."""
 
-    Arrays have an entry per design column. `path` maps the columns of `Path.table`, with
-    ``"lam"`` and ``"params"``, to arrays that have an entry per λ.
+    design: Design
+    options: ModelOptions
+
+    @property
+    def sample(self) -> Sample:
+        """The design's numbers, as the fitting procedure takes them."""
+        d = self.design
+        response = d.endog if d.offset is None else d.endog - d.offset
+        return Sample(response, d.exog, d.intercept, d.weights, d.freq_weights, d.rounding)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The fits along the grid. Each array has an entry, or a row, per λ."""
+
+    lams: np.ndarray
+    params: np.ndarray
+    criterion: np.ndarray
+    criterion_se: np.ndarray
+    df: np.ndarray
+    scale: np.ndarray
+    tau: np.ndarray
+    gap: np.ndarray
+    by_cvxpy: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What a fit found. Arrays have an entry per design column.
+
+    `berhureg.PenalizedHuberResults` describes the fields that it shows under the same names.
+    `large` marks BerHu's large group, `chosen` is the position on the path, and `df_used` counts
+    the constant too.
     """
 
+    model: Model
+    options: FitOptions
     params: np.ndarray
     penalty_weights: np.ndarray
     large: np.ndarray
@@ -28,7 +67,7 @@ class Record:
     solver: str
     criterion: str | None
     pilot: str | None
-    path: dict[str, np.ndarray]
+    path: Trace
     chosen: int
     scale: float
     scale_se: float
@@ -40,3 +79,51 @@ class Record:
     bse: np.ndarray
     covariance: Covariance
     notes: list[str]
+
+    @property
+    def design(self) -> Design:
+        """The model's data."""
+        return self.model.design
+
+    @property
+    def selected(self) -> np.ndarray:
+        """Marks the non-zero coefficients, the intercept aside."""
+        return (self.params != 0) & self.design.slopes
+
+    @property
+    def converged(self) -> bool:
+        """Whether the duality gap is at most 1e-6."""
+        return self.duality_gap <= CONVERGED_GAP
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows used, each counted by its frequency weight."""
+        freq = self.design.freq_weights
+        return float(len(self.design.endog) if freq is None else freq.sum())
+
+    @property
+    def df_model(self) -> float:
+        """The degrees of freedom used, the constant aside; effective ones under `shrinkage`."""
+        return max(self.df_used - self.has_constant, 0.0)
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom left."""
+        return max(self.nobs - self.df_used, 0.0)
+
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        """The fitted values, offset included."""
+        offset = self.design.offset
+        return self.design.exog @ self.params + (0.0 if offset is None else offset)
+
+    @property
+    def resid(self) -> np.ndarray:
+        """The response minus the fitted values."""
+        return self.design.endog - self.fitted
+
+    @property
+    def weighted_resid(self) -> np.ndarray:
+        """The residuals times the root of any precision weight."""
+        weights = self.design.weights
+        return self.resid * (1.0 if weights is None else np.sqrt(weights))

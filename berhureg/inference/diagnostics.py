@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
+import pandas as pd
 
 from berhureg.criterion import arrays
-from berhureg.design import Design
-from berhureg.fit.value import Record
+from berhureg.fit.value import Fit
 
 
-def leverage(design: Design, record: Record) -> np.ndarray:
+def leverage(fit: Fit) -> np.ndarray:
     """Return the hat matrix's diagonal for least squares on the columns in the model."""
-    covariance, freq = record.covariance, design.freq_weights
+    design, covariance, freq = fit.design, fit.covariance, fit.design.freq_weights
     block = design.exog[:, covariance.columns]
     block -= block[:, :1] * covariance.centre
     block *= covariance.units
@@ -26,33 +24,33 @@ def leverage(design: Design, record: Record) -> np.ndarray:
     return np.minimum(np.einsum("ij,ij->i", rotated, rotated), 1.0)
 
 
-def huber_weights(resid: np.ndarray, M: float, scale: float, sigma: float) -> np.ndarray:
+def standardized_residuals(fit: Fit) -> np.ndarray:
+    """Return the weighted residuals over sigma."""
+    # The residuals of an exact fit are rounding error, and none of them stands out.
+    exact = not fit.sigma > 1e-13 * np.median(np.abs(fit.fitted))
+    return 0.0 * fit.resid if exact else fit.weighted_resid / fit.sigma
+
+
+def robust_weights(fit: Fit) -> np.ndarray:
     """Return ``min(1, M·s/|r|)``. At a scale of 0, only the rows fitted exactly have weight."""
-    sizes = np.abs(resid)
-    if scale == 0:
-        return 1.0 * (sizes <= 1e-8 * sigma if sigma > 0 else np.ones(len(resid)))
-    return M * scale / np.maximum(sizes, M * scale)
+    sizes, edge = np.abs(fit.weighted_resid), fit.model.options.M * fit.scale
+    if fit.model.options.loss == "ls" or not (edge or fit.sigma > 0):
+        return np.ones(len(sizes))
+    return edge / np.maximum(sizes, edge) if edge else 1.0 * (sizes <= 1e-8 * fit.sigma)
 
 
-def held_out_quantile(
-    resid: np.ndarray,
-    hat: np.ndarray,
-    freq: np.ndarray | None,
-    edge: float,
-    df: float,
-    alpha: float,
-) -> tuple[float, bool]:
-    """Return the size that a new row's residual exceeds with probability `alpha`.
-
-    Each residual is first moved to about where it would be had its row been left out. The flag
-    tells whether there are enough rows for this level; if not, the largest size is returned.
-    """
-    counts = arrays.counted(np.ones(len(resid)), freq)
-    share = counts @ (np.abs(resid) <= edge) / counts.sum()
-    used = counts @ hat
-    hat = np.minimum(hat * (df / used if used > 0 else 0.0), 0.9 * share)
-    sizes = np.abs(resid) + np.minimum(np.abs(resid), edge) * hat / (share - hat)
-    order = np.argsort(sizes)
-    rank = math.ceil((1 - alpha) * (counts.sum() + 1) - 1e-9)
-    position = int(np.searchsorted(np.cumsum(counts[order]), rank))
-    return float(sizes[order[min(position, len(order) - 1)]]), position < len(order)
+def outliers(fit: Fit, threshold: float) -> pd.DataFrame:
+    """List the rows beyond `threshold` times sigma, the most extreme first."""
+    columns = {
+        "observed": fit.design.endog,
+        "fitted": fit.fitted,
+        "resid": fit.resid,
+        "std_resid": standardized_residuals(fit),
+        "robust_weight": robust_weights(fit),
+        "leverage": leverage(fit),
+    }
+    sizes = np.abs(columns["std_resid"])
+    rows = np.flatnonzero(sizes > threshold)
+    rows = rows[np.argsort(-sizes[rows], kind="stable")]
+    labels = fit.design.row_labels[rows]
+    return pd.DataFrame({name: values[rows] for name, values in columns.items()}, labels)

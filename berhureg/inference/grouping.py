@@ -7,17 +7,14 @@ import pandas as pd
 
 from berhureg.criterion import arrays
 from berhureg.errors import InputError
-from berhureg.fit.model_options import ModelOptions
-from berhureg.fit.value import Record
-from berhureg.tuning.inputs import Sample
+from berhureg.fit.value import Fit
 
 
-def grouping_table(
-    sample: Sample, names: pd.Index, model: ModelOptions, record: Record
-) -> pd.DataFrame:
+def grouping_table(fit: Fit) -> pd.DataFrame:
     """Return both sides of the bound for each pair of selected, penalized columns."""
-    _check_applies(model, record)
-    columns = np.flatnonzero((record.params != 0) & (record.penalty_weights > 0))
+    _check_applies(fit)
+    sample, model = fit.model.sample, fit.model.options
+    columns = np.flatnonzero((fit.params != 0) & (fit.penalty_weights > 0))
     raw = np.column_stack([sample.response, sample.exog[:, columns]])
     products = arrays.gram(sample.centred(raw), sample.importance)
     lengths = np.sqrt(np.diag(products)[1:])
@@ -29,34 +26,32 @@ def grouping_table(
     sizes[sizes == 0] = 1.0
     inner = products[1:, 1:] / np.outer(sizes, sizes)
 
-    coefs, knee = record.params[columns] * sizes, model.L * record.tau
+    coefs, knee = fit.params[columns] * sizes, model.L * fit.tau
     first, second = np.triu_indices(len(columns), 1)
     reach = np.minimum(np.abs(coefs) / knee, 1.0)
     overlap = 2 * reach[first] * reach[second] * inner[first, second]
     distance = np.sqrt(np.maximum(inner[first, first] + inner[second, second] - overlap, 0.0))
-    weighted, labels = (
-        coefs * record.penalty_weights[columns],
-        names[columns],
-    )
+    weighted, labels = coefs * fit.penalty_weights[columns], fit.design.names[columns]
     table = pd.DataFrame(
         {
             "first": labels[first],
             "second": labels[second],
             "correlation": correlations[first, second],
             "difference": np.abs(weighted[first] - weighted[second]),
-            "bound": 2 * knee / record.lam * np.sqrt(products[0, 0]) * distance,
+            "bound": 2 * knee / fit.lam * np.sqrt(products[0, 0]) * distance,
         }
     )
     return table.sort_values("correlation", ascending=False, kind="stable", ignore_index=True)
 
 
-def _check_applies(model: ModelOptions, record: Record) -> None:
+def _check_applies(fit: Fit) -> None:
+    model = fit.model.options
     if model.loss != "ls":
         raise InputError(
             "The grouping bound is proved for least squares only: for Huber's loss the paper "
             "leaves it open. Fit with berhureg.ols to see it."
         )
-    if np.isnan(record.tau) or record.lam == 0:
+    if np.isnan(fit.tau) or fit.lam == 0:
         raise InputError(
             "The grouping bound needs a BerHu penalty at work: penalty='berhu' or "
             "'adaptive-berhu', lam above 0, and some penalized columns."

@@ -6,16 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from berhureg.criterion.arrays import split_spectrum
 from berhureg.design.formula.linear_statements import read_statements
 from berhureg.errors import InputError, listing, warn
+from berhureg.fit.value import Fit
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
-
-    from berhureg.fit.value import Record
 
 
 class Law(NamedTuple):
@@ -23,8 +23,13 @@ class Law(NamedTuple):
 
     df: float
     use_t: bool
-    cov_type: str = "oracle"
-    constrained: bool = False
+
+    @classmethod
+    def of(cls, fit: Fit, use_t: bool | None = None) -> Law:
+        """Return the law of a fit's statistics; `use_t` overrides its choice."""
+        options = fit.options.covariance
+        df = fit.df_resid if options.groups is None else float(options.groups.max())
+        return cls(df, options.use_t if use_t is None else use_t)
 
     def critical(self, alpha: float) -> float:
         """Return the two-sided critical value."""
@@ -38,38 +43,43 @@ class Law(NamedTuple):
         return 2 * (special.stdtr(self.df, lower) if self.use_t else special.ndtr(lower))
 
 
-def t_test(record: Record, names: Sequence[str], hypothesis: Any, law: Law) -> ContrastResults:
+def coefficient_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Return every coefficient with its test, and its interval at level ``1 - alpha``."""
+    law = Law.of(fit)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = fit.params / fit.bse
+    half = law.critical(alpha) * fit.bse
+    columns = {
+        "coef": fit.params,
+        "std_err": fit.bse,
+        "statistic": statistic,
+        "p_value": law.pvalues(statistic),
+        "ci_lower": fit.params - half,
+        "ci_upper": fit.params + half,
+        "selected": fit.params != 0,
+        "large_group": fit.large,
+    }
+    return pd.DataFrame(columns, fit.design.names.rename("term"))
+
+
+def t_test(fit: Fit, hypothesis: Any, law: Law) -> ContrastResults:
     """Test each row of a hypothesis by itself."""
     from statsmodels.stats.contrast import ContrastResults
 
-    effect, values, loadings = _contrasts(record, names, hypothesis, law)
-    error = np.linalg.norm(loadings, axis=1)
+    matrix, values = _read(hypothesis, fit.design.exog_names)
+    effect, error = matrix @ fit.params, np.linalg.norm(_loadings(fit, matrix), axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = (effect - values) / error
     shown = {"t": statistic} if law.use_t else {"statistic": statistic, "distribution": "norm"}
     return ContrastResults(effect=effect, sd=error, df_denom=law.df, **shown)
 
 
-def wald_test(record: Record, names: Sequence[str], hypothesis: Any, law: Law) -> ContrastResults:
+def wald_test(fit: Fit, hypothesis: Any, law: Law) -> ContrastResults:
     """Test the rows of a hypothesis jointly, by F if the law is t and else by chi-squared."""
     from statsmodels.stats.contrast import ContrastResults
 
-    effect, values, loadings = _contrasts(record, names, hypothesis, law)
-    rows = _read(hypothesis, names)[0][:, record.covariance.columns]
-    statistic, rank = np.nan, record.covariance.count_independent(rows)
-    if not np.isnan(loadings).any():
-        root, _ = split_spectrum(loadings @ loadings.T)
-        if not root.shape[1]:
-            raise InputError("The hypothesis cannot be tested: its estimated variance is 0.")
-        if law.cov_type == "cluster" and rank > law.df <= root.shape[1]:
-            warn(
-                f"{law.df + 1:g} clusters cannot test {rank} restrictions jointly, only "
-                f"{law.df:g}, so there is no statistic. Test fewer, or use another cov_type."
-            )
-        elif root.shape[1] < rank and not law.constrained:
-            warn("The data say nothing of part of this hypothesis, so there is no statistic.")
-        else:
-            statistic, rank = float(np.sum(((effect - values) @ root) ** 2)), root.shape[1]
+    matrix, values = _read(hypothesis, fit.design.exog_names)
+    statistic, rank = _wald_statistic(fit, matrix, values, law)
     if law.use_t:
         return ContrastResults(F=statistic / rank, df_denom=law.df, df_num=rank)
     return ContrastResults(
@@ -77,31 +87,52 @@ def wald_test(record: Record, names: Sequence[str], hypothesis: Any, law: Law) -
     )
 
 
-def _contrasts(
-    record: Record, names: Sequence[str], hypothesis: Any, law: Law
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    matrix, values = _read(hypothesis, names)
-    covariance, involved = record.covariance, np.count_nonzero(matrix, axis=0) > 0
+def _wald_statistic(
+    fit: Fit, matrix: np.ndarray, values: np.ndarray, law: Law
+) -> tuple[float, int]:
+    """Return the chi-squared statistic, NaN if the data cannot give it, and its rank."""
+    loadings = _loadings(fit, matrix)
+    rank = fit.covariance.count_independent(matrix[:, fit.covariance.columns])
+    if np.isnan(loadings).any():
+        return np.nan, rank
+    root, _ = split_spectrum(loadings @ loadings.T)
+    if not root.shape[1]:
+        raise InputError("The hypothesis cannot be tested: its estimated variance is 0.")
+    if fit.options.covariance.groups is not None and rank > law.df <= root.shape[1]:
+        warn(
+            f"{law.df + 1:g} clusters cannot test {rank} restrictions jointly, only {law.df:g}, "
+            "so there is no statistic. Test fewer, or use another cov_type."
+        )
+    elif root.shape[1] < rank and fit.model.options.constraints is None:
+        warn("The data say nothing of part of this hypothesis, so there is no statistic.")
+    else:
+        return float(np.sum(((matrix @ fit.params - values) @ root) ** 2)), root.shape[1]
+    return np.nan, rank
+
+
+def _loadings(fit: Fit, matrix: np.ndarray) -> np.ndarray:
+    """Return a root of the covariance of ``matrix @ params``, if that can be tested."""
+    covariance, involved = fit.covariance, np.count_nonzero(matrix, axis=0) > 0
     involved[covariance.columns] = False
     if involved.any():
         raise InputError(
-            f"Cannot test {listing(np.array(names)[involved])}: not selected, so exactly 0 with no "
-            "standard error. To test a column, keep it in with `unpenalized`, or use bootstrap()."
+            f"Cannot test {listing(fit.design.names[involved])}: not selected, so exactly 0 with "
+            "no standard error. To test a column, keep it with `unpenalized`, or use bootstrap()."
         )
     rows = matrix[:, covariance.columns]
     loadings = covariance.loadings(rows)
     if np.isnan(loadings).any():
-        reason = f"The hypothesis has no standard error. {' '.join(record.notes)}"
-        if law.cov_type == "oracle" or record.scale == 0:
+        reason = f"The hypothesis has no standard error. {' '.join(fit.notes)}"
+        if fit.options.covariance.kind == "oracle" or fit.scale == 0:
             raise InputError(reason)
         warn(reason)
-    if np.isnan(record.bse[covariance.columns]).all() and not loadings.size:
+    if np.isnan(fit.bse[covariance.columns]).all() and not loadings.size:
         raise InputError("The hypothesis cannot be tested: the constraints fix every coefficient.")
     if covariance.factor.any() and covariance.is_constant(loadings, rows).any():
         raise InputError(
             "The hypothesis cannot be tested: a bound or a constraint fixes its value."
         )
-    return matrix @ record.params, values, loadings
+    return loadings
 
 
 def _read(hypothesis: Any, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

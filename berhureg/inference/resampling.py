@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from berhureg.criterion import arrays
 from berhureg.criterion.certificate import CONVERGED_GAP
 from berhureg.errors import BerhuregError, ConvergenceWarning, SolverError, warn
 from berhureg.execution import Progress, run_tasks
+from berhureg.fit.value import Fit
 from berhureg.tuning.inputs import Estimator, Sample, Tuning
 from berhureg.tuning.procedure import estimate
 
@@ -20,7 +22,64 @@ _LARGEST_BATCH = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Resampler:
+class Bootstrap:
+    """A fit's coefficients, and in `draws` those of each resample that could be fitted."""
+
+    names: list[str]
+    params: np.ndarray
+    numbers: np.ndarray
+    draws: np.ndarray
+    failures: dict[str, int]
+    intercept: str | None
+    n_clusters: int | None
+
+    @property
+    def n_failed(self) -> int:
+        """The number of resamples that could not be fitted."""
+        return sum(self.failures.values())
+
+    @property
+    def n(self) -> int:
+        """The number of resamples drawn."""
+        return len(self.draws) + self.n_failed
+
+
+def bootstrap(
+    fit: Fit, n: int, seed: int, groups: np.ndarray | None, n_jobs: int | None, progress: Progress
+) -> Bootstrap:
+    """Fit `n` resamples of the rows, or of the clusters that `groups` numbers."""
+    tuning, design = fit.options.tuning, fit.design
+    if tuning.solver == "auto":
+        tuning = replace(tuning, solver="newton")  # so many fits are no small job
+    resampler = _Resampler(fit.model.sample, fit.model.options.estimator(), tuning, groups, seed)
+    draws, failures = resampler.run(n, n_jobs, progress)
+    return Bootstrap(
+        names=list(design.exog_names),
+        params=fit.params,
+        numbers=np.array(list(draws)),
+        draws=np.array(list(draws.values())),
+        failures=failures,
+        intercept=None if design.intercept is None else design.exog_names[design.intercept],
+        n_clusters=None if groups is None else int(groups.max()) + 1,
+    )
+
+
+def bootstrap_table(boot: Bootstrap, alpha: float) -> pd.DataFrame:
+    """Return a row per coefficient: estimate, selection frequency, error and interval."""
+    draws = pd.DataFrame(boot.draws, columns=boot.names)
+    columns = {
+        "coef": pd.Series(boot.params, boot.names),
+        "selection_frequency": (draws.abs() > 0).sum() / draws.count(),
+        "std_err": draws.std(),
+        "ci_lower": draws.quantile(alpha / 2),
+        "ci_upper": draws.quantile(1 - alpha / 2),
+        "resamples": draws.count(),
+    }
+    return pd.DataFrame(columns).rename_axis("term")
+
+
+@dataclass(frozen=True, eq=False)
+class _Resampler:
     """Draws and fits resamples. Each has its own random stream, whoever runs it."""
 
     sample: Sample
@@ -74,7 +133,7 @@ class Resampler:
             return str(error)
         if found.point.gap > CONVERGED_GAP:
             return "The fit did not converge."
-        params = found.params([found.point], self.estimator)[0]
+        params = found.prepared.params(found.point.coefs)
         params[self._unidentified(resample) & ~self._unidentified_in_sample] = np.nan
         return params
 

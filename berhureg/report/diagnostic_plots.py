@@ -9,6 +9,8 @@ from scipy.special import ndtri
 
 from berhureg.criterion.losses import OUTLIER_SPREADS
 from berhureg.fit import checks
+from berhureg.fit.value import Fit
+from berhureg.inference import diagnostics
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
 
@@ -16,16 +18,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from berhureg.results.fitted import PenalizedHuberResults
 
 _LINEAR_UP_TO = 12.0
 
 
-def plot_diagnostics(results: PenalizedHuberResults, max_labels: int) -> Figure:
+def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     """Draw residuals against the fit, the normal quantiles and the leverage."""
     max_labels = checks.whole_number("max_labels", max_labels, 0)
-    fitted, leverage = results.fittedvalues.to_numpy(), results.leverage.to_numpy()
-    resid, labels = results.resid_pearson.to_numpy(), results.resid.index
+    fitted, leverage = fit.fitted, diagnostics.leverage(fit)
+    resid, labels = diagnostics.standardized_residuals(fit), fit.design.row_labels
     quantiles = ndtri((resid.argsort().argsort() + 0.5) / len(resid))
     outlying = np.abs(resid) > OUTLIER_SPREADS
     named = np.argsort(-np.abs(resid), kind="stable")[: min(max_labels, int(outlying.sum()))]

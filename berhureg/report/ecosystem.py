@@ -1,4 +1,7 @@
-"""Our results in the side-by-side tables of statsmodels and stargazer."""
+"""Our results in the side-by-side tables of statsmodels and stargazer.
+
+Those libraries read a result's public members, and so does this module.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from berhureg.results.members import ResultMembers
-
 _PLACEHOLDER = "(no coefficients)"
 
 
 class _WithoutDropped:
     """A result that has only the coefficients in the model, so that tables leave the rest blank."""
 
-    def __init__(self, results: ResultMembers) -> None:
+    def __init__(self, results: Any) -> None:
         self.results = results
         self._kept = results.params.index[(results.params != 0) | results.bse.notna()]
         if self._kept.empty:  # statsmodels cannot lay out an empty column
@@ -48,8 +49,6 @@ def _on_real_results(entry: Any) -> Any:
 def summary_col(results: Any, **options: Any) -> Any:
     """Set fits side by side, as statsmodels' ``summary_col`` does, with dropped terms blank.
 
-    statsmodels' function takes our results too, but prints a dropped term as ``0.0000 (nan)``.
-
     Parameters
     ----------
     results : list
@@ -64,7 +63,7 @@ def summary_col(results: Any, **options: Any) -> Any:
     from statsmodels.iolib.summary2 import summary_col as side_by_side
 
     fits = results if isinstance(results, list | tuple) else [results]
-    shown = [_WithoutDropped(fit) if isinstance(fit, ResultMembers) else fit for fit in fits]
+    shown = [_WithoutDropped(fit) if hasattr(fit, "duality_gap") else fit for fit in fits]
     options["info_dict"] = _on_real_results(options.get("info_dict"))
     summary = side_by_side(shown, **options)
     table = summary.tables[0]
@@ -73,7 +72,7 @@ def summary_col(results: Any, **options: Any) -> Any:
     return summary
 
 
-def _stargazer_data(results: ResultMembers) -> dict[str, Any]:
+def _stargazer_data(results: Any) -> dict[str, Any]:
     shown = _WithoutDropped(results)
     limits = shown.conf_int()
     return {

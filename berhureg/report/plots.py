@@ -9,6 +9,9 @@ import pandas as pd
 
 from berhureg.errors import InputError
 from berhureg.fit import checks
+from berhureg.fit.value import Fit
+from berhureg.inference.hypotheses import coefficient_table
+from berhureg.inference.resampling import Bootstrap, bootstrap_table
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
 from berhureg.report.summary import CRITERION_NAMES
@@ -17,8 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from berhureg.results.bootstrap import BootstrapResults
-    from berhureg.results.fitted import PenalizedHuberResults
 
 _STANDARDIZED = "coefficient × column's standard deviation"
 _LABEL_POINTS = 8
@@ -29,8 +30,8 @@ def _legend_above(ax: Axes, side: str) -> None:
     ax.legend(**layout, ncols=4, frameon=False, fontsize=_LABEL_POINTS, borderaxespad=0.1)
 
 
-def _lambda_axis(results: PenalizedHuberResults, ax: Axes | None) -> tuple[Figure, Axes]:
-    lams = results.path.lams
+def _lambda_axis(fit: Fit, ax: Axes | None) -> tuple[Figure, Axes]:
+    lams = fit.path.lams
     if len(lams) < 2:
         raise InputError(
             "This fit has a single value of lam, so there is no path to draw. Fit a penalized "
@@ -42,22 +43,20 @@ def _lambda_axis(results: PenalizedHuberResults, ax: Axes | None) -> tuple[Figur
     else:
         ax.set_xscale("symlog", linthresh=lams[-2])
     ax.set_xlabel("penalty level λ")
-    ax.axvline(
-        results.lam, color=INK, linestyle="--", linewidth=1, label=f"chosen λ = {results.lam:.3g}"
-    )
+    ax.axvline(fit.lam, color=INK, linestyle="--", linewidth=1, label=f"chosen λ = {fit.lam:.3g}")
     return figure, ax
 
 
-def plot_path(results: PenalizedHuberResults, ax: Axes | None, max_labels: int) -> Figure:
+def plot_path(fit: Fit, ax: Axes | None, max_labels: int) -> Figure:
     """Draw the standardized coefficients against λ."""
     from matplotlib.collections import LineCollection  # after canvas, which names the extra
 
     max_labels = checks.whole_number("max_labels", max_labels, 0)
-    figure, ax = _lambda_axis(results, ax)
-    path, record = results.path, results._record
-    columns = np.flatnonzero(path.params.to_numpy().any(axis=0) & results._slopes)
-    curves = path.params.to_numpy()[:, columns] * results._sample.deviations(columns)
-    large, selected = record.large[columns], record.params[columns] != 0
+    figure, ax = _lambda_axis(fit, ax)
+    path = fit.path
+    columns = np.flatnonzero(path.params.any(axis=0) & fit.design.slopes)
+    curves = path.params[:, columns] * fit.model.sample.deviations(columns)
+    large, selected = fit.large[columns], fit.params[columns] != 0
     groups = [
         (large, ORANGE, 1.6, "large group"),
         (selected & ~large, BLUE, 1.3, "other selected" if large.any() else "selected"),
@@ -79,13 +78,13 @@ def plot_path(results: PenalizedHuberResults, ax: Axes | None, max_labels: int) 
     gap = canvas.line_height(ax, _LABEL_POINTS)
     room = min(max_labels, int(1 / gap))
     named = np.arange(len(columns)) if len(columns) <= room else np.flatnonzero(selected)
-    named = named[np.argsort(-np.abs(curves[record.chosen, named]), kind="stable")][:room]
+    named = named[np.argsort(-np.abs(curves[fit.chosen, named]), kind="stable")][:room]
     low, high = ax.get_ylim()
     ends = (curves[-1, named] - low) / (high - low)
     for position, end, height in zip(named, ends, canvas.spread_out(ends, gap), strict=True):
         colour = ORANGE if large[position] else BLUE if selected[position] else "#777777"
         ax.annotate(
-            canvas.label(path.params.columns[columns[position]]),
+            canvas.label(fit.design.names[columns[position]]),
             (1, end),
             (1.035, height),
             xycoords="axes fraction",
@@ -104,30 +103,30 @@ def plot_path(results: PenalizedHuberResults, ax: Axes | None, max_labels: int) 
     return figure
 
 
-def plot_criterion(results: PenalizedHuberResults, ax: Axes | None) -> Figure:
+def plot_criterion(fit: Fit, ax: Axes | None) -> Figure:
     """Draw what chose λ, with the number of selected columns along the top."""
-    figure, ax = _lambda_axis(results, ax)
-    path = results.path
-    values = path.table["criterion"].replace(np.inf, np.nan).to_numpy()
-    if results.criterion == "cv":
-        errors = path.table["criterion_se"]
+    figure, ax = _lambda_axis(fit, ax)
+    path = fit.path
+    values = np.where(np.isinf(path.criterion), np.nan, path.criterion)
+    if fit.criterion == "cv":
+        errors = path.criterion_se
         ax.errorbar(
             path.lams, values, errors, fmt="none", ecolor=GREY, lw=0.8, label="± 1 standard error"
         )
         ax.set_ylabel(
-            f"cross-validated {'squared error' if results.model.loss == 'ls' else 'Huber loss'}"
+            f"cross-validated {'squared error' if fit.model.options.loss == 'ls' else 'Huber loss'}"
         )
     else:
-        ax.set_ylabel(CRITERION_NAMES.get(results.criterion or "", "criterion"))
+        ax.set_ylabel(CRITERION_NAMES.get(fit.criterion or "", "criterion"))
     ax.plot(path.lams, values, "o-", color=BLUE, markersize=2.5, linewidth=1)
-    ax.plot(results.lam, values[results._record.chosen], "o", color=ORANGE, markersize=7, zorder=3)
+    ax.plot(fit.lam, values[fit.chosen], "o", color=ORANGE, markersize=7, zorder=3)
     ax.invert_xaxis()
     ax.legend(loc="upper right", edgecolor="none", framealpha=0.9, fontsize=8)
 
     ticks = np.unique(np.linspace(0, len(path.lams) - 1, 10).round().astype(int))
     ticks = ticks[path.lams[ticks] > 0]
     top = ax.secondary_xaxis("top")
-    top.set_xticks(path.lams[ticks], [f"{round(df, 1):g}" for df in path.table["df"].iloc[ticks]])
+    top.set_xticks(path.lams[ticks], [f"{round(df, 1):g}" for df in path.df[ticks]])
     top.minorticks_off()
     top.set_xlabel("degrees of freedom")
     return figure
@@ -142,16 +141,16 @@ def _named_rows(ax: Axes | None, names: pd.Index) -> tuple[Figure, Axes, np.ndar
 
 
 def plot_coefficients(
-    results: PenalizedHuberResults,
+    fit: Fit,
     ax: Axes | None,
     alpha: float,
     max_terms: int,
     standardized: bool,
 ) -> Figure:
     """Draw the selected coefficients, or the strongest of them, with their intervals."""
-    max_terms, table = checks.whole_number("max_terms", max_terms, 1), results.tidy(alpha)
-    columns = np.flatnonzero(table["selected"] & results._slopes)
-    deviations = results._sample.deviations(columns)
+    max_terms, table = checks.whole_number("max_terms", max_terms, 1), coefficient_table(fit, alpha)
+    columns = np.flatnonzero(table["selected"] & fit.design.slopes)
+    deviations = fit.model.sample.deviations(columns)
     strength = np.abs(table["coef"].to_numpy()[columns]) * deviations
     kept = np.sort(np.argsort(-strength, kind="stable")[:max_terms])
     table = table.iloc[columns[kept]]
@@ -178,18 +177,19 @@ def plot_coefficients(
     return figure
 
 
-def plot_selection(results: BootstrapResults, ax: Axes | None, max_terms: int) -> Figure:
+def plot_selection(boot: Bootstrap, ax: Axes | None, max_terms: int) -> Figure:
     """Draw how often each column was selected."""
     max_terms = checks.whole_number("max_terms", max_terms, 1)
-    frequency = results.selection_frequency.drop(results._intercept, errors="ignore")
+    table = bootstrap_table(boot, 0.05).drop(boot.intercept, errors="ignore")
+    frequency = table["selection_frequency"]
     shown = frequency.sort_values(ascending=False, kind="stable").iloc[:max_terms]
     figure, ax, rows = _named_rows(ax, shown.index)
-    in_fit = results.params[shown.index].to_numpy() != 0
+    in_fit = table["coef"][shown.index].to_numpy() != 0
     for members, colour, name in ((in_fit, BLUE, "in the fit"), (~in_fit, GREY, "not in the fit")):
         if members.any():
             ax.barh(rows[members], shown[members], height=0.7, color=colour, label=name)
     ax.set_xlim(0, 1)
-    ax.set_xlabel(f"share of {len(results.draws):,} resamples that selected the column")
+    ax.set_xlabel(f"share of {len(boot.draws):,} resamples that selected the column")
     if len(shown):
         _legend_above(ax, "right")
     if len(shown) < len(frequency):

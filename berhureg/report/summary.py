@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from berhureg.criterion.losses import OUTLIER_SPREADS
 from berhureg.errors import listing
+from berhureg.fit.value import Fit
+from berhureg.inference import diagnostics
+from berhureg.inference.hypotheses import coefficient_table
+from berhureg.inference.resampling import Bootstrap, bootstrap_table
 from berhureg.report.tables import WIDTH, Report, Table, printable
-
-if TYPE_CHECKING:
-    from berhureg.results.bootstrap import BootstrapResults
-    from berhureg.results.fitted import PenalizedHuberResults
 
 CRITERION_NAMES = {"bic": "BIC", "robust-bic": "robust BIC", "aic": "AIC", "ebic": "EBIC"}
 _NAMES_LISTED = 20
@@ -38,56 +38,57 @@ def _limits(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _how_chosen(results: PenalizedHuberResults) -> str:
-    tuning = results._options.tuning
-    if results.criterion is None or (tuning.lams is not None and len(tuning.lams) == 1):
+def _how_chosen(fit: Fit) -> str:
+    tuning = fit.options.tuning
+    if fit.criterion is None or (tuning.lams is not None and len(tuning.lams) == 1):
         return "fixed" if tuning.lams is not None else "none needed"
-    if results.criterion != "cv":
-        return CRITERION_NAMES[results.criterion] + (", eff. df" if tuning.effective_df else "")
+    if fit.criterion != "cv":
+        return CRITERION_NAMES[fit.criterion] + (", eff. df" if tuning.effective_df else "")
     folds = tuning.folds if isinstance(tuning.folds, int) else tuning.folds.max() + 1
     return f"{folds}-fold CV" + (", 1 SE" if tuning.rule == "1se" else "")
 
 
-def _loss_name(results: PenalizedHuberResults) -> str:
-    return "least squares" if results.model.loss == "ls" else f"Huber, M={results.model.M:g}"
+def _loss_name(fit: Fit) -> str:
+    model = fit.model.options
+    return "least squares" if model.loss == "ls" else f"Huber, M={model.M:g}"
 
 
-def _overview(results: PenalizedHuberResults, title: str | None) -> Table:
-    model, family = results.model, results.model._options.family
+def _overview(fit: Fit, title: str | None) -> Table:
+    design, model, family = fit.design, fit.model.options, fit.model.options.family
     robust = model.loss == "huber"
-    left = [("Loss:", _loss_name(results)), ("Penalty:", model.penalty)]
-    if results.pilot:
-        left.append(("Pilot:", results.pilot))
+    left = [("Loss:", _loss_name(fit)), ("Penalty:", model.penalty)]
+    if fit.pilot:
+        left.append(("Pilot:", fit.pilot))
     if family.penalizes:
-        left += [("Lambda:", f"{results.lam:.4g}"), ("Chosen by:", _how_chosen(results))]
+        left += [("Lambda:", f"{fit.lam:.4g}"), ("Chosen by:", _how_chosen(fit))]
     if family.has_lam2:
-        left.append(("Lambda2:", f"{results.lam2:.4g}"))
-    if not math.isnan(results.tau):
-        left.append(("Tau:", f"{results.tau:.4g}"))
-    gap = f"{results.duality_gap:.0e}" if results.duality_gap >= 1e-8 else "< 1e-8"
+        left.append(("Lambda2:", f"{fit.lam2:.4g}"))
+    if not math.isnan(fit.tau):
+        left.append(("Tau:", f"{fit.tau:.4g}"))
+    gap = f"{fit.duality_gap:.0e}" if fit.duality_gap >= 1e-8 else "< 1e-8"
     left += [
-        ("Covariance:", results.cov_type + (", shrinkage" if results.shrinkage else "")),
-        ("Solver:", results.solver),
-        ("Converged:", f"{'yes' if results.converged else 'NO'} (gap {gap})"),
+        ("Covariance:", fit.options.covariance.kind + (", shrinkage" if fit.shrinkage else "")),
+        ("Solver:", fit.solver),
+        ("Converged:", f"{'yes' if fit.converged else 'NO'} (gap {gap})"),
     ]
     right = [
-        ("No. Observations:", _count(results.nobs)),
-        ("Rows dropped:", str(model._design.n_missing)),
-        ("Selected:", f"{len(results.selected)} of {results._slopes.sum()}"),
-        ("Df Model:", _count(results.df_model)),
-        ("Df Residuals:", _count(results.df_resid)),
+        ("No. Observations:", _count(fit.nobs)),
+        ("Rows dropped:", str(design.n_missing)),
+        ("Selected:", f"{fit.selected.sum()} of {fit.design.slopes.sum()}"),
+        ("Df Model:", _count(fit.df_model)),
+        ("Df Residuals:", _count(fit.df_resid)),
         (
             "Robust R-squared:" if robust else "R-squared:",
-            f"{round(results.rsquared, 3) + 0.0:.3f}",
+            f"{round(fit.rsquared, 3) + 0.0:.3f}",
         ),
-        ("Sigma:", _number(results.sigma)),
-        ("Huber scale:" if robust else "Scale (variance):", _number(results.scale)),
-        ("Scale std err:", _number(results.scale_se)),
+        ("Sigma:", _number(fit.sigma)),
+        ("Huber scale:" if robust else "Scale (variance):", _number(fit.scale)),
+        ("Scale std err:", _number(fit.scale_se)),
     ]
     rows = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
-    subject = ["Dep. Variable:", model.endog_names]
-    if model.formula is not None:
-        subject = ["Formula:", _shortened(" ".join(model.formula.split()), 250)]
+    subject = ["Dep. Variable:", design.endog_name]
+    if design.formula is not None:
+        subject = ["Formula:", _shortened(" ".join(design.formula.split()), 250)]
     default = f"{'Penalized ' * family.penalizes}{'Huber' if robust else 'Least Squares'}"
     return Table([subject, *rows], "lrlr", False, title or f"{default} Regression Results")
 
@@ -96,14 +97,12 @@ def _shortened(text: str, limit: int) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
-def fit_summary(
-    results: PenalizedHuberResults, alpha: float, title: str | None, max_rows: int | None = None
-) -> Report:
+def fit_summary(fit: Fit, alpha: float, title: str | None, max_rows: int | None = None) -> Report:
     """Return the report on a fit."""
-    table = results.tidy(alpha)
+    table = coefficient_table(fit, alpha)
     in_model = np.zeros(len(table), dtype=bool)
-    in_model[results._record.covariance.columns] = True
-    letter, marks = "t" if results.use_t else "z", bool(results.large_group)
+    in_model[fit.covariance.columns] = True
+    letter, marks = "t" if fit.options.covariance.use_t else "z", bool(fit.large.any())
     rows = [["", "coef", "std err", letter, f"P>|{letter}|", *_limits(alpha), *["group"] * marks]]
     for row in table[in_model].iloc[:max_rows].itertuples():
         statistic = f"{row.statistic:.3f}" if abs(row.statistic) < 1e4 else f"{row.statistic:.1e}"
@@ -117,20 +116,20 @@ def fit_summary(
     if not in_model.all():
         dropped = table.index[~in_model]
         paragraphs.append(f"Not selected ({len(dropped):,}): {listing(dropped, _NAMES_LISTED)}")
-    notes = [f"[{number}] {note}" for number, note in enumerate(_notes(results), 1)]
+    notes = [f"[{number}] {note}" for number, note in enumerate(_notes(fit), 1)]
     coefficients = Table(rows, "l" + "r" * (len(rows[0]) - 1), True)
-    return Report([_overview(results, title), coefficients], [*paragraphs, "Notes:", *notes])
+    return Report([_overview(fit, title), coefficients], [*paragraphs, "Notes:", *notes])
 
 
-def _notes(results: PenalizedHuberResults) -> Iterator[str]:
-    yield from results.notes
-    options = results.model._options
-    if results.bse.notna().any():
-        yield _assumptions(results)
-    if results.large_group:
+def _notes(fit: Fit) -> Iterator[str]:
+    yield from fit.notes
+    options = fit.model.options
+    if np.isfinite(fit.bse).any():
+        yield _assumptions(fit)
+    if fit.large.any():
         yield "BerHu shrinks the large group together, as ridge does, and the rest as lasso does."
     if options.loss == "huber":
-        count = int((results.resid_pearson.abs() > OUTLIER_SPREADS).sum())
+        count = int((np.abs(diagnostics.standardized_residuals(fit)) > OUTLIER_SPREADS).sum())
         yield (
             f"{count:,} {'row lies' if count == 1 else 'rows lie'} beyond 3 sigma"
             f"{': see outliers()' if count else ''}. Huber's loss resists outliers in the "
@@ -138,15 +137,15 @@ def _notes(results: PenalizedHuberResults) -> Iterator[str]:
         )
 
 
-def _assumptions(results: PenalizedHuberResults) -> str:
-    options = results.model._options
-    unit = "clusters" if results.cov_type == "cluster" else "rows"
-    traits = ["of equal variance"] * (results.cov_type == "oracle")
+def _assumptions(fit: Fit) -> str:
+    options = fit.model.options
+    unit = "clusters" if fit.options.covariance.kind == "cluster" else "rows"
+    traits = ["of equal variance"] * (fit.options.covariance.kind == "oracle")
     traits += ["symmetric about 0"] * (options.loss == "huber")
     noise = f"independent {unit}" + (f" with noise {' and '.join(traits)}" if traits else "")
-    if options.family.is_ridge and results.lam > 0:
+    if options.family.is_ridge and fit.lam > 0:
         return f"P-values assume {noise}, and ignore the bias that ridge brings."
-    selects = options.family.penalizes and results.lam > 0
+    selects = options.family.penalizes and fit.lam > 0
     if not selects and np.isfinite(options.weights).all():
         return f"P-values assume {noise}."
     text = (
@@ -155,7 +154,7 @@ def _assumptions(results: PenalizedHuberResults) -> str:
     )
     if not selects:
         return text
-    if results.shrinkage:
+    if fit.shrinkage:
         return f"{text} With shrinkage=True, intervals can be far too narrow: see bootstrap()."
     return (
         f"{text} Intervals ignore the shrinkage, so they cover a little too seldom (see refit()), "
@@ -163,23 +162,23 @@ def _assumptions(results: PenalizedHuberResults) -> str:
     )
 
 
-def brief(results: PenalizedHuberResults) -> str:
+def brief(fit: Fit) -> str:
     """Return a few lines on a fit, in the manner of R's ``print``."""
-    model, params = results.model, results.params
-    setting = f"loss: {_loss_name(results)}; penalty: {model.penalty}"
-    if model._options.family.penalizes:
-        setting += f"; lambda: {results.lam:.4g} ({_how_chosen(results)})"
+    design, model = fit.design, fit.model.options
+    setting = f"loss: {_loss_name(fit)}; penalty: {model.penalty}"
+    if model.family.penalizes:
+        setting += f"; lambda: {fit.lam:.4g} ({_how_chosen(fit)})"
     lines = [
         _shortened(
-            printable(f"PenalizedHuberResults: {model.formula or model.endog_names}"), WIDTH
+            printable(f"PenalizedHuberResults: {design.formula or design.endog_name}"), WIDTH
         ),
         setting,
-        f"{_count(results.nobs)} rows; {len(results.selected)} of {results._slopes.sum()} columns "
-        f"selected; sigma: {_number(results.sigma)}",
-        *([] if results.converged else ["The fit did NOT converge."]),
+        f"{_count(fit.nobs)} rows; {fit.selected.sum()} of {fit.design.slopes.sum()} columns "
+        f"selected; sigma: {_number(fit.sigma)}",
+        *([] if fit.converged else ["The fit did NOT converge."]),
         "",
     ]
-    shown = params[params != 0]
+    shown = pd.Series(fit.params, design.names)[fit.params != 0]
     names, values = "", ""
     for name, value in shown.iloc[:_NAMES_LISTED].items():
         width = max(len(printable(name)), len(_number(value))) + 2
@@ -191,12 +190,12 @@ def brief(results: PenalizedHuberResults) -> str:
     return "\n".join([*lines, names, values, *more]).rstrip()
 
 
-def bootstrap_summary(results: BootstrapResults, alpha: float) -> Report:
+def bootstrap_summary(boot: Bootstrap, alpha: float, title: str | None) -> Report:
     """Return the report on a bootstrap."""
-    table, notes = results.tidy(alpha), []
-    unit = "rows" if results.n_clusters is None else f"{results.n_clusters} clusters"
+    table, notes = bootstrap_table(boot, alpha), []
+    unit = "rows" if boot.n_clusters is None else f"{boot.n_clusters} clusters"
     overview = [
-        ["Resamples:", str(results.n), "Failed:", str(results.n_failed)],
+        ["Resamples:", str(boot.n), "Failed:", str(boot.n_failed)],
         ["Resampling:", unit],
     ]
     shown = table
@@ -216,11 +215,14 @@ def bootstrap_summary(results: BootstrapResults, alpha: float) -> Report:
         "Each resample repeats the pilot, the tuning and the selection. 'selected' is the share "
         "that kept the column. Errors and percentile intervals count a dropped column as 0."
     )
-    if len(lost := table.index[table["resamples"] < len(results.draws)]):
+    if len(lost := table.index[table["resamples"] < len(boot.draws)]):
         notes.append(
             "Some resamples lacked the rows, such as a factor's level, to estimate these, and "
             f"are left out of their figures: {listing(lost)}."
         )
-    notes += [f"{count} failed: {reason}" for reason, count in list(results.failures.items())[:3]]
-    tables = [Table(overview, "lrlr", False, "Bootstrap Results"), Table(rows, "lrrrrr", True)]
+    notes += [f"{count} failed: {reason}" for reason, count in list(boot.failures.items())[:3]]
+    tables = [
+        Table(overview, "lrlr", False, title or "Bootstrap Results"),
+        Table(rows, "lrrrrr", True),
+    ]
     return Report(tables, ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))])

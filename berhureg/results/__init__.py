@@ -1,5 +1,15 @@
 """The public results: pandas labels around the values that the layers below compute."""
 
+from berhureg.results.base import load
+from berhureg.results.bootstrap import BootstrapResults
 from berhureg.results.fitted import PenalizedHuberResults
+from berhureg.results.path import RegularizationPath
+from berhureg.results.prediction import PredictionResults
 
-__all__ = ["PenalizedHuberResults"]
+__all__ = [
+    "BootstrapResults",
+    "PenalizedHuberResults",
+    "PredictionResults",
+    "RegularizationPath",
+    "load",
+]

@@ -1,41 +1,49 @@
-"""One versioned state behind `save`, `load`, pickle and copying."""
+"""What public objects share: a frozen value inside, saving, and a table of coefficients."""
 
 from __future__ import annotations
 
-import copy
-import dataclasses
 import os
-from typing import Any, ClassVar
+from collections.abc import Callable
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
-from berhureg.errors import BerhuregError, StorageError
-from berhureg.storage import archive as storage
+import pandas as pd
+
+from berhureg.fit import checks
+from berhureg.storage import archive, schema
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+V = TypeVar("V")
+_WRAPPERS: dict[type, type[Saveable]] = {}
 
 
-def as_plain(value: Any) -> Any:
-    """Turn nested dataclasses into dicts, without copying their arrays."""
-    if not dataclasses.is_dataclass(value):
-        return value
-    return {field.name: as_plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+def shown(field: str, description: str) -> Any:
+    """Return a read-only member that shows a field of the wrapped value."""
+    return property(attrgetter(f"_value.{field}"), doc=description)
 
 
-class Saveable:
-    """An object that is rebuilt from plain data which names none of our classes."""
+def wrap(value: Any) -> Any:
+    """Return the public object for a value."""
+    return _WRAPPERS[type(value)]._of(value)
 
-    _kind: ClassVar[str]
-    _kinds: ClassVar[dict[str, type[Saveable]]] = {}
 
-    def __init_subclass__(cls) -> None:
-        Saveable._kinds.setdefault(cls._kind, cls)
+class Saveable(Generic[V]):
+    """A public object around a frozen value. Subclasses name the value's class as `wraps`."""
 
-    def _to_state(self, portable: bool) -> dict[str, Any]:
-        raise NotImplementedError
+    _value: V
+
+    def __init_subclass__(cls, wraps: type | None = None) -> None:
+        super().__init_subclass__()
+        if wraps is not None:
+            _WRAPPERS[wraps] = cls
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Any:
-        raise NotImplementedError
-
-    def _state(self, portable: bool = True) -> dict[str, Any]:
-        return {"format": storage.FORMAT, "kind": self._kind, **self._to_state(portable)}
+    def _of(cls, value: V) -> Self:
+        wrapper = cls.__new__(cls)
+        wrapper._value = value
+        return wrapper
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this object to a file that `berhureg.load` opens, in this or any later release.
@@ -45,30 +53,63 @@ class Saveable:
         path : str or path
             An earlier file there is replaced only once the new one is complete.
         """
-        storage.write_state(self._state(), path)
+        archive.write_state(schema.to_state(self._value), path)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self._state(),)
+        return _restore, (schema.to_state(self._value),)
 
-    def __copy__(self) -> Any:
-        return self._from_state(self._state(portable=False))
+    def __copy__(self) -> Self:
+        return self._of(self._value)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        # The state is never changed in place, so a copy may share its arrays.
-        return copy.copy(self)
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self._of(self._value)  # the value never changes, so a copy may share it
+
+
+class Result(Saveable[V]):
+    """A result with a table of coefficients.
+
+    A subclass gives `_table`, the function of its value and ``alpha`` that makes the table, and
+    `_layout`, the name of its report in `berhureg.report.summary`.
+    """
+
+    _table: ClassVar[Callable[[Any, float], pd.DataFrame]]
+    _layout: ClassVar[str]
+
+    def _column(self, name: str) -> pd.Series:
+        return self.tidy()[name].rename(None).rename_axis(None)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, in your units; exactly 0 where not selected."""
+        return self._column("coef")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals at level ``1 - alpha``, in columns 0 and 1."""
+        return self.tidy(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1).rename_axis(None)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table of coefficients, with intervals at level ``1 - alpha``."""
+        return type(self)._table(self._value, checks.significance(alpha))
+
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+        """Return the report, with intervals at level ``1 - alpha``.
+
+        It is a statsmodels ``Summary``: print it, or export it with ``as_html``, ``as_latex``
+        or ``as_csv``.
+        """
+        from berhureg.report import summary  # statsmodels is slow to import
+
+        return getattr(summary, self._layout)(self._value, checks.significance(alpha), title)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
 
 def _restore(state: dict[str, Any]) -> Any:
-    storage.check_format(state)
-    try:
-        if state["format"] == 1 and "design" in state:
-            added: dict[str, Any] = {"fingerprints": None, "attached": [], "notes": []}
-            state = {**state, "design": {**added, **state["design"]}}
-        return Saveable._kinds[state["kind"]]._from_state(state)
-    except BerhuregError:
-        raise
-    except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise StorageError(f"The saved state is damaged or incomplete: {error!r}.") from error
+    return wrap(schema.from_state(state))
 
 
 # Pickles name this function by its place at the package's top, which never moves.
@@ -90,4 +131,4 @@ def load(path: str | os.PathLike[str]) -> Any:
     PenalizedHuber, PenalizedHuberResults or BootstrapResults
         Whichever was saved.
     """
-    return _restore(storage.read_state(path))
+    return _restore(archive.read_state(path))

@@ -3,67 +3,183 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from berhureg.design import NewRows
-from berhureg.errors import InputError
-from berhureg.execution import Progress, single_threaded
-from berhureg.fit import checks
-from berhureg.fit.covariance import Covariance
-from berhureg.fit.fit_options import FitOptions, group_codes, resolve_covariance
-from berhureg.fit.sandwich import CovarianceOptions
-from berhureg.fit.steps import fit_record, sample_of
-from berhureg.fit.value import Record
-from berhureg.inference import hypotheses
+from berhureg.criterion import arrays
+from berhureg.criterion.losses import OUTLIER_SPREADS
+from berhureg.execution import Progress
+from berhureg.fit import checks, steps
+from berhureg.fit.fit_options import group_codes, revised_covariance
+from berhureg.fit.value import Fit
+from berhureg.inference import diagnostics, hypotheses, intervals, resampling
 from berhureg.inference.grouping import grouping_table
-from berhureg.inference.resampling import Resampler
+from berhureg.inference.hypotheses import Law
 from berhureg.report.ecosystem import register_with_stargazer
-from berhureg.results.base import Saveable, as_plain
+from berhureg.results.base import Result, shown, wrap
 from berhureg.results.bootstrap import BootstrapResults
-from berhureg.results.members import ResultMembers
+from berhureg.results.path import RegularizationPath, regularization_path
 from berhureg.results.prediction import PredictionResults
-from berhureg.tuning.inputs import Sample, Tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.iolib.summary import Summary
     from statsmodels.stats.contrast import ContrastResults
 
-    from berhureg.model import PenalizedHuber
 
-
-class PenalizedHuberResults(ResultMembers, Saveable):
+class PenalizedHuberResults(Result[Fit], wraps=Fit):
     """The result of `PenalizedHuber.fit`.
 
     A name that statsmodels also has means the same, except that under Huber's loss `scale` is the
-    concomitant scale, and RLM's `scale` is our `sigma`.
+    concomitant scale, and RLM's `scale` is our `sigma`. Each access returns a fresh copy.
+
+    Attributes
+    ----------
+    model : PenalizedHuber
+        The model that was fitted.
     """
 
-    _kind = "results"
+    model: Any
+    _table, _layout = hypotheses.coefficient_table, "fit_summary"
 
-    def __init__(self, model: PenalizedHuber, options: FitOptions, record: Record) -> None:
-        self.model, self._options, self._record = model, options, record
+    @classmethod
+    def _of(cls, value: Fit, model: Any = None) -> Self:
+        results = super()._of(value)
+        results.model = model or wrap(value.model)
         register_with_stargazer(PenalizedHuberResults)
+        return results
+
+    lam: float = shown("lam", "The penalty level.")
+    lam2: float = shown("lam2", "The elastic net's ridge level; 0 under other penalties.")
+    tau: float = shown("tau", "BerHu's concomitant parameter; NaN under other penalties.")
+    criterion: str | None = shown("criterion", "What chose `lam`, if anything had to.")
+    pilot: str | None = shown("pilot", "The fit that gave the adaptive weights, if there was one.")
+    objective: float = shown("objective", "The loss plus the penalty, on the standardized columns.")
+    duality_gap: float = shown("duality_gap", "A proven limit on the objective's relative excess.")
+    converged: bool = shown("converged", "Whether the duality gap is at most 1e-6.")
+    solver: str = shown("solver", "``'newton'`` or ``'cvxpy'``: the one that solved this fit.")
+    cov_type: str = shown("options.covariance.kind", "The kind of covariance.")
+    shrinkage: bool = shown("shrinkage", "Whether the covariance has the penalty's curvature.")
+    use_t: bool = shown("options.covariance.use_t", "Whether tests use t, not the normal law.")
+    scale: float = shown("scale", "Huber's concomitant scale ŝ; else the residual variance.")
+    scale_se: float = shown("scale_se", "The standard error of `scale`.")
+    sigma: float = shown("sigma", "The noise's standard deviation, comparable between the losses.")
+    nobs: float = shown("nobs", "The number of rows used, each counted by its frequency weight.")
+    df_model: float = shown("df_model", "The degrees of freedom used, the constant aside.")
+    df_resid: float = shown("df_resid", "The degrees of freedom left.")
+    rsquared: float = shown("rsquared", "R²; under Huber's loss, one that resists outliers.")
+
+    def _by_column(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, self._value.design.names.copy(), copy=True)
+
+    def _by_row(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, self._value.design.row_labels.copy(), copy=True)
 
     @property
-    def _sample(self) -> Sample:
-        return sample_of(self.model._design)
+    def params(self) -> pd.Series:
+        """All coefficients, in your units; exactly 0 where not selected."""
+        return self._by_column(self._value.params)
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
-        """Return the report, with intervals at level ``1 - alpha``.
+    @property
+    def selected(self) -> list[str]:
+        """The columns with non-zero coefficients, the intercept aside."""
+        return list(self._value.design.names[self._value.selected])
 
-        It is a statsmodels ``Summary``: print it, or export it with ``as_html``, ``as_latex``
-        or ``as_csv``.
+    @property
+    def large_group(self) -> list[str]:
+        """The selected columns that BerHu penalizes quadratically."""
+        return list(self._value.design.names[self._value.large])
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN where not selected or not estimable."""
+        return self._by_column(self._value.bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self._column("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, which take the selected columns as given."""
+        return self._column("p_value")
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the coefficients' covariance, with zero rows and columns where not selected."""
+        covariance, names = self._value.covariance, self._value.design.names
+        loadings, matrix = covariance.coefficient_loadings(), np.zeros((len(names),) * 2)
+        matrix[np.ix_(covariance.columns, covariance.columns)] = loadings @ loadings.T
+        return pd.DataFrame(matrix, names.copy(), names.copy())
+
+    @property
+    def penalty_weights(self) -> pd.Series:
+        """The weights as used: 0 for an unpenalized column, infinite for one left out."""
+        return self._by_column(self._value.penalty_weights)[self._value.design.slopes]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was unusual about this fit, as the summary prints it."""
+        return list(self._value.notes)
+
+    @property
+    def path(self) -> RegularizationPath:
+        """The fits along the grid of λ."""
+        return regularization_path(self._value)
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R² adjusted for the degrees of freedom."""
+        total = self.nobs - self._value.has_constant
+        return 1 - (1 - self.rsquared) * total / self.df_resid if self.df_resid else np.nan
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted values, offset included."""
+        return self._by_row(self._value.fitted)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus the fitted values."""
+        return self._by_row(self._value.resid)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals, times the root of any precision weight, over `sigma`."""
+        return self._by_row(diagnostics.standardized_residuals(self._value))
+
+    @property
+    def ssr(self) -> float:
+        """The weighted sum of squared residuals."""
+        return arrays.total(self._value.weighted_resid**2, self._value.design.freq_weights)
+
+    @property
+    def leverage(self) -> pd.Series:
+        """Each row's hat value on the model's columns. Huber's loss does not bound its pull."""
+        return self._by_row(diagnostics.leverage(self._value))
+
+    @property
+    def robust_weights(self) -> pd.Series:
+        """Each row's Huber weight, ``min(1, M·ŝ/|r|)``; all 1 under least squares."""
+        return self._by_row(diagnostics.robust_weights(self._value))
+
+    def outliers(self, threshold: float = OUTLIER_SPREADS) -> pd.DataFrame:
+        """List the rows whose residual exceeds `threshold` times `sigma`.
+
+        Parameters
+        ----------
+        threshold : float
+            At 3, about 0.3% of rows with Gaussian noise exceed it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those rows under their own labels, the most extreme first.
         """
-        from berhureg.report.summary import fit_summary
-
-        return fit_summary(self, checks.significance(alpha), title)
+        return diagnostics.outliers(self._value, checks.positive_number("threshold", threshold))
 
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
         """Test linear hypotheses on selected coefficients, one by one.
@@ -80,8 +196,7 @@ class PenalizedHuberResults(ResultMembers, Saveable):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        law = self._law if use_t is None else self._law._replace(use_t=use_t)
-        return hypotheses.t_test(self._record, self.model.exog_names, r_matrix, law)
+        return hypotheses.t_test(self._value, r_matrix, Law.of(self._value, use_t))
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
@@ -101,21 +216,11 @@ class PenalizedHuberResults(ResultMembers, Saveable):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        law = self._law if use_f is None else self._law._replace(use_t=use_f)
-        return hypotheses.wald_test(self._record, self.model.exog_names, r_matrix, law)
+        return hypotheses.wald_test(self._value, r_matrix, Law.of(self._value, use_f))
 
     def f_test(self, r_matrix: Any) -> ContrastResults:
         """Return `wald_test` with the F law."""
         return self.wald_test(r_matrix, use_f=True)
-
-    def _rows(self, data: Any, needed: np.ndarray, offset: ArrayLike | None) -> NewRows:
-        design = self.model._design
-        if data is not None:
-            return design.new_rows(data, needed, offset)
-        if offset is not None:
-            raise InputError("`offset` goes with new data; the fitted rows have their own.")
-        own = np.zeros(len(design.endog)) if design.offset is None else design.offset
-        return NewRows(design.exog[:, needed], own, design.row_labels)
 
     @checks.known_keywords
     def predict(self, data: Any = None, *, offset: ArrayLike | None = None) -> pd.Series:
@@ -134,9 +239,7 @@ class PenalizedHuberResults(ResultMembers, Saveable):
         pandas.Series
             One value for each row, NaN where a selected column is missing.
         """
-        params = self._record.params
-        rows = self._rows(data, params != 0, offset)
-        return pd.Series(rows.exog @ params[params != 0] + rows.offset, rows.index)
+        return intervals.predict(self._value, data, offset)
 
     @checks.known_keywords
     def get_prediction(
@@ -156,14 +259,7 @@ class PenalizedHuberResults(ResultMembers, Saveable):
         -------
         PredictionResults
         """
-        needed = np.isin(np.arange(len(self._record.params)), self._record.covariance.columns)
-        rows = self._rows(data, needed, offset)
-        if weights is None and data is None:
-            weights = self.model._design.weights
-        precision = checks.non_negative_array("weights", 1.0 if weights is None else weights)
-        if len(precision) not in (1, len(rows.index)) or not precision.all():
-            raise InputError(f"weights must be positive: one number, or {len(rows.index)}.")
-        return PredictionResults(self, rows, precision)
+        return PredictionResults(self, data, weights, offset)
 
     @checks.known_keywords
     def refit(
@@ -186,21 +282,9 @@ class PenalizedHuberResults(ResultMembers, Saveable):
         -------
         PenalizedHuberResults
         """
-        design, covariance = self.model._design, self._options.covariance
-        given = {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": use_t, "shrinkage": None}
-        if cov_type is not None or cov_kwds is not None:
-            given["cov_type"] = cov_type or covariance.kind
-            covariance = resolve_covariance(design, given)
-        elif use_t is not None:
-            covariance = replace(covariance, use_t=checks.flag("use_t", use_t))
-        weights = np.full(len(self._record.params), np.inf)
-        weights[self._record.covariance.columns] = 0.0
-        plain = replace(self.model._options, penalty="none", pilot=None, weights=weights)
-        tuning = replace(self._options.tuning, lams=np.zeros(1), lam2s=np.zeros(1), criterion=None)
-        options = FitOptions(tuning, replace(covariance, shrinkage=None))
-        with single_threaded():
-            record = fit_record(design, plain, options, None, Progress())
-        return PenalizedHuberResults(self.model._assemble(design, plain), options, record)
+        fit, changes = self._value, (cov_type, cov_kwds, use_t)
+        covariance = revised_covariance(fit.design, fit.options.covariance, *changes)
+        return self._of(steps.refit(fit, covariance))
 
     @checks.known_keywords
     def bootstrap(
@@ -232,17 +316,10 @@ class PenalizedHuberResults(ResultMembers, Saveable):
         """
         n, seed = checks.whole_number("n", n, 2), checks.whole_number("seed", seed, 0)
         checks.execution_options(n_jobs, progress)
-        design, tuning = self.model._design, self._options.tuning
-        codes = self._options.covariance.groups
-        codes = codes if groups is None else group_codes(design, groups, "groups")
-        if tuning.solver == "auto":
-            tuning = replace(tuning, solver="newton")  # so many fits are no small job
-        resampler = Resampler(self._sample, self.model._options.estimator(), tuning, codes, seed)
+        fit, codes = self._value, self._value.options.covariance.groups
+        codes = codes if groups is None else group_codes(fit.design, groups, "groups")
         with Progress(progress, "Bootstrap", "resample") as bar:
-            draws, failures = resampler.run(n, n_jobs, bar)
-        frame = pd.DataFrame(np.array(list(draws.values())), list(draws), self._names.copy())
-        n_clusters = None if codes is None else int(codes.max()) + 1
-        return BootstrapResults(self.params, frame, failures, self._intercept_name, n_clusters)
+            return BootstrapResults._of(resampling.bootstrap(fit, n, seed, codes, n_jobs, bar))
 
     def grouping(self) -> pd.DataFrame:
         """Set the grouping bound of the paper's Theorem 1 beside what it bounds.
@@ -255,19 +332,19 @@ class PenalizedHuberResults(ResultMembers, Saveable):
             A row for each pair of selected columns, the most correlated first. `difference` is
             ``|w_i·β_i - w_j·β_j|`` on the standardized columns, and is at most `bound`.
         """
-        return grouping_table(self._sample, self._names, self.model._options, self._record)
+        return grouping_table(self._value)
 
     def plot_path(self, ax: Axes | None = None, *, max_labels: int = 20) -> Figure:
         """Draw the coefficients against λ, naming up to `max_labels` of the selected ones."""
         from berhureg.report.plots import plot_path
 
-        return plot_path(self, ax, max_labels)
+        return plot_path(self._value, ax, max_labels)
 
     def plot_criterion(self, ax: Axes | None = None) -> Figure:
         """Draw the criterion against λ, with error bars under cross-validation."""
         from berhureg.report.plots import plot_criterion
 
-        return plot_criterion(self, ax)
+        return plot_criterion(self._value, ax)
 
     def plot_coefficients(
         self,
@@ -283,33 +360,20 @@ class PenalizedHuberResults(ResultMembers, Saveable):
         """
         from berhureg.report.plots import plot_coefficients
 
-        return plot_coefficients(self, ax, alpha, max_terms, standardized)
+        return plot_coefficients(self._value, ax, alpha, max_terms, standardized)
 
     def plot_diagnostics(self, *, max_labels: int = 5) -> Figure:
         """Draw the four residual plots of R's ``plot(lm)``, naming up to `max_labels` outliers."""
         from berhureg.report.diagnostic_plots import plot_diagnostics
 
-        return plot_diagnostics(self, max_labels)
-
-    def _to_state(self, portable: bool) -> dict[str, Any]:
-        own = {"fit": as_plain(self._options), "record": as_plain(self._record)}
-        return {**self.model._to_state(portable), **own}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> PenalizedHuberResults:
-        fit, record = state["fit"], state["record"]
-        return cls(
-            Saveable._kinds["model"]._from_state(state),
-            FitOptions(Tuning(**fit["tuning"]), CovarianceOptions(**fit["covariance"])),
-            Record(**{**record, "covariance": Covariance(**record["covariance"])}),
-        )
+        return plot_diagnostics(self._value, max_labels)
 
     def __repr__(self) -> str:
         from berhureg.report.summary import brief
 
-        return brief(self)
+        return brief(self._value)
 
     def _repr_html_(self) -> str:
         from berhureg.report.summary import fit_summary
 
-        return fit_summary(self, 0.05, None, max_rows=50).as_html()
+        return fit_summary(self._value, 0.05, None, max_rows=50).as_html()

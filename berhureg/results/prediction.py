@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from berhureg.design import NewRows
+from berhureg.errors import InputError
 from berhureg.fit import checks
-from berhureg.inference.diagnostics import held_out_quantile
-
-if TYPE_CHECKING:
-    from berhureg.results.fitted import PenalizedHuberResults
+from berhureg.inference.hypotheses import Law
+from berhureg.inference.intervals import observation_width, predict_with_error
+from berhureg.results.base import Saveable
 
 
 class PredictionResults:
@@ -24,19 +23,14 @@ class PredictionResults:
         The prediction for each row, and its standard error.
     """
 
-    def __init__(self, results: PenalizedHuberResults, rows: NewRows, weights: np.ndarray) -> None:
-        record = results._record
-        self._results, self._weights = results, weights
-        # `rows` has the model's columns in the design's order.
-        columns = record.covariance.columns
-        exog = rows.exog[:, np.argsort(np.argsort(columns))]
-        moving = record.params[columns] != 0
-        mean = exog[:, moving] @ record.params[columns][moving] + rows.offset
-        error = np.linalg.norm(record.covariance.loadings(exog), axis=1)
-        self.predicted_mean = pd.Series(mean, rows.index, name="mean")
-        self.se_mean = pd.Series(
-            np.where(np.isnan(mean), np.nan, error), rows.index, name="mean_se"
-        )
+    def __init__(self, results: Saveable, data: Any, weights: Any, offset: Any) -> None:
+        # A pickle holds these attributes by name.
+        self._results, fit = results, results._value
+        self.predicted_mean, self.se_mean = predict_with_error(fit, data, offset)
+        weights = fit.design.weights if weights is None and data is None else weights
+        self._weights = checks.non_negative_array("weights", 1.0 if weights is None else weights)
+        if len(self._weights) not in (1, len(self.se_mean)) or not self._weights.all():
+            raise InputError(f"weights must be positive: one number, or {len(self.se_mean)}.")
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the mean or, with `obs`, for a new observation.
@@ -54,30 +48,16 @@ class PredictionResults:
         pandas.DataFrame
             The limits, in columns 0 and 1.
         """
-        alpha = checks.significance(alpha)
-        critical = self._results._law.critical(alpha)
-        half = (
-            self._observation_width(alpha, critical) if obs else critical * self.se_mean.to_numpy()
+        fit, errors, alpha = (
+            self._results._value,
+            self.se_mean.to_numpy(),
+            checks.significance(alpha),
         )
+        if obs:
+            half = observation_width(fit, errors, self._weights, alpha)
+        else:
+            half = Law.of(fit).critical(alpha) * errors
         return pd.DataFrame({0: self.predicted_mean - half, 1: self.predicted_mean + half})
-
-    def _observation_width(self, alpha: float, critical: float) -> np.ndarray:
-        results, variance = self._results, self.se_mean.to_numpy() ** 2
-        if results.model.loss == "ls" or results.scale == 0:
-            return critical * np.sqrt(variance + results.sigma**2 / self._weights)
-        design, record = results.model._design, results._record
-        size, enough = held_out_quantile(
-            results._weighted_resid,
-            results.leverage.to_numpy(),
-            design.freq_weights,
-            results.model.M * results.scale,
-            record.df_used,
-            alpha,
-        )
-        size = size if enough else max(size, critical * results.sigma)
-        # The quantile already holds an average row's error of estimation.
-        average = results.sigma**2 * record.df_used / results.nobs / self._weights
-        return np.sqrt(size**2 / self._weights + critical**2 * np.maximum(variance - average, 0.0))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions and both kinds of interval, under statsmodels' column names.

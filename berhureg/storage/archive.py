@@ -21,8 +21,7 @@ from typing import IO, Any
 import numpy as np
 
 from berhureg.errors import StorageError
-
-FORMAT = 2
+from berhureg.storage.migrations import check_format
 
 _STATE_MEMBER = "state.json"
 _DAMAGE = (
@@ -37,43 +36,11 @@ _DAMAGE = (
 )
 
 
-def check_format(state: Any) -> None:
-    """Raise `StorageError` unless this release can read the state.
-
-    Parameters
-    ----------
-    state : dict
-        With the format's number under ``"format"``.
-    """
-    found = state.get("format") if isinstance(state, Mapping) else None
-    if type(found) is not int or found < 1:
-        raise StorageError(
-            "This is not a saved berhureg model or result: it has no format number. Load a file "
-            "that save() wrote."
-        )
-    if found > FORMAT:
-        raise StorageError(
-            f"This was saved in format {found} by a newer berhureg, and this release reads formats "
-            f"up to {FORMAT}. Upgrade berhureg."
-        )
-
-
 def write_state(state: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Write a state to a file, which is replaced only once the new one is complete.
 
-    Parameters
-    ----------
-    state : dict
-        Nested dicts with string keys, lists, strings, numbers, booleans, None, and numeric or
-        boolean arrays.
-    path : str or Path
-
-    Raises
-    ------
-    StorageError
-        If the state is not plain data.
-    OSError
-        If the file cannot be written.
+    A state is nested dicts with string keys, lists, strings, numbers, booleans, None, and numeric
+    or boolean arrays. Anything else raises `StorageError`.
     """
     arrays: dict[str, np.ndarray] = {}
     document = json.dumps(_to_json(state, arrays, "state"), allow_nan=False)
@@ -99,23 +66,7 @@ def write_state(state: dict[str, Any], path: str | os.PathLike[str]) -> None:
 
 
 def read_state(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read what `write_state` wrote.
-
-    Parameters
-    ----------
-    path : str or Path
-
-    Returns
-    -------
-    dict
-
-    Raises
-    ------
-    StorageError
-        If the file is truncated, damaged, of another kind, or of a newer format.
-    OSError
-        If it cannot be opened.
-    """
+    """Read what `write_state` wrote. A damaged, foreign or newer file raises `StorageError`."""
     with open(_checked_path(path), "rb") as file:
         is_pickle = file.read(1) == b"\x80"
         try:

@@ -9,23 +9,28 @@ import numpy as np
 import pandas as pd
 
 from berhureg.design.data.rows import InputRows
+from berhureg.design.encoding.contrasts import Coding
 from berhureg.design.encoding.design import Design
 from berhureg.design.encoding.new_rows import Recipe
 from berhureg.design.encoding.term_columns import Block, Part
 from berhureg.design.formula.expressions import Expression
-from berhureg.design.formula.levels import Coding
 from berhureg.design.formula.scope import Meaning
 from berhureg.design.formula.tokens import split
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import InputError, StorageError
 from berhureg.storage.plain_data import from_plain, to_plain
 
-_ARRAYS = ("endog", "exog", "weights", "freq_weights", "offset")
-_SCALARS = ("endog_name", "intercept", "n_missing", "formula")
+# Key: field.
+_ARRAYS = {key: key for key in ("endog", "exog", "weights", "freq_weights", "offset")}
+_SCALARS = {key: key for key in ("endog_name", "intercept", "n_missing", "formula")}
+_INPUT_ROWS = ("total", "positions", "labelled")
 
 
-def design_to_state(design: Design, portable: bool) -> dict[str, Any]:
-    """Describe a design without naming any class of ours."""
+def design_to_state(design: Design) -> dict[str, Any]:
+    """Describe a design without naming any class of ours, sharing its read-only arrays.
+
+    A function that another process could not import raises `StorageError`.
+    """
     recipe = design.recipe
     variables = {variable: at for at, variable in enumerate(recipe.variables())}
     in_blocks = (part.coding for block in recipe.blocks for part in block.parts if part.coding)
@@ -39,13 +44,13 @@ def design_to_state(design: Design, portable: bool) -> dict[str, Any]:
         }
 
     return {
-        **{key: getattr(design, key) for key in _ARRAYS + _SCALARS},
+        **{key: getattr(design, field) for key, field in (_ARRAYS | _SCALARS).items()},
         "exog_names": list(design.exog_names),
         "terms": {name: list(columns) for name, columns in design.terms.items()},
-        "row_labels": to_plain(design.row_labels, "the row labels", portable),
-        "input_rows": design.input_rows._asdict(),
+        "row_labels": to_plain(design.row_labels, "the row labels"),
+        "input_rows": dict(zip(_INPUT_ROWS, design.input_rows, strict=True)),
         "copied": dict(recipe.copied),
-        "variables": [_variable_state(variable, portable) for variable in variables],
+        "variables": [_variable_state(variable) for variable in variables],
         "codings": [{"table": c.table, "suffixes": list(c.suffixes)} for c in codings],
         "blocks": [block_state(block) for block in recipe.blocks],
         "offset_terms": [variables[variable] for variable in recipe.offset_terms],
@@ -58,19 +63,19 @@ def design_to_state(design: Design, portable: bool) -> dict[str, Any]:
     }
 
 
-def _variable_state(variable: Variable, portable: bool) -> dict[str, Any]:
-    levels = to_plain(variable.levels, f"the levels of {variable.name!r}", portable)
+def _variable_state(variable: Variable) -> dict[str, Any]:
+    levels = to_plain(variable.levels, f"the levels of {variable.name!r}")
     state = {"name": variable.name, "levels": levels, "width": variable.width, "expression": None}
     if expression := variable.expression:
         state["expression"] = {
             "text": expression.text,
             "names": [
-                [kind, name, attributes, to_plain(value, f"{name!r} in {variable.name}", portable)]
+                [kind, name, attributes, to_plain(value, f"{name!r} in {variable.name}")]
                 for kind, name, attributes, value in expression.meanings()
             ],
             "learnt": [dict(learnt) for learnt in variable.learnt],
             "sample": {
-                name: to_plain(values, f"column {name!r}", portable)
+                name: to_plain(values, f"column {name!r}")
                 for name, values in variable.sample.items()
             },
             "expected": variable.expected,
@@ -109,19 +114,19 @@ def _rebuild(state: Mapping[str, Any]) -> Design:
         return Block(saved["start"], tuple(parts))
 
     arrays: dict[str, Any] = {
-        key: None if state[key] is None else np.asfortranarray(state[key], dtype=float).view()
-        for key in _ARRAYS
+        field: None if state[key] is None else np.asfortranarray(state[key], dtype=float).view()
+        for key, field in _ARRAYS.items()
     }
     labels: pd.Index = from_plain(state["row_labels"])
     if arrays["exog"].shape != (len(labels), len(state["exog_names"])):
         raise ValueError("the matrix does not match its labels")
     return Design(
         **arrays,
-        **{key: state[key] for key in _SCALARS},
+        **{field: state[key] for key, field in _SCALARS.items()},
         exog_names=tuple(state["exog_names"]),
         terms={name: tuple(columns) for name, columns in state["terms"].items()},
         row_labels=labels,
-        input_rows=InputRows(**state["input_rows"]),
+        input_rows=InputRows(*(state["input_rows"][key] for key in _INPUT_ROWS)),
         recipe=Recipe(
             copied=dict(state["copied"]),
             blocks=[block(saved) for saved in state["blocks"]],

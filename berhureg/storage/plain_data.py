@@ -33,15 +33,11 @@ _AS_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
 
 
-def to_plain(value: Any, subject: str, portable: bool) -> Any:
-    """Return `value` as plain data.
-
-    What has no plain form is kept by reference, or, if the result must be `portable`, refused with
-    an error that names the `subject`.
-    """
+def to_plain(value: Any, subject: str) -> Any:
+    """Return `value` as plain data, or refuse it with an error that names the `subject`."""
 
     def plain(item: Any) -> Any:
-        return to_plain(item, subject, portable)
+        return to_plain(item, subject)
 
     kind = type(value)
     if value is None or kind in (bool, int, float, str):
@@ -55,8 +51,6 @@ def to_plain(value: Any, subject: str, portable: bool) -> Any:
     described = _container(value, plain) or _scalar(value, plain) or _importable(value)
     if described is not None:
         return described
-    if not portable:
-        return {"type": "reference", "value": value}
     if callable(value):
         raise StorageError(
             f"Cannot save {subject}: it is a function that another process could not import. "
@@ -176,8 +170,6 @@ def from_plain(plain: Any) -> Any:
     if not isinstance(plain, dict):
         return plain
     kind = plain["type"]
-    if kind == "reference":
-        return plain["value"]
     if kind in _AS_TEXT:
         return _AS_TEXT[kind][1](plain["text"])
     parts = {key: from_plain(part) for key, part in plain.items() if key != "type"}

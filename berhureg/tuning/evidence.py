@@ -33,6 +33,11 @@ class Verdict(NamedTuple):
     missing: np.ndarray
     shrunk: bool = False
 
+    @property
+    def objects(self) -> bool:
+        """Whether the data have either against the fit."""
+        return bool(self.missing.size or self.shrunk)
+
 
 CONTENT = Verdict(np.zeros(0, dtype=int))
 
@@ -54,7 +59,7 @@ class Evidence:
         resid = problem.residuals(coefs)
         for response in self._responses(resid, int(np.count_nonzero(coefs))):
             verdict = self._test(response, kept)
-            if verdict.missing.size or verdict.shrunk:
+            if verdict.objects:
                 return verdict
         return CONTENT
 

@@ -26,6 +26,7 @@ class Prepared:
     are the design columns that it removed although the data clearly call for them.
     """
 
+    estimator: Estimator
     standardized: Standardized
     norm: WeightedL1
     null: NullFit
@@ -42,12 +43,33 @@ class Prepared:
         """Return a solver that starts at the null fit."""
         return PathSolver(self.problem, self.norm, solver, self.null)
 
-    def design_weights(self) -> np.ndarray:
-        """Return the penalty weight of every design column, infinite for those left out."""
+    @property
+    def top(self) -> float:
+        """``λ_max``, below which the first column enters."""
+        return float(self.norm.dual(self.null.gradient))
+
+    def by_design_column(self, values: np.ndarray, absent: float) -> np.ndarray:
+        """Spread a value per problem column over the design's, with `absent` for the others."""
         coordinates = self.standardized.coordinates
-        weights = np.full(coordinates.n_columns, np.inf)
-        weights[coordinates.columns] = self.norm.weights
-        return weights
+        spread = np.full(coordinates.n_columns, absent)
+        spread[coordinates.columns] = values
+        return spread
+
+    def params(self, coefs: np.ndarray) -> np.ndarray:
+        """Map along the last axis to the user's coefficients, those on a bound exactly on it."""
+        coordinates, constraints = self.standardized.coordinates, self.estimator.constraints
+        params = coordinates.params(coefs)
+        if constraints is None:
+            return params
+        tolerance = self.by_design_column(1e-9 * self.problem.unit / np.abs(coordinates.sizes), 0.0)
+        is_bound = np.count_nonzero(constraints.matrix, axis=1) == 1
+        for row, limit in zip(
+            constraints.matrix[is_bound], constraints.limits[is_bound], strict=True
+        ):
+            column = int(np.flatnonzero(row)[0])
+            bound, values = limit / row[column] + 0.0, params[..., column]
+            params[..., column] = np.where(abs(values - bound) <= tolerance[column], bound, values)
+        return params
 
 
 def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
@@ -79,9 +101,10 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
         standardized = replace(standardized, problem=constrained)
     norm = estimator.family.make_norm(np.append(np.zeros(n_free), weights), estimator.L)
     missing = columns[list(pilot.missing if pilot else ())]
-    return Prepared(
-        standardized, norm, null, pilot, len(finite), missing[~estimator.constrained[missing]]
-    )
+    if pilot and pilot.stands_in:
+        estimator = replace(estimator, pilot="ridge")  # a fold has fewer rows to show the need
+    screened_out = missing[~estimator.constrained[missing]]
+    return Prepared(estimator, standardized, norm, null, pilot, len(finite), screened_out)
 
 
 def _pilot_sizes(pilot: Pilot, problem: Problem, constrained: np.ndarray) -> np.ndarray:

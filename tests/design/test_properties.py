@@ -7,9 +7,9 @@ import numpy as np
 import patsy
 from design.support import all_columns, build, frame, with_cell
 
-from berhureg.design import Design
 from berhureg.design.formula.functions import CONSTANTS, FUNCTIONS
 from berhureg.errors import BerhuregError, BerhuregWarning
+from berhureg.storage.design_schema import design_from_state, design_to_state
 
 COLUMNS = ["x", "z", "k", "g", "y", "flag", "`x`"]
 ATOMS = [*COLUMNS * 4, *CONSTANTS, "0", "1", "2", "3", "0.5", "1e400", "'a'", "[1, 2]", ".", "typo"]
@@ -48,7 +48,7 @@ def check_string(formula, data):
             return False
         assert np.isfinite(design.exog).all(), formula
         assert np.isfinite(design.endog).all(), formula
-        loaded = Design.from_state(design.to_state())
+        loaded = design_from_state(design_to_state(design))
         if all(variable.row_wise for variable in design.recipe.variables()):
             rows = all_columns(loaded, data.loc[design.row_labels[::2]])
             np.testing.assert_allclose(rows.exog, design.exog[::2], atol=1e-12, err_msg=formula)

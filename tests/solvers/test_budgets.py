@@ -1,6 +1,7 @@
 """Every fit ends, certified if it can be and saying so if not."""
 
 import _thread
+import signal
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -38,7 +39,9 @@ def test_a_fit_that_cannot_converge_ends_within_its_budget(monkeypatch):
     assert len(calls) == path._FAILURES_ALLOWED * len(conic._ATTEMPTS)
 
 
-def test_ctrl_c_does_not_wait_for_compiled_code():
+def test_ctrl_c_does_not_wait_for_compiled_code(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     release, finished = threading.Event(), []
 
     def work():

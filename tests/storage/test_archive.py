@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from berhureg.errors import StorageError
-from berhureg.storage.archive import FORMAT, check_format, read_state, write_state
+from berhureg.storage.archive import read_state, write_state
+from berhureg.storage.migrations import FORMAT, check_format
 
 STATE = {
     "format": FORMAT,

@@ -15,9 +15,11 @@ import scipy.stats
 from design import support
 from design.support import N, all_columns, assert_same, build, frame, with_cell
 
-from berhureg.design import Design, design_from_arrays
+from berhureg.design import design_from_arrays
 from berhureg.errors import StorageError
-from berhureg.storage.archive import FORMAT, read_state, write_state
+from berhureg.storage.archive import read_state, write_state
+from berhureg.storage.design_schema import design_from_state, design_to_state
+from berhureg.storage.migrations import FORMAT
 
 DATES = pd.date_range("2020-03-20", periods=N, name="when")
 
@@ -25,8 +27,8 @@ DATES = pd.date_range("2020-03-20", periods=N, name="when")
 @pytest.fixture
 def reload(tmp_path):
     def through_a_file(design):
-        write_state({"format": FORMAT, "design": design.to_state()}, tmp_path / "saved")
-        return Design.from_state(read_state(tmp_path / "saved")["design"])
+        write_state({"format": FORMAT, "design": design_to_state(design)}, tmp_path / "saved")
+        return design_from_state(read_state(tmp_path / "saved")["design"])
 
     return through_a_file
 
@@ -116,7 +118,9 @@ def test_row_labels_survive(index, reload):
 
 def test_the_state_holds_no_unused_column_and_names_no_class_of_ours(tmp_path):
     data = frame(secret=123456.789, private="confidential")
-    state = build("y ~ . - secret - private + log(x)", data, {"unused": "classified"}).to_state()
+    state = design_to_state(
+        build("y ~ . - secret - private + log(x)", data, {"unused": "classified"})
+    )
     write_state({**state, "format": FORMAT, "formula": None}, tmp_path / "saved")
     with zipfile.ZipFile(tmp_path / "saved") as archive:
         content = b"".join(archive.read(name) for name in archive.namelist())
@@ -139,25 +143,24 @@ in_main.__module__ = "__main__"
 
 
 @pytest.mark.parametrize("function", [lambda values: 2 * values, Scaler().apply, in_main])
-def test_a_function_that_cannot_be_imported_is_refused_by_name_or_kept_by_reference(function):
+def test_a_function_that_cannot_be_imported_is_refused_by_name(function):
     design = build("y ~ twice(x)", namespace={"twice": function})
     with pytest.raises(StorageError, match=r"Cannot save 'twice' in twice\(x\).*import"):
-        design.to_state()
-    copy = Design.from_state(design.to_state(portable=False))
-    assert all_columns(copy, {"x": 4}).exog.tolist() == [[1, 8]]
+        design_to_state(design)
+    assert all_columns(design, {"x": 4}).exog.tolist() == [[1, 8]]
 
 
 def test_a_function_that_changed_or_vanished_is_noticed_on_loading(monkeypatch):
-    state = build("y ~ cube(x)", namespace=NAMESPACE).to_state()
+    state = design_to_state(build("y ~ cube(x)", namespace=NAMESPACE))
     monkeypatch.setattr(support, "cube", np.square)
     with pytest.raises(StorageError, match=r"cube\(x\) no longer gives"):
-        Design.from_state(state)
+        design_from_state(state)
     monkeypatch.delattr(support, "cube")
     with pytest.raises(StorageError, match="support.cube, which cannot be imported"):
-        Design.from_state(state)
+        design_from_state(state)
 
 
 @pytest.mark.parametrize("damage", [{"exog_names": ["x"]}, {"blocks": [{}]}, {"terms": None}])
 def test_an_inconsistent_state_is_refused(damage):
     with pytest.raises(StorageError, match="cannot be rebuilt"):
-        Design.from_state(build("y ~ x + g").to_state() | damage)
+        design_from_state(design_to_state(build("y ~ x + g")) | damage)

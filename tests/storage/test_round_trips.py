@@ -1,6 +1,7 @@
 """Models and results survive files, pickles and copies."""
 
 import copy
+import inspect
 import io
 import json
 import pickle
@@ -16,6 +17,7 @@ import pandas as pd
 import pytest
 
 import berhureg
+from berhureg.storage import schema
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 FORMULA = "lpsa ~ poly(lcavol, 2) + scale(lweight) + bs(age, df=4) + C(svi) + I(lcp * unit)"
@@ -156,3 +158,25 @@ def test_a_format_1_bootstrap_still_opens():
     expected = json.loads((FIXTURES / "format-1.json").read_text())
     np.testing.assert_allclose(boot.tidy(), expected["bootstrap"], rtol=1e-12)
     assert "8 clusters" in str(boot.summary())
+
+
+def test_every_other_pickle_of_format_1_still_opens():
+    pickles = pickle.loads((FIXTURES / "format-1-others.pickle").read_bytes())
+    old = {name: pickle.loads(content) for name, content in pickles.items()}
+    expected = old["expected"]
+    with pytest.warns(berhureg.TuningWarning):
+        res = old["model"].fit([0.1, 5, 20, 60], criterion="cv")
+    np.testing.assert_allclose(res.params, expected["params"], atol=1e-7)
+    np.testing.assert_allclose(old["bootstrap"].params, expected["params"])
+    np.testing.assert_allclose(old["path"].params, res.path.params, atol=1e-7)
+    np.testing.assert_allclose(old["prediction"].summary_frame(), expected["frame"])
+    np.testing.assert_allclose(old["estimator"].predict(np.ones((1, 2))), expected["predict"])
+    assert "lam=5.0" in repr(old["estimator"])
+    assert "Huber Regression Results" in old["summary"].as_text()
+
+
+def test_the_schema_has_a_key_for_every_field():
+    pending = list(schema._KINDS.values())
+    for record in pending:
+        pending += [part for part in record.parts.values() if part.fields]
+        assert set(record.fields.values()) == set(inspect.signature(record.build).parameters)

@@ -152,11 +152,21 @@ class RowSelection:
         Their labels.
     keep : ndarray of bool
         Which of them are still in.
+    named : list of str
+        The columns that the options name.
     """
 
     def __init__(
-        self, table: Table, weights: Any, freq_weights: Any, offset: Any, subset: Any, missing: str
+        self,
+        table: Table,
+        weights: Any = None,
+        freq_weights: Any = None,
+        offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
     ) -> None:
+        self.named = [x for x in (weights, freq_weights, offset, subset) if isinstance(x, str)]
+        self.offset_option = offset if isinstance(offset, str) else offset is not None
         self._may_drop = check_choice("missing", missing, ("drop", "raise")) == "drop"
         self.table = table
         self.candidates = slice(None) if subset is None else _subset_positions(subset, table)
@@ -278,11 +288,16 @@ class RowSelection:
         """Return a copy of the weights, frequencies or offset of the rows that are in."""
         return self._options[name][self.keep] if name in self._options else None
 
-    def input_rows(self) -> InputRows:
-        """Return where the rows that are in lie in the table."""
+    def description(self) -> dict[str, Any]:
+        """Return the fields of a design that describe its rows."""
         used = self.used()
         positions = None if isinstance(used, slice) else used
-        return InputRows(len(self.table), positions, self.table.labelled)
+        return {
+            **{name: self.option(name) for name in ("weights", "freq_weights")},
+            "n_missing": self.n_missing,
+            "input_rows": InputRows(len(self.table), positions, self.table.labelled),
+            "notes": tuple(self.notes),
+        }
 
     def labels(self) -> pd.Index:
         """Return a copy of the labels of the rows that are in."""

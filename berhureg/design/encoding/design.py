@@ -21,17 +21,7 @@ from berhureg.errors import DataWarning, InputError, listing, suggest, warn
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """Design columns for new data, with one row for each row of the data.
-
-    Attributes
-    ----------
-    exog : ndarray
-        The columns that were asked for, with NaN where one of their inputs is missing.
-    offset : ndarray
-        Zeros if the model has no offset, and NaN where it is missing.
-    index : pandas.Index
-        The rows' labels.
-    """
+    """Design columns for new data, a row for each of its rows. NaN marks what is missing."""
 
     exog: np.ndarray
     offset: np.ndarray
@@ -44,30 +34,19 @@ class Design:
 
     Attributes
     ----------
-    endog : ndarray, shape (n,)
-        The response, from which the offset is not subtracted.
-    exog : ndarray, shape (n, k)
-        The design matrix in Fortran order, with the intercept's column.
-    endog_name : str
-    exog_names : tuple of str
-    intercept : int or None
+    endog, exog
+        The response, with the offset still in it, and the matrix in Fortran order.
+    intercept
         Position of the non-zero constant column that serves as the intercept.
-    terms : Mapping
+    terms
         Each term's name, and the positions of its columns.
-    row_labels : pandas.Index
-        Labels of the rows used.
-    weights, freq_weights : ndarray or None
-        Positive precision weights and frequencies.
-    offset : ndarray or None
+    offset
         The option plus any ``offset()`` terms.
-    n_missing : int
+    n_missing
         The number of rows dropped for missing values.
-    formula : str or None
-    recipe : Recipe
-        How the columns are made from data.
-    input_rows : InputRows
-        Where the rows used lie in the data that were given.
-    notes : tuple of str
+    recipe, input_rows
+        How the columns are made from data, and where the rows used lie in the data given.
+    notes
         What the user should know about the data.
     """
 
@@ -97,6 +76,16 @@ class Design:
         return f"<Design of {self.endog_name!r}: {n_rows:,} rows, {n_columns:,} columns>"
 
     @cached_property
+    def names(self) -> pd.Index:
+        """The columns' names."""
+        return pd.Index(self.exog_names)
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Marks the columns other than the intercept."""
+        return np.arange(len(self.exog_names)) != self.intercept
+
+    @cached_property
     def rounding(self) -> np.ndarray:
         """Each column's relative rounding error, where its data came in reduced precision."""
         rounding = relative_rounding(self.exog)
@@ -107,13 +96,8 @@ class Design:
     def columns_of(self, names: Any, option: str) -> list[int]:
         """Return the positions of the columns that an option names, each once, in that order.
 
-        Parameters
-        ----------
-        names : str, int or an iterable of them
-            Columns or terms. Spacing, quoting and the order of an interaction do not matter, and
-            ``g`` stands for ``C(g)``. With arrays, an integer is a position in the user's exog.
-        option : str
-            The option's name, for messages.
+        Spacing, quoting and the order of an interaction do not matter, and ``g`` stands for
+        ``C(g)``. With arrays, an integer is a position in the user's exog.
         """
         several = isinstance(names, Iterable) and not isinstance(names, str)
         found = (self._find(name, option) for name in (names if several else [names]))
@@ -152,12 +136,8 @@ class Design:
     def align(self, values: Any, option: str) -> np.ndarray:
         """Return per-row labels, such as clusters or folds, for the rows used.
 
-        Parameters
-        ----------
-        values : array_like or Series
-            A label for every row of the data, or for every row used. A Series is aligned by index.
-        option : str
-            The option's name, for messages.
+        `values` has one for every row of the data, or for every row used. A Series is aligned by
+        its index.
         """
         if isinstance(values, str):
             raise InputError(
@@ -188,14 +168,8 @@ class Design:
     def new_rows(self, data: Any, needed: np.ndarray, offset: Any = None) -> NewRows:
         """Return design columns for new data, made as those of the fit were.
 
-        Parameters
-        ----------
-        data : DataFrame, dict, Series or array_like
-            Any container that fitting takes. A Series or a dict of scalars is one row.
-        needed : ndarray of bool, shape (k,)
-            The design columns to return. Data that feed only the others may be absent.
-        offset : array_like, optional
-            Required if the model's offset was given as values.
+        Data that feed only the columns not marked `needed` may be absent. A Series or a dict of
+        scalars is one row. `offset` is required if the model's was given as values.
         """
         table = self.recipe.table(data)
         needed = np.asarray(needed, dtype=bool)
@@ -251,26 +225,6 @@ class Design:
                 "the intercept. Leave that column out of the model, or give it its old value.",
                 DataWarning,
             )
-
-    def to_state(self, portable: bool = True) -> dict[str, Any]:
-        """Return the design as plain data, which shares its read-only arrays.
-
-        Parameters
-        ----------
-        portable : bool
-            If true, a function that another process could not import raises `StorageError`. If
-            false, the state refers to it.
-        """
-        from berhureg.storage.design_schema import design_to_state
-
-        return design_to_state(self, portable)
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Design:
-        """Rebuild a design, and check that its expressions still give the stored values."""
-        from berhureg.storage.design_schema import design_from_state
-
-        return design_from_state(state)
 
 
 def _loose_name(name: str, unwrap_factors: bool) -> list[str]:

@@ -13,7 +13,8 @@ from berhureg.design.data.rows import RowSelection
 from berhureg.design.data.table import Table, as_table, is_table
 from berhureg.design.encoding.design import Design
 from berhureg.design.encoding.new_rows import Recipe, as_matrix, matrix_table
-from berhureg.design.encoding.term_columns import INTERCEPT, Block, find_constant
+from berhureg.design.encoding.term_columns import Block, find_constant
+from berhureg.design.formula.terms import INTERCEPT
 from berhureg.errors import InputError
 
 _RESPONSE = "\0response"
@@ -21,36 +22,12 @@ _USE_A_FORMULA = "Use a formula, which codes factors, or pandas.get_dummies."
 
 
 def design_from_arrays(
-    endog: Any,
-    exog: Any,
-    *,
-    intercept: bool = True,
-    weights: Any = None,
-    freq_weights: Any = None,
-    offset: Any = None,
-    subset: Any = None,
-    missing: str = "raise",
+    endog: Any, exog: Any, *, intercept: bool = True, **row_options: Any
 ) -> Design:
-    """Check and copy a response and its predictors.
+    """Check and copy a response and its predictors. `berhureg.PenalizedHuber` has the options.
 
-    Parameters
-    ----------
-    endog : array_like, shape (n,)
-        The response.
-    exog : array_like, shape (n, p) or (n,), or None
-        The predictors. A DataFrame's names are kept; other columns are ``x1``, ``x2`` and so on.
-    intercept : bool
-        Whether to put an intercept first if no column is a non-zero constant.
-    weights, freq_weights, offset : array_like or str, optional
-        A value per row, or the name of a column of `exog`, which is then not a predictor.
-    subset : array_like or str, optional
-        A boolean mask or row labels.
-    missing : {"raise", "drop"}
-        What to do about rows with missing values.
-
-    Returns
-    -------
-    Design
+    A DataFrame's names are kept; other columns are ``x1``, ``x2`` and so on. A column that an
+    option names is not a predictor.
     """
     if not isinstance(intercept, bool | np.bool_):
         raise InputError(f"intercept must be True or False, not {intercept!r}.")
@@ -62,11 +39,8 @@ def design_from_arrays(
     response = as_series(endog, "endog")
     endog_name = "y" if response.name in (None, "") else str(response.name)
     table, named = _predictor_table(exog, response, isinstance(endog, pd.Series | pd.DataFrame))
-    taken = {given for given in (weights, freq_weights, offset, subset) if isinstance(given, str)}
-    names = [name for name in table.names if name not in taken]
-    limits.check_size(0, len(names))
-
-    rows = RowSelection(table, weights, freq_weights, offset, subset, missing)
+    rows = RowSelection(table, **{"missing": "raise", **row_options})
+    names = [name for name in table.names if name not in rows.named]
     limits.check_size(len(rows.index), len(names))
     y = require_numbers(clean(response, endog_name), endog_name)
     rows.screen_numbers(endog_name, y[rows.candidates])
@@ -87,7 +61,7 @@ def design_from_arrays(
         matrix[:, targets[name]] = values[used]
     constant = find_constant(matrix[:, 1:], names)
     given_names = table.names
-    if constant is not None and not named and not taken:
+    if constant is not None and not named and not rows.named:
         given_names = names = [*names[:constant], "const", *names[constant:-1]]
     added = bool(intercept) and constant is None
     if added and INTERCEPT in names:
@@ -104,20 +78,16 @@ def design_from_arrays(
         intercept=0 if added else constant,
         terms={name: (at,) for at, name in enumerate(exog_names)},
         row_labels=rows.labels(),
-        weights=rows.option("weights"),
-        freq_weights=rows.option("freq_weights"),
         offset=rows.option("offset"),
-        n_missing=rows.n_missing,
         formula=None,
         recipe=Recipe(
             copied={name: at for at, name in enumerate(names, added)},
             blocks=[Block(0, ())] if added else [],
-            offset_option=offset if isinstance(offset, str) else offset is not None,
+            offset_option=rows.offset_option,
             array_columns=given_names,
             array_named=named,
         ),
-        input_rows=rows.input_rows(),
-        notes=tuple(rows.notes),
+        **rows.description(),
     )
 
 

@@ -36,44 +36,17 @@ _IDENTIFIER_SHARE = 0.9
 
 
 def design_from_formula(
-    formula: str,
-    data: Any,
-    *,
-    namespace: Mapping[str, Any],
-    weights: Any = None,
-    freq_weights: Any = None,
-    offset: Any = None,
-    subset: Any = None,
-    missing: str = "drop",
+    formula: str, data: Any, *, namespace: Mapping[str, Any], **row_options: Any
 ) -> Design:
-    """Evaluate a formula on a table.
+    """Evaluate a formula on a table. `berhureg.PenalizedHuber` has the options.
 
-    Parameters
-    ----------
-    formula : str
-        In R's syntax or patsy's. It runs Python code.
-    data : DataFrame, polars or Arrow table, dict of columns, or record array
-    namespace : Mapping
-        The caller's variables, from `caller_namespace`.
-    weights, freq_weights, offset : array_like or str, optional
-        A value per row, or the name of a column, which the dot then leaves out.
-    subset : array_like or str, optional
-        A boolean mask or row labels.
-    missing : {"drop", "raise"}
-        What to do about rows with missing values.
-
-    Returns
-    -------
-    Design
+    `namespace` holds the caller's variables. The dot leaves out a column that an option names.
     """
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("The formula comes first, and the data second.")
     table = as_table(data)
-    rows = RowSelection(table, weights, freq_weights, offset, subset, missing)
-    reserved = [
-        given for given in (weights, freq_weights, offset, subset) if isinstance(given, str)
-    ]
-    parsed = ParsedFormula(formula, Scope(table, namespace), reserved)
+    rows = RowSelection(table, **row_options)
+    parsed = ParsedFormula(formula, Scope(table, namespace), rows.named)
     variables = parsed.variables
     limits.check_size(int(rows.keep.sum()), len(parsed.terms))
 
@@ -127,23 +100,19 @@ def design_from_formula(
         intercept=0 if parsed.terms[0] == () else find_constant(exog, layout.names),
         terms=layout.terms,
         row_labels=labels,
-        weights=rows.option("weights"),
-        freq_weights=rows.option("freq_weights"),
         offset=total_offset,
-        n_missing=rows.n_missing,
         formula=formula,
         recipe=Recipe(
             copied=layout.copied,
             blocks=layout.blocks,
             offset_terms=[variables[number] for number in parsed.offsets],
-            offset_option=offset if isinstance(offset, str) else offset is not None,
+            offset_option=rows.offset_option,
             fingerprints={
                 name: table.fingerprint(name) for name in sorted(marked) if table.is_own(name)
             },
             attached=[name for name in layout.copied if not table.is_own(name)],
         ),
-        input_rows=rows.input_rows(),
-        notes=tuple(rows.notes),
+        **rows.description(),
     )
 
 

@@ -16,12 +16,11 @@ from patsy.redundancy import pick_contrasts_for_term
 
 from berhureg.design.data import limits
 from berhureg.design.data.rows import refuse_infinite
-from berhureg.design.formula.levels import Coding, code_factor
+from berhureg.design.encoding.contrasts import Coding, code_factor
 from berhureg.design.formula.operators import Term
+from berhureg.design.formula.terms import INTERCEPT
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import FormulaError, InputError
-
-INTERCEPT = "Intercept"
 
 
 class Part(NamedTuple):
@@ -62,15 +61,7 @@ class Block(NamedTuple):
 
 @dataclass
 class Layout:
-    """The columns of a design.
-
-    Attributes
-    ----------
-    copied : dict
-        Position of each numeric column of the data that enters as it is.
-    blocks : list of Block
-        All other columns.
-    """
+    """The columns of a design. `copied` and `blocks` are as in the `Recipe`."""
 
     names: list[str] = field(default_factory=list)
     terms: dict[str, tuple[int, ...]] = field(default_factory=dict)
@@ -87,18 +78,8 @@ def lay_out(
 ) -> Layout:
     """Order the terms and code their factors without redundancy, by patsy's rules.
 
-    Parameters
-    ----------
-    terms : sequence of tuple
-        Positions in `variables`; the empty term is the intercept.
-    variables : sequence of Variable
-        With their levels and widths.
-    contrasts : mapping
-        For each variable that is a factor, its contrasts or None.
-    copied : set of int
-        The variables that are plain numeric columns.
-    n_rows : int
-        For the limit on cells.
+    Variables go by their position in `variables`. `contrasts` has an entry, perhaps None, for each
+    factor, and `copied` are the plain numeric columns. The empty term is the intercept.
     """
     _check_fewest_columns(terms, variables, contrasts, n_rows)
     groups: dict[frozenset[int], list[Term]] = {frozenset(): []}

@@ -1,18 +1,14 @@
-"""A factor's levels, and the columns that code them."""
+"""A factor's levels."""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-from patsy.contrasts import code_contrast_matrix
 
-from berhureg.design.data import limits
 from berhureg.design.data.columns import factorize, kind_of
 from berhureg.design.data.rows import label_at
 from berhureg.design.data.spelling import how_they_differ, near_twins, twin_hint
@@ -36,7 +32,7 @@ def learn_levels(factor: Factor, name: str) -> list[Any]:
     occurring = set(found)
     levels = [_python(level) for level in order if level in occurring]
     if factor.first is not None:
-        levels.insert(0, levels.pop(_reference(levels, factor.first, name, counted_from=1)))
+        levels.insert(0, levels.pop(find_reference(levels, factor.first, name, counted_from=1)))
     _warn_of_near_twins(levels, name)
     return levels
 
@@ -99,7 +95,7 @@ def _type_name(level: Any) -> str:
     return next(known, f"{type(level).__name__} values")
 
 
-def _reference(levels: list[Any], reference: Any, name: str, counted_from: int = 0) -> int:
+def find_reference(levels: list[Any], reference: Any, name: str, counted_from: int = 0) -> int:
     """Find a reference level given by value or by position: from 0 in patsy, from 1 in R."""
     if np.ndim(reference) == 0:
         has_numbers = any(isinstance(level, numbers.Real) for level in levels)
@@ -110,7 +106,7 @@ def _reference(levels: list[Any], reference: Any, name: str, counted_from: int =
             )
         if reference in levels:
             return levels.index(reference)
-        if reference in (texts := [_label(level).removesuffix(".0") for level in levels]):
+        if reference in (texts := [level_label(level).removesuffix(".0") for level in levels]):
             return texts.index(reference)
         if isinstance(reference, int) and -len(levels) <= reference - counted_from < len(levels):
             return (reference - counted_from) % len(levels)
@@ -120,61 +116,8 @@ def _reference(levels: list[Any], reference: Any, name: str, counted_from: int =
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Coding:
-    """The columns of a factor.
-
-    Attributes
-    ----------
-    table : ndarray
-        A matrix with a row per level. Or, for dummies, the level that each column marks, as the
-        matrix would grow with the square of the levels.
-    suffixes : tuple of str
-        What each column adds to the factor's name.
-    """
-
-    table: np.ndarray
-    suffixes: tuple[str, ...]
-
-    def column(self, codes: np.ndarray, position: int) -> np.ndarray:
-        """Return one column, with NaN where the code is -1."""
-        if self.table.ndim == 2:
-            return np.append(self.table[:, position], np.nan)[codes]
-        return np.where(codes < 0, np.nan, codes == self.table[position])
-
-
-def code_factor(levels: list[Any], contrast: Any, full: bool, name: str) -> Coding:
-    """Code a factor with a column per level if `full`, and otherwise with one fewer."""
-    labels = [_label(level) for level in levels]
-    if len(levels) == 1 and not full:
-        return Coding(np.zeros((1, 1)), (f"[T.{labels[0]}]",))
-    if contrast is None or contrast is patsy.Treatment or type(contrast) is patsy.Treatment:
-        marked = list(range(len(levels)))
-        if not full:
-            reference = getattr(contrast, "reference", None)
-            del marked[0 if reference is None else _reference(levels, reference, name)]
-        prefix = "" if full else "T."
-        return Coding(np.array(marked), tuple(f"[{prefix}{labels[at]}]" for at in marked))
-    if len(levels) > limits.MAX_CONTRAST_LEVELS:
-        raise FormulaError(
-            f"{name} has {len(levels):,} levels, and the limit for contrasts other than "
-            f"Treatment is {limits.MAX_CONTRAST_LEVELS:,}. Use the default contrasts."
-        )
-    try:
-        with np.errstate(all="ignore"):
-            coded = code_contrast_matrix(full, levels, contrast)
-        matrix = np.array(coded.matrix, dtype=float)
-        if matrix.ndim != 2 or len(matrix) != len(levels) or not np.isfinite(matrix).all():
-            raise ValueError(f"they need a finite row for each of the {len(levels)} levels used")
-    except Exception as error:
-        raise FormulaError(
-            f"Cannot apply the contrasts of {name}: {error}. Give Treatment, Sum, Helmert, Diff, "
-            "Poly or a matrix."
-        ) from error
-    return Coding(matrix, tuple(coded.column_suffixes))
-
-
-def _label(level: Any) -> str:
+def level_label(level: Any) -> str:
+    """Write a level as it stands in a column's name."""
     if isinstance(level, bytes):
         return level.decode(errors="backslashreplace")
     return level if isinstance(level, str) else repr(level)

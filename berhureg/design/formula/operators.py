@@ -84,16 +84,8 @@ class Expander:
     Operators bind in R's order: ``^``, then ``:``, ``%in%``, ``*`` and ``/``, ``+`` and ``-``.
     Only parentheses recurse, so a formula may have any number of terms.
 
-    Parameters
-    ----------
-    formula : str
-        The whole formula, for messages.
-    tokens : sequence of Token
-        Its right side.
-    variable : callable
-        Returns the number of the variable that some tokens spell.
-    dot : callable
-        Returns the numbers of the variables that ``.`` stands for.
+    `tokens` are the right side of `formula`. `variable` returns the number of the variable that
+    some tokens spell, and `dot` those that ``.`` stands for.
     """
 
     def __init__(

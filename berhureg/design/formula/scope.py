@@ -30,17 +30,9 @@ _FUNCTION_HINTS = {
 
 
 def caller_namespace(depth: int) -> Mapping[str, Any]:
-    """Return the variables that a formula may use.
+    """Return the variables that a formula may use: a frame's locals, then its globals.
 
-    Parameters
-    ----------
-    depth : int
-        0 for the caller of the function that calls this one, 1 for its caller, and so on.
-
-    Returns
-    -------
-    Mapping
-        That frame's locals, then its globals. A design copies the few that it uses.
+    `depth` is 0 for the caller of the function that calls this one, 1 for its caller, and so on.
     """
     try:
         frame = sys._getframe(depth + 2)

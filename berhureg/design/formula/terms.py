@@ -7,7 +7,6 @@ from collections.abc import Collection, Hashable, Sequence
 
 from berhureg.design.data.columns import quoted
 from berhureg.design.data.spelling import near_twins, twin_hint
-from berhureg.design.encoding.term_columns import INTERCEPT
 from berhureg.design.formula.expressions import Expression
 from berhureg.design.formula.operators import Expander, RightSide, Term, split_sides
 from berhureg.design.formula.scope import Scope
@@ -15,18 +14,14 @@ from berhureg.design.formula.tokens import Token
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import DataWarning, FormulaError, warn
 
+INTERCEPT = "Intercept"
 _ROW_NUMBER = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1|")
 
 
 class ParsedFormula:
     """A formula whose names are resolved and whose operators are expanded.
 
-    Parameters
-    ----------
-    formula : str
-    scope : Scope
-    reserved : collection of str
-        Columns that options name, which the dot leaves out.
+    `reserved` are the columns that options name, which the dot leaves out.
 
     Attributes
     ----------

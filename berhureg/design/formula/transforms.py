@@ -18,12 +18,7 @@ Learnt = dict[str, np.ndarray]
 class Memory:
     """What the transforms in one expression have learnt, in the order in which they are called.
 
-    Parameters
-    ----------
-    rows : ndarray of bool
-        The rows to learn from and to transform.
-    learnt : list of dict, optional
-        What an earlier evaluation learnt. If given, nothing more is.
+    `rows` marks the rows to learn from and to transform. If `learnt` is given, nothing more is.
     """
 
     def __init__(self, rows: np.ndarray, learnt: list[Learnt] | None = None) -> None:

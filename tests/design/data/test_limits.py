@@ -10,6 +10,7 @@ from design.support import all_columns, build
 
 from berhureg.design import design_from_arrays
 from berhureg.errors import InputError
+from berhureg.storage.design_schema import design_to_state
 
 
 def numbers(n_rows, n_columns, order="C"):
@@ -46,7 +47,7 @@ def test_a_tall_table_is_copied_once(order, from_formula):
             design = build("y ~ .", data)
         else:
             design = design_from_arrays(values[:, 0], values[:, 1:], missing="drop")
-        design.to_state()
+        design_to_state(design)
     assert np.array_equal(design.exog[:, 1:], np.delete(values, 40_000, axis=0)[:, 1:])
     new = data if from_formula else values[:, 1:]
     assert np.array_equal(all_columns(design, new).exog[:, 1:], values[:, 1:], equal_nan=True)

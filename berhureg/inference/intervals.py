@@ -1,0 +1,75 @@
+"""Predictions, and intervals for the mean response and for a new observation."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from berhureg.criterion import arrays
+from berhureg.design import NewRows
+from berhureg.errors import InputError
+from berhureg.fit.value import Fit
+from berhureg.inference.diagnostics import leverage
+from berhureg.inference.hypotheses import Law
+
+
+def _rows(fit: Fit, data: Any, needed: np.ndarray, offset: Any) -> NewRows:
+    design = fit.design
+    if data is not None:
+        return design.new_rows(data, needed, offset)
+    if offset is not None:
+        raise InputError("`offset` goes with new data; the fitted rows have their own.")
+    own = np.zeros(len(design.endog)) if design.offset is None else design.offset
+    return NewRows(design.exog[:, needed], own, design.row_labels)
+
+
+def predict(fit: Fit, data: Any, offset: Any) -> pd.Series:
+    """Predict new rows, or with no `data` the fitted ones."""
+    rows = _rows(fit, data, fit.params != 0, offset)
+    return pd.Series(rows.exog @ fit.params[fit.params != 0] + rows.offset, rows.index)
+
+
+def predict_with_error(fit: Fit, data: Any, offset: Any) -> tuple[pd.Series, pd.Series]:
+    """Return the predictions and their standard errors."""
+    columns = fit.covariance.columns
+    rows = _rows(fit, data, np.isin(np.arange(len(fit.params)), columns), offset)
+    exog = rows.exog[:, np.argsort(np.argsort(columns))]  # from the design's order to `columns`
+    moving = fit.params[columns] != 0
+    mean = exog[:, moving] @ fit.params[columns][moving] + rows.offset
+    error = np.where(np.isnan(mean), np.nan, np.linalg.norm(fit.covariance.loadings(exog), axis=1))
+    return pd.Series(mean, rows.index, name="mean"), pd.Series(error, rows.index, name="mean_se")
+
+
+def observation_width(
+    fit: Fit, errors: np.ndarray, weights: np.ndarray, alpha: float
+) -> np.ndarray:
+    """Return half the width of the interval for new observations with these precision weights."""
+    critical = Law.of(fit).critical(alpha)
+    if fit.model.options.loss == "ls" or fit.scale == 0:
+        return critical * np.sqrt(errors**2 + fit.sigma**2 / weights)
+    size, enough = _held_out_quantile(fit, alpha)
+    size = size if enough else max(size, critical * fit.sigma)
+    # The quantile already holds an average row's error of estimation.
+    average = fit.sigma**2 * fit.df_used / fit.nobs / weights
+    return np.sqrt(size**2 / weights + critical**2 * np.maximum(errors**2 - average, 0.0))
+
+
+def _held_out_quantile(fit: Fit, alpha: float) -> tuple[float, bool]:
+    """Return the size that a new row's residual exceeds with probability `alpha`.
+
+    Each residual is first moved to about where it would be had its row been left out. The flag
+    tells whether there are enough rows for this level; if not, the largest size is returned.
+    """
+    resid, hat, edge = fit.weighted_resid, leverage(fit), fit.model.options.M * fit.scale
+    counts = arrays.counted(np.ones(len(resid)), fit.design.freq_weights)
+    share = counts @ (np.abs(resid) <= edge) / counts.sum()
+    used = counts @ hat
+    hat = np.minimum(hat * (fit.df_used / used if used > 0 else 0.0), 0.9 * share)
+    sizes = np.abs(resid) + np.minimum(np.abs(resid), edge) * hat / (share - hat)
+    order = np.argsort(sizes)
+    rank = math.ceil((1 - alpha) * (counts.sum() + 1) - 1e-9)
+    position = int(np.searchsorted(np.cumsum(counts[order]), rank))
+    return float(sizes[order[min(position, len(order) - 1)]]), position < len(order)

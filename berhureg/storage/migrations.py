@@ -1,0 +1,61 @@
+"""The format's number, and the steps that bring an older state up to it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from berhureg.errors import StorageError
+
+FORMAT = 2
+
+_ADDED_IN_2: dict[str, Any] = {
+    "design": {"fingerprints": None, "attached": [], "notes": []},
+}
+"""For each part of a state, the keys that format 1 lacks and the values that it implied."""
+
+
+def migrate(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a state of any known format in the current one."""
+    check_format(state)
+    for upgrade in _UPGRADES[state["format"] - 1 :]:
+        state = upgrade(state)
+    return state
+
+
+def _from_1_to_2(state: dict[str, Any]) -> dict[str, Any]:
+    state = dict(state)
+    if state["kind"] == "results":
+        state |= state.pop("record")
+    if state["kind"] != "bootstrap":
+        state["options"] = state.pop("model")
+        state = _with_added(state, _ADDED_IN_2)
+    if state["kind"] == "results":
+        state["model"] = {part: state.pop(part) for part in ("design", "options")}
+    return state
+
+
+def _with_added(state: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
+    filled = {**added, **state}
+    for key, part in added.items():
+        if isinstance(part, dict) and key in state:
+            filled[key] = _with_added(state[key], part)
+    return filled
+
+
+_UPGRADES = [_from_1_to_2]
+
+
+def check_format(state: Any) -> None:
+    """Raise `StorageError` unless this release can read the state."""
+    found = state.get("format") if isinstance(state, Mapping) else None
+    if type(found) is not int or found < 1:
+        raise StorageError(
+            "This is not a saved berhureg model or result: it has no format number. Load a file "
+            "that save() wrote."
+        )
+    if found > FORMAT:
+        raise StorageError(
+            f"This was saved in format {found} by a newer berhureg, and this release reads formats "
+            f"up to {FORMAT}. Upgrade berhureg."
+        )

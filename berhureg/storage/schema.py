@@ -1,0 +1,99 @@
+"""The keys of the current format, written out, and the values that they stand for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from berhureg.criterion.problem import Constraints
+from berhureg.errors import BerhuregError, StorageError
+from berhureg.fit.covariance import Covariance
+from berhureg.fit.fit_options import FitOptions
+from berhureg.fit.model_options import ModelOptions
+from berhureg.fit.sandwich import CovarianceOptions
+from berhureg.fit.value import Fit, Model, Trace
+from berhureg.inference.resampling import Bootstrap
+from berhureg.storage.design_schema import design_from_state, design_to_state
+from berhureg.storage.migrations import FORMAT, migrate
+from berhureg.tuning.inputs import Tuning
+
+
+class _Record:
+    """A value saved as a dict.
+
+    `keys` are separated by spaces. Each is the name of a field, or ``key:field`` if the field has
+    another name. `parts` gives the schema of each key that is not plain data.
+    """
+
+    def __init__(self, build: Callable[..., Any], keys: str, **parts: _Record) -> None:
+        self.build, self.parts = build, parts
+        self.fields = {key.partition(":")[0]: key.rpartition(":")[2] for key in keys.split()}
+
+    def write(self, value: Any) -> dict[str, Any]:
+        state = {key: getattr(value, field) for key, field in self.fields.items()}
+        for key, part in self.parts.items():
+            state[key] = None if state[key] is None else part.write(state[key])
+        return state
+
+    def read(self, state: dict[str, Any]) -> Any:
+        parts = {key: part.read(state[key]) for key, part in self.parts.items() if state[key]}
+        return self.build(
+            **{field: parts.get(key, state[key]) for key, field in self.fields.items()}
+        )
+
+
+class _Design(_Record):
+    def write(self, value: Any) -> dict[str, Any]:
+        return design_to_state(value)
+
+    def read(self, state: dict[str, Any]) -> Any:
+        return design_from_state(state)
+
+
+_MODEL = _Record(
+    Model,
+    "design options",
+    design=_Design(dict, ""),
+    options=_Record(
+        ModelOptions,
+        "loss penalty M L gamma standardize pilot weights constraints",
+        constraints=_Record(Constraints, "matrix limits equal"),
+    ),
+)
+_FIT = _Record(
+    Fit,
+    """model fit:options params penalty_weights large lam lam2 tau objective duality_gap solver
+    criterion pilot path chosen scale scale_se sigma df_used has_constant rsquared shrinkage bse
+    covariance notes""",
+    model=_MODEL,
+    fit=_Record(
+        FitOptions,
+        "tuning covariance",
+        tuning=_Record(Tuning, "lams lam2s criterion effective_df folds rule solver seed"),
+        covariance=_Record(CovarianceOptions, "kind groups use_correction shrinkage use_t"),
+    ),
+    path=_Record(Trace, "lam:lams params criterion criterion_se df scale tau gap by_cvxpy"),
+    covariance=_Record(Covariance, "columns centre factor null units"),
+)
+_KINDS = {
+    "model": _MODEL,
+    "results": _FIT,
+    "bootstrap": _Record(Bootstrap, "names params numbers draws failures intercept n_clusters"),
+}
+
+
+def to_state(value: Any) -> dict[str, Any]:
+    """Return a value as plain data that names none of our classes."""
+    kind, schema = next(item for item in _KINDS.items() if item[1].build is type(value))
+    return {"format": FORMAT, "kind": kind, **schema.write(value)}
+
+
+def from_state(state: dict[str, Any]) -> Any:
+    """Rebuild a value from a state in any known format."""
+    try:
+        state = migrate(state)
+        return _KINDS[state["kind"]].read(state)
+    except BerhuregError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise StorageError(f"The saved state is damaged or incomplete: {error!r}.") from error

@@ -1,0 +1,95 @@
+"""The limits of the search for λ: which one bears on a choice, and whether it can move."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion.losses import Huber
+from berhureg.tuning.evidence import CONTENT, WIDE_SHARE, Evidence, Verdict
+from berhureg.tuning.inputs import Tuning
+from berhureg.tuning.paths import Path, one_decade_longer
+from berhureg.tuning.preparation import Prepared
+
+_ROUTINE_DECADES = 4
+_MOST_DECADES = 30
+
+
+class Binding(NamedTuple):
+    """A limit (size, grid, folds or pilot) or None, with the evidence against the choice."""
+
+    limit: str | None = None
+    verdict: Verdict = CONTENT
+
+
+class Limits:
+    """The grid `lams`, and the cap `df_limit` on the fits that information criteria may choose."""
+
+    def __init__(self, prepared: Prepared, tuning: Tuning, lams: np.ndarray) -> None:
+        self.prepared, self.problem, self.tuning = prepared, prepared.problem, tuning
+        nobs = self.problem.nobs
+        self.lams, self.df_limit = lams, nobs / 2 if prepared.n_candidates > nobs / 2 else np.inf
+        self._evidence, self._decades = Evidence(self.problem, prepared.n_candidates), 0
+        self._identified = self.problem.n_free + prepared.n_candidates <= nobs
+
+    def binding(self, path: Path, values: np.ndarray, best: int) -> Binding:
+        """Find the limit that bears on choosing this point by these scores."""
+        chosen, last = path.points[best].coefs, path.points[-1].coefs
+        by_cv = self.tuning.criterion == "cv"
+        if not by_cv and max(path.df) > self.df_limit:
+            verdict = self._evidence.against(chosen)
+            # The criterion cannot tell the chosen fit from the largest that it may choose.
+            margin = values[np.isfinite(values)][-1] - values[best]
+            at_cap = self.problem.nobs * margin < self.problem.loss.degree
+            binds = at_cap or verdict.objects or self._may_be_dense(path, best)
+            return Binding("size", verdict) if binds else Binding()
+        if self.tuning.lams is None:
+            if self._end_is_best(path, best):
+                return Binding("grid")
+            lacks_columns = not last[self.problem.n_free :].all()
+            if lacks_columns and (verdict := self._evidence.against(last)).missing.size:
+                return Binding("grid", verdict)
+        if self.prepared.n_candidates > WIDE_SHARE * self.problem.nobs:
+            verdict = self._evidence.against(chosen)
+            if by_cv and verdict.objects:
+                return Binding("folds", verdict)
+            if self.prepared.pilot and (verdict.missing.size or self._may_be_dense(path, best)):
+                return Binding("pilot", verdict)
+        return Binding()
+
+    def move(self, binding: Binding, df: float) -> bool:
+        """Widen the search if it can be widened. `df` is the size of the fit that was judged."""
+        if binding.limit == "grid" and self._decades < _MOST_DECADES:
+            self.lams, self._decades = one_decade_longer(self.lams), self._decades + 1
+            return True
+        if binding.limit == "size" and self._identified and binding.verdict.objects:
+            # The supported columns count as given, and the cap applies to the rows that they leave.
+            supported = df + len(binding.verdict.missing)
+            raised = supported + (self.problem.nobs - self.problem.n_free - supported) / 2
+            if raised >= self.df_limit + 0.5:
+                self.df_limit = raised
+                return True
+        return False
+
+    def _may_be_dense(self, path: Path, best: int) -> bool:
+        """Without spare rows, what a fit leaves unexplained may be noise or many small effects."""
+        if self._identified or not path.points[0].loss:
+            return False
+        unexplained = (path.points[best].loss / path.points[0].loss) ** (
+            2 / self.problem.loss.degree
+        )
+        return unexplained > 0.5 and self.tuning.lams is None
+
+    def _end_is_best(self, path: Path, best: int) -> bool:
+        """Tell whether the grid's end is best while columns are out or shrinkage still shows."""
+        if best == 0 or best < len(self.lams) - 1:
+            return False
+        problem, (before, last) = self.problem, path.points[-2:]
+        if not last.coefs[problem.n_free :].all() and self._decades < _ROUTINE_DECADES:
+            return True
+        # Huber's shrinkage is in proportion to the scale, and wide data is fitted exactly.
+        if isinstance(problem.loss, Huber) or problem.width >= problem.n_rows:
+            return False
+        inexact = last.loss > problem.exact_squares
+        return inexact and before.loss - last.loss > 0.1 * last.loss / problem.nobs

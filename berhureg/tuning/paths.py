@@ -1,0 +1,65 @@
+"""The grids of λ and λ₂, and the paths of fits along them, solved as far as is asked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from berhureg.criterion.losses import Huber
+from berhureg.criterion.penalties import Family
+from berhureg.execution import Progress
+from berhureg.solvers.path import PathSolver, Point
+from berhureg.tuning.information import DegreesOfFreedom
+from berhureg.tuning.inputs import Tuning
+from berhureg.tuning.preparation import Prepared
+from berhureg.tuning.spectrum import GRID_SIZE, Spectrum
+
+GRID_DEPTH = 1e-4
+
+
+def first_grids(prepared: Prepared, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
+    """Return the user's values of λ and λ₂, or the automatic ones."""
+    problem, null, is_ridge = prepared.problem, prepared.null, prepared.estimator.family.is_ridge
+    lams, lam2s = tuning.lams, tuning.lam2s
+    if problem.width == problem.n_free or prepared.top == 0:
+        return np.zeros(1) if lams is None else lams, np.zeros(1) if lam2s is None else lam2s
+    if lam2s is None or (lams is None and is_ridge):
+        spectrum = Spectrum(problem)
+        # Huber's loss is in the response's units where a sum of squares is in their square.
+        unit = null.spread if isinstance(problem.loss, Huber) and null.spread else 1.0
+        lam2s = spectrum.lam2_grid() / unit if lam2s is None else lam2s
+        lams = spectrum.ridge_grid() / unit if lams is None and is_ridge else lams
+    return prepared.top * np.geomspace(1, GRID_DEPTH, GRID_SIZE) if lams is None else lams, lam2s
+
+
+def one_decade_longer(lams: np.ndarray) -> np.ndarray:
+    """Continue a geometric grid down to a tenth of its end."""
+    steps = round(np.log(0.1) / np.log(lams[-1] / lams[-2]))
+    return np.append(lams, lams[-1] * np.geomspace(1, 0.1, steps + 1)[1:])
+
+
+@dataclass(eq=False)
+class Path:
+    """The fits at one λ₂, with the degrees of freedom of their penalized columns."""
+
+    family: Family
+    lam2: float
+    solver: PathSolver
+    degrees: DegreesOfFreedom
+    points: list[Point] = field(default_factory=list)
+    df: list[float] = field(default_factory=list)
+
+    def solve(self, lams: np.ndarray, df_limit: float, progress: Progress) -> None:
+        """Solve the rest of the grid, up to the first fit beyond `df_limit`."""
+        if self.df and self.df[-1] > df_limit:
+            return
+        unsolved = lams[len(self.points) :].tolist()
+        penalties = [self.family.at(self.solver.norm, lam, self.lam2) for lam in unsolved]
+        progress.expect(len(penalties))
+        for point in self.solver.solve(penalties):
+            self.points.append(point)
+            self.df.append(self.degrees(point))
+            progress.advance()
+            if self.df[-1] > df_limit:
+                break

@@ -1,0 +1,153 @@
+"""Score the paths by a criterion, and choose a point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.losses import Huber
+from berhureg.execution import Progress
+from berhureg.solvers.path import Point, choose_solver
+from berhureg.tuning.cross_validation import CrossValidation, assign_folds, within_one_error
+from berhureg.tuning.information import (
+    DegreesOfFreedom,
+    Reference,
+    first_minimum,
+    information_criterion,
+)
+from berhureg.tuning.inputs import Sample, Tuning
+from berhureg.tuning.limits import Binding, Limits
+from berhureg.tuning.paths import Path, first_grids
+from berhureg.tuning.preparation import Prepared
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The chosen path and point, and the evidence for them."""
+
+    prepared: Prepared
+    lams: np.ndarray
+    path: Path
+    chosen: int
+    criterion: str | None
+    values: np.ndarray
+    errors: np.ndarray
+    side_gap: float
+    """The worst duality gap in the pilot, the folds and the other paths."""
+    binding: Binding
+
+    @property
+    def point(self) -> Point:
+        """The chosen fit."""
+        return self.path.points[self.chosen]
+
+
+class Search:
+    """Holds the paths and their scores, which have a row per λ₂ and a column per λ."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        prepared: Prepared,
+        tuning: Tuning,
+        n_jobs: int | None,
+        progress: Progress,
+    ) -> None:
+        self.sample, self.prepared, self.problem = sample, prepared, prepared.problem
+        self.tuning, self.n_jobs, self.progress = tuning, n_jobs, progress
+        lams, self.lam2s = first_grids(prepared, tuning)
+        self.limits = Limits(prepared, tuning, lams)
+        self.criterion = tuning.criterion if self.problem.width > self.problem.n_free else None
+        self.folds = assign_folds(self.problem.n_rows, tuning) if self.criterion == "cv" else None
+        n_paths = len(self.lam2s) * (1 if self.folds is None else self.folds.max() + 2)
+        self.solver = choose_solver(tuning.solver, self.problem, n_paths * len(lams))
+        self.paths = [self._new_path(lam2) for lam2 in self.lam2s]
+        self.values, self.errors = np.zeros((2, len(self.lam2s), 0))
+        self.side_gap = prepared.pilot.gap if prepared.pilot else 0.0
+
+    def run(self) -> Estimate:
+        """Score the grid, move the limits while they bind, and choose."""
+        while True:
+            row, best = self._best()
+            path = self._solved(self.paths[row])
+            has_choice = self.criterion and len(self.limits.lams) > 1
+            binding = self.limits.binding(path, self.values[row], best) if has_choice else Binding()
+            if not self.limits.move(binding, path.df[best]):
+                break
+        if self.tuning.rule == "1se" and self.criterion == "cv":
+            best = within_one_error(self.values[row], self.errors[row], best)
+        gaps = [point.gap for other in self.paths if other is not path for point in other.points]
+        solved = slice(len(path.points))
+        values = self.values[row, solved] if self.criterion else np.full(len(path.points), np.nan)
+        return Estimate(
+            prepared=self.prepared,
+            lams=self.limits.lams[solved],
+            path=path,
+            chosen=best,
+            criterion=self.criterion,
+            values=values,
+            errors=self.errors[row, solved],
+            side_gap=max([self.side_gap, *gaps]),
+            binding=binding,
+        )
+
+    def _new_path(self, lam2: float) -> Path:
+        solver, family = self.prepared.path_solver(self.solver), self.prepared.estimator.family
+        return Path(family, lam2, solver, DegreesOfFreedom(self.problem, self.tuning.effective_df))
+
+    def _solved(self, path: Path) -> Path:
+        """Solve the rest of the grid; an automatic one only until the fits are inadmissible."""
+        stops = self.tuning.lams is None and self.criterion != "cv"
+        path.solve(self.limits.lams, self.limits.df_limit if stops else np.inf, self.progress)
+        return path
+
+    def _best(self) -> tuple[int, int]:
+        """Bring the scores up to date, and return the row and the column of the best."""
+        if self.criterion == "cv":
+            self._cross_validate()
+        else:
+            self._score_by_information()
+        tolerance = 1e-10 * (np.abs(self.values.min()) if self.criterion == "cv" else 1.0)
+        return divmod(first_minimum(self.values.ravel(), tolerance), self.values.shape[1])
+
+    def _reference(self) -> tuple[Point, float]:
+        """Return the least penalized admissible fit and its degrees of freedom."""
+        path = self._solved(self.paths[0])
+        last = max((i for i, df in enumerate(path.df) if df <= self.limits.df_limit), default=0)
+        return path.points[last], path.df[last]
+
+    def _score_by_information(self) -> None:
+        self.values = np.full((len(self.lam2s), len(self.limits.lams)), np.inf)
+        self.errors = np.full(self.values.shape, np.nan)
+        if self.criterion is None:
+            return
+        reference = Reference.of(self.problem, *self._reference())
+        for values, path in zip(self.values, map(self._solved, self.paths), strict=True):
+            df, candidates = np.array(path.df), self.prepared.n_candidates
+            scored = information_criterion(
+                self.criterion, self.problem, path.points, df, candidates, reference
+            )
+            values[: len(df)] = np.where(df <= max(self.limits.df_limit, df.min()), scored, np.inf)
+
+    @cached_property
+    def _validation(self) -> CrossValidation:
+        assert self.folds is not None
+        problem, (point, df) = self.problem, self._reference()
+        if isinstance(problem.loss, Huber):
+            spread = Reference.of(problem, point, df).spread
+        else:
+            resid = problem.residuals(point.coefs)
+            spread = arrays.median_spread(resid, problem.freq, skip=round(df) + problem.n_free)
+        fitted = self.sample.exog @ self.prepared.standardized.coordinates.params(point.coefs)
+        estimator = self.prepared.estimator
+        return CrossValidation(self.sample, estimator, self.folds, self.solver, fitted, spread)
+
+    def _cross_validate(self) -> None:
+        unscored = self.limits.lams[self.values.shape[1] :]
+        scores = self._validation.scores(unscored, self.lam2s, self.n_jobs, self.progress)
+        self.values = np.hstack([self.values, scores.mean])
+        self.errors = np.hstack([self.errors, scores.error])
+        self.side_gap = max(self.side_gap, scores.worst_gap)
