@@ -12,7 +12,7 @@ from berhureg.design import caller_namespace, design_from_arrays, design_from_fo
 from berhureg.execution import Progress
 from berhureg.fit import checks
 from berhureg.fit.fit_options import FitKeywords, resolve_fit_options
-from berhureg.fit.model_options import ModelKeywords, RowKeywords, resolve_model_options
+from berhureg.fit.model_options import ModelKeywords, RowKeywords
 from berhureg.fit.steps import make_fit
 from berhureg.fit.value import Model
 from berhureg.results import PenalizedHuberResults
@@ -45,6 +45,14 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         frees the fit from the data's units. Coefficients are reported in your units either way.
     pilot : {"auto", "unpenalized", "ridge", "elastic-net"}
         The fit from which adaptive penalties take their weights.
+    select : {"columns", "terms"}
+        With ``"terms"`` a factor, a spline or an interaction enters or leaves as a whole, and the
+        fitted values do not depend on reference levels or contrasts.
+    groups : array_like or dict, optional
+        For arrays: a label per column of `exog`. Columns that share one are selected as a term.
+    resistant : bool
+        Whether to set aside first the rows that do not follow the majority, such as those with
+        a mistyped predictor.
     penalty_weights : dict, Series or array_like, optional
         The weights, by name or one per column other than the intercept, in place of the pilot.
         A weight of 0 leaves a column unpenalized and ``inf`` leaves it out.
@@ -88,7 +96,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     ) -> None:
         rows = checks.resolve(RowKeywords, {"missing": "raise", **options})
         design = design_from_arrays(endog, exog, intercept=intercept, **rows)
-        self._value = Model(design, resolve_model_options(design, loss, options))
+        self._value = Model.of(design, loss, options)
 
     @classmethod
     @checks.takes(ModelKeywords)
@@ -183,7 +191,7 @@ def _from_formula(formula: str, data: Any, loss: str, options: Mapping[str, Any]
     # Above this frame are the public function, its keyword check, and then the user.
     namespace, rows = caller_namespace(2), checks.resolve(RowKeywords, options)
     design = design_from_formula(formula, data, namespace=namespace, **rows)
-    return Model(design, resolve_model_options(design, loss, options))
+    return Model.of(design, loss, options)
 
 
 @checks.takes(ModelKeywords)

@@ -197,7 +197,9 @@ def _lower_bound(
         limited = (ridge == 0) & (dual * shrink > lam)
         shrink[limited] = lam[limited] / dual[limited]
         if ridge.any():
-            over = np.maximum(shrink[:, None] * np.abs(gradient) - lam[:, None] * norm.weights, 0)
+            over = np.maximum(
+                shrink[:, None] * norm.magnitudes(gradient) - lam[:, None] * norm.weights, 0
+            )
             conjugate = (over * over @ norm.penalized) / np.where(ridge > 0, 4 * ridge, np.inf)
 
     bound = shrink * linear - conjugate

@@ -9,6 +9,7 @@ from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from berhureg.criterion.arrays import submatrix
+from berhureg.criterion.groups import Turn
 from berhureg.criterion.penalties import Bend
 
 _DAMPING = 1e-13
@@ -43,12 +44,23 @@ class DenseCurvature:
         """Add a penalty's Hessian."""
         if bend is None:
             return self
+        if bend.turn is not None:
+            turn = bend.turn.on(columns)
+            return self.turned(turn).bent(bend._replace(turn=None), columns).turned(turn)
         diagonal = bend.diagonal[columns]
         matrix = self.matrix.copy()
         if bend.downdate is not None:
             matrix = rank_one_update(matrix, -1.0, bend.downdate[columns])
         matrix.ravel()[:: len(columns) + 1] += diagonal
         return DenseCurvature(matrix, self.units + diagonal)
+
+    def turned(self, turn: Turn) -> DenseCurvature:
+        """Express the Hessian in reflected coordinates."""
+        return DenseCurvature(turn.both_sides(self.matrix), turn.groups.rms(self.units))
+
+    def solve_bent(self, bend: Bend | None, columns: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Solve with a penalty's Hessian added."""
+        return self.bent(bend, columns).solve(right)
 
     def stiffened(self, rows: np.ndarray) -> DenseCurvature:
         """Add ``rows' rows``."""
@@ -90,11 +102,22 @@ class FactoredCurvature:
         self.downdate = np.zeros(len(units)) if downdate is None else downdate
 
     def bent(self, bend: Bend | None, columns: np.ndarray) -> FactoredCurvature:
-        """Add a penalty's Hessian."""
+        """Add a penalty's Hessian that needs no turn."""
         if bend is None:
             return self
         downdate = None if bend.downdate is None else bend.downdate[columns]
         return FactoredCurvature(self.root, self.units, bend.diagonal[columns], downdate)
+
+    def turned(self, turn: Turn) -> FactoredCurvature:
+        """Express a loss's Hessian in reflected coordinates."""
+        return FactoredCurvature(turn(self.root), turn.groups.rms(self.units))
+
+    def solve_bent(self, bend: Bend | None, columns: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Solve with a penalty's Hessian added."""
+        if bend is None or bend.turn is None:
+            return self.bent(bend, columns).solve(right)
+        turn = bend.turn.on(columns)
+        return turn(self.turned(turn).bent(bend, columns).solve(turn(right.T).T).T).T
 
     def stiffened(self, rows: np.ndarray) -> FactoredCurvature:
         """Add ``rows' rows``."""
@@ -113,11 +136,11 @@ class FactoredCurvature:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Apply the inverse to a vector or to a matrix's columns, by Woodbury's identity."""
-        plain, (turned, remaining) = self._woodbury.solve(right), self._turned
+        plain, (turned, remaining) = self._woodbury.solve(right), self._correction
         return plain + np.multiply.outer(turned, self.downdate @ plain / remaining)
 
     @cached_property
-    def _turned(self) -> tuple[np.ndarray, float]:
+    def _correction(self) -> tuple[np.ndarray, float]:
         """The two parts of Sherman and Morrison's correction for the downdate."""
         turned = self._woodbury.solve(self.downdate) if self.downdate.any() else self.downdate
         return turned, max(1 - float(self.downdate @ turned), _DAMPING)
@@ -128,9 +151,10 @@ class FactoredCurvature:
 
     def hat_trace(self, bend: Bend | None, columns: np.ndarray) -> float:
         """Return the trace of the hat matrix when a penalty is added to this loss's Hessian."""
-        whole = self.bent(bend, columns)
-        turned, remaining = whole._turned
-        return whole._woodbury.hat_trace() + float(np.sum((self.root @ turned) ** 2)) / remaining
+        loss = self.turned(bend.turn.on(columns)) if bend and bend.turn else self
+        whole = loss.bent(bend, columns)
+        turned, remaining = whole._correction
+        return whole._woodbury.hat_trace() + float(np.sum((loss.root @ turned) ** 2)) / remaining
 
 
 class _Woodbury:

@@ -12,16 +12,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from berhureg.criterion.groups import Groups, Turn
+
 
 class Bend(NamedTuple):
     """Derivatives of what a penalty adds to ``λ·Σ w|β|``, which is smooth away from ``β = 0``.
 
-    The Hessian is ``diag(diagonal) - outer(downdate, downdate)``.
+    The Hessian is ``diag(diagonal) - outer(downdate, downdate)``, in the coordinates that `turn`
+    leads to if there is one.
     """
 
     gradient: np.ndarray
     diagonal: np.ndarray
     downdate: np.ndarray | None = None
+    turn: Turn | None = None
 
 
 class WeightedL1:
@@ -44,6 +48,14 @@ class WeightedL1:
         part.weights, part.penalized = self.weights[columns], self.penalized[columns]
         part.inverse = self.inverse[columns]
         return part
+
+    def magnitudes(self, values: np.ndarray) -> np.ndarray:
+        """Return the size that the norm sees in each entry, which is 0 where it is left out."""
+        return np.abs(values)
+
+    def alignment(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return, for each entry, a number that is negative if the way between them passes 0."""
+        return first * second
 
     def value(self, coefs: np.ndarray) -> np.ndarray:
         """Evaluate the norm."""
@@ -140,6 +152,77 @@ class BerHu(WeightedL1):
         return value, [beyond >= sizes - self.L * tau]
 
 
+class Grouped(WeightedL1):
+    """Another norm, with the root mean square of ``β``'s group in place of each ``|β|``.
+
+    Around the lasso that is the group lasso, ``Σ w·√k·‖β_g‖`` over groups of ``k`` columns.
+    """
+
+    def __init__(self, base: WeightedL1, labels: np.ndarray) -> None:
+        super().__init__(base.weights)
+        self.base, self.groups, self.separable = base, Groups(labels), base.separable
+
+    def restricted(self, columns: np.ndarray) -> Grouped:
+        """Return the same norm on some whole groups."""
+        return Grouped(self.base.restricted(columns), self.groups.labels[columns])
+
+    def magnitudes(self, values: np.ndarray) -> np.ndarray:
+        """Return the root mean square of each entry's group."""
+        return self.groups.rms(values)
+
+    def alignment(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the inner product over each entry's group."""
+        return self.groups.total(first * second)
+
+    def value(self, coefs: np.ndarray) -> np.ndarray:
+        """Evaluate the norm."""
+        return self.base.value(self.magnitudes(coefs))
+
+    def dual(self, gradient: np.ndarray) -> np.ndarray:
+        """Evaluate the dual norm."""
+        return self.base.dual(self.magnitudes(gradient))
+
+    def escape(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the direction of steepest descent out of ``β = 0``."""
+        sizes = self.magnitudes(gradient)
+        return self.base.escape(sizes) * gradient / np.where(sizes > 0, sizes, 1.0)
+
+    def bend(self, coefs: np.ndarray, lam: float) -> Bend:
+        """Differentiate the whole norm, on axes along and across each group's direction."""
+        groups, sizes = self.groups, self.magnitudes(coefs)
+        along = self.base.bend(sizes, lam) or Bend(*np.zeros((2, len(sizes))))
+        across = (lam * self.weights + along.gradient) / np.where(sizes > 0, sizes, np.inf)
+        turn, downdate = groups.turn_to(coefs), along.downdate
+        if downdate is not None:
+            downdate = downdate * np.sqrt(groups.widths) * np.sign(turn(coefs)) * groups.leads
+        return Bend(across * coefs, np.where(groups.leads, along.diagonal, across), downdate, turn)
+
+    def tau(self, coefs: np.ndarray) -> np.ndarray:
+        """Return the concomitant parameter, NaN for a norm that has none."""
+        return self.base.tau(self.magnitudes(coefs))
+
+    def large(self, coefs: np.ndarray) -> np.ndarray:
+        """Mark the groups that the norm treats quadratically."""
+        return self.base.large(self.magnitudes(coefs))
+
+    def conic(self, cp: Any, coefs: Any) -> tuple[Any, list[Any]]:
+        """Write the norm with a second-order cone for each group."""
+        groups, sizes = self.groups, cp.Variable(len(self.groups.starts), nonneg=True)
+        value, needed = self.base.conic(cp, sizes[groups.labels])
+        for width in np.unique(groups.widths[self.penalized]):
+            starts = np.flatnonzero(groups.leads & self.penalized & (groups.widths == width))
+            members = cp.vstack([coefs[starts + offset] for offset in range(width)])
+            needed.append(cp.SOC(math.sqrt(width) * sizes[groups.labels[starts]], members))
+        return value, needed
+
+
+def by_groups(norm: WeightedL1, labels: np.ndarray | None) -> WeightedL1:
+    """Make a norm act on the groups that `labels` define, if any has several columns."""
+    if labels is None or not (labels[1:] == labels[:-1]).any():
+        return norm
+    return Grouped(norm, labels)
+
+
 class Penalty(NamedTuple):
     """``lam·norm(β) + ridge·Σβ²`` over the penalized coefficients."""
 
@@ -165,7 +248,7 @@ class Penalty(NamedTuple):
         diagonal = 2 * self.ridge * self.norm.penalized
         if bend is None:
             return Bend(diagonal * coefs, diagonal)
-        return Bend(bend.gradient + diagonal * coefs, bend.diagonal + diagonal, bend.downdate)
+        return Bend(bend.gradient + diagonal * coefs, bend.diagonal + diagonal, *bend[2:])
 
 
 @dataclass(frozen=True)
@@ -187,6 +270,11 @@ class Family:
     pilot: str | None = None
     wide_pilot: str | None = None
     penalizes: bool = True
+
+    @property
+    def selects(self) -> bool:
+        """Whether the penalty sets coefficients to 0."""
+        return self.norm is not None
 
     @property
     def is_ridge(self) -> bool:

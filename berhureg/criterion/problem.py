@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,7 +37,8 @@ class Problem:
     """Minimise ``loss(response - matrix @ coefs)`` plus a penalty on all but the first columns.
 
     Precision weights are already multiplied into the rows. `rounding` is each column's error
-    relative to its length, where the data came in less than double precision.
+    relative to its length, where the data came in less than double precision. Adjacent columns
+    with the same label in `groups` are selected together.
     """
 
     response: np.ndarray
@@ -47,6 +48,7 @@ class Problem:
     freq: np.ndarray | None = None
     constraints: Constraints | None = None
     rounding: np.ndarray | None = None
+    groups: np.ndarray | None = None
 
     @property
     def n_rows(self) -> int:
@@ -145,15 +147,17 @@ class Problem:
 
     def on_columns(self, columns: np.ndarray | slice) -> Problem:
         """Return the problem on some columns, the free ones included, without constraints."""
-        return self._sibling(
-            self.matrix[:, columns], self.n_free, arrays.take(self.rounding, columns)
-        )
+        return self._sibling(columns, self.n_free)
 
     def unpenalized(self) -> Problem:
         """Return the problem in which every column is free, without constraints."""
-        return self._sibling(self.matrix, self.width, self.rounding)
+        return self._sibling(slice(None), self.width)
 
-    def _sibling(self, matrix: np.ndarray, n_free: int, rounding: np.ndarray | None) -> Problem:
-        sibling = replace(self, matrix=matrix, n_free=n_free, constraints=None, rounding=rounding)
+    def _sibling(self, columns: np.ndarray | slice, n_free: int) -> Problem:
+        rounding, groups = (arrays.take(part, columns) for part in (self.rounding, self.groups))
+        matrix = self.matrix[:, columns]
+        sibling = Problem(
+            self.response, matrix, n_free, self.loss, self.freq, None, rounding, groups
+        )
         sibling.__dict__["unit"] = self.unit  # a median over all rows, the same for both
         return sibling

@@ -3,6 +3,14 @@
 from berhureg.design.encoding.design import Design, NewRows
 from berhureg.design.encoding.from_arrays import design_from_arrays
 from berhureg.design.encoding.from_formula import design_from_formula
+from berhureg.design.encoding.margins import term_margins
 from berhureg.design.formula.scope import caller_namespace
 
-__all__ = ["Design", "NewRows", "caller_namespace", "design_from_arrays", "design_from_formula"]
+__all__ = [
+    "Design",
+    "NewRows",
+    "caller_namespace",
+    "design_from_arrays",
+    "design_from_formula",
+    "term_margins",
+]

@@ -37,17 +37,17 @@ class Option(NamedTuple):
 
 
 @functools.cache
-def declared(keywords: type) -> dict[str, tuple[Any, Option]]:
-    """Return the type and the `Option` of each keyword in a ``TypedDict``."""
+def declared(keywords: type) -> dict[str, Option]:
+    """Return the `Option` of each keyword in a ``TypedDict``."""
     hints = get_type_hints(keywords, include_extras=True)
-    return {name: get_args(hint) for name, hint in hints.items()}
+    return {name: get_args(hint)[1] for name, hint in hints.items()}
 
 
 def resolve(keywords: type, given: Mapping[str, Any]) -> dict[str, Any]:
     """Fill in the defaults of the declared keywords, and check each value by itself."""
     return {
         name: option.check(name, given.get(name, option.default))
-        for name, (_, option) in declared(keywords).items()
+        for name, option in declared(keywords).items()
     }
 
 
@@ -57,9 +57,11 @@ def takes(keywords: type, **defaults: Any) -> Callable[[Callable[P, T]], Callabl
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         signature = inspect.signature(function)
         *parameters, _ = signature.parameters.values()
-        for name, (kind, option) in declared(keywords).items():
-            details = {"default": defaults.get(name, option.default), "annotation": kind}
-            parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, **details))
+        for name, option in declared(keywords).items():
+            default = defaults.get(name, option.default)
+            parameters.append(
+                inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+            )
         function.__dict__["__signature__"] = signature.replace(parameters=parameters)
         return known_keywords(function)
 

@@ -9,7 +9,7 @@ import numpy as np
 from berhureg.criterion.arrays import split_spectrum
 from berhureg.criterion.problem import Problem
 from berhureg.fit.sandwich import Sandwich
-from berhureg.tuning.standardize import Coordinates
+from berhureg.tuning.coordinates import Coordinates
 
 _ESTIMABLE = 1e-6
 
@@ -45,9 +45,8 @@ class Covariance:
     def of(cls, sandwich: Sandwich, problem: Problem, coordinates: Coordinates) -> Covariance:
         """Carry a sandwich over from the problem's coordinates."""
         part = coordinates.restricted(sandwich.columns)
-        units = np.sqrt(problem.nobs / problem.column_squares[sandwich.columns]) / np.abs(
-            part.sizes
-        )
+        lengths = np.sqrt(problem.column_squares[sandwich.columns] / problem.nobs)
+        units = 1 / np.abs(part.sizes) / (lengths if part.mix is None else 1.0)
         null = part.centred(sandwich.null.T).T
         null /= np.linalg.norm(null / units[:, None], axis=0)
         return cls(part.columns, part.centre, part.centred(sandwich.factor.T).T, null, units)

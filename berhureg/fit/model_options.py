@@ -17,7 +17,8 @@ from berhureg.design.formula.linear_statements import Statement, read_statements
 from berhureg.errors import InputError, check_choice, listing
 from berhureg.fit import checks
 from berhureg.fit.checks import Option
-from berhureg.tuning.inputs import Estimator
+from berhureg.fit.term_options import weights_by_term, whole_terms
+from berhureg.tuning.inputs import Estimator, Terms
 from berhureg.tuning.pilots import PILOTS
 from berhureg.tuning.preparation import check_feasible
 
@@ -43,6 +44,9 @@ class ModelKeywords(RowKeywords, total=False):
     gamma: Annotated[float, Option(1.0, checks.positive_number)]
     standardize: Annotated[bool, Option(True, checks.flag)]
     pilot: Annotated[str, Option("auto", checks.one_of(PILOTS))]
+    select: Annotated[str, Option("columns", checks.one_of(("columns", "terms")))]
+    groups: Annotated[Mapping[Any, Hashable] | ArrayLike | None, Option()]
+    resistant: Annotated[bool, Option(False, checks.flag)]
     penalty_weights: Annotated[Mapping[Any, float] | ArrayLike | None, Option()]
     unpenalized: Annotated[Hashable | Sequence[Hashable] | None, Option()]
     bounds: Annotated[Mapping[Any, tuple[float | None, float | None]] | None, Option()]
@@ -61,6 +65,8 @@ class ModelOptions:
         One per design column: 0 if unpenalized, infinite if left out.
     constraints
         With the bounds among them.
+    terms
+        None if columns are selected one by one.
     """
 
     loss: str
@@ -72,6 +78,8 @@ class ModelOptions:
     pilot: str | None
     weights: np.ndarray
     constraints: Constraints | None
+    terms: Terms | None
+    resistant: bool
 
     @property
     def family(self) -> Family:
@@ -89,6 +97,7 @@ class ModelOptions:
             weights=self.weights,
             pilot=self.pilot,
             constraints=self.constraints,
+            terms=self.terms if self.family.penalizes else None,
         )
 
 
@@ -97,11 +106,18 @@ def resolve_model_options(design: Design, loss: str, keywords: Mapping[str, Any]
     given = checks.resolve(ModelKeywords, keywords)
     penalty, own_weights = given["penalty"], given["penalty_weights"]
     adaptive = FAMILIES[penalty].pilot is not None and own_weights is None
+    weights, terms = _weights(design, penalty, own_weights, given["unpenalized"]), None
+    if given["select"] == "terms" or given["groups"] is not None:
+        terms = whole_terms(design)
+        weights = weights_by_term(design, terms, weights)
     return ModelOptions(
         loss=check_choice("loss", loss, ("ls", "huber")),
-        **{name: given[name] for name in ("penalty", "M", "L", "gamma", "standardize")},
+        **{
+            name: given[name] for name in ("penalty", "M", "L", "gamma", "standardize", "resistant")
+        },
         pilot=given["pilot"] if adaptive else None,
-        weights=_weights(design, penalty, own_weights, given["unpenalized"]),
+        weights=weights,
+        terms=terms,
         constraints=_constraints(design, given["bounds"], given["constraints"]),
     )
 

@@ -16,7 +16,7 @@ from berhureg.criterion.losses import Huber
 from berhureg.criterion.penalties import Bend
 from berhureg.criterion.problem import Problem
 from berhureg.solvers.path import Point
-from berhureg.tuning.information import DegreesOfFreedom, active_columns, binding_rows
+from berhureg.tuning.information import DegreesOfFreedom, binding_rows
 
 COV_TYPES = ("oracle", "HC0", "HC1", "HC2", "HC3", "cluster")
 _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
@@ -52,11 +52,14 @@ class Sandwich(NamedTuple):
 
 
 def sandwich(
-    problem: Problem, point: Point, resid: np.ndarray, options: CovarianceOptions
+    problem: Problem,
+    point: Point,
+    columns: np.ndarray,
+    resid: np.ndarray,
+    options: CovarianceOptions,
 ) -> Sandwich:
-    """Estimate the covariance at a fitted point."""
-    columns, nobs = active_columns(problem, point.coefs), problem.nobs
-    shrinkage = options.shrinkage
+    """Estimate the covariance of the `columns` in the model at a fitted point."""
+    nobs, shrinkage = problem.nobs, options.shrinkage
     if shrinkage is None:
         is_ridge = point.penalty.ridge > 0 and not point.penalty.lam
         shrinkage = is_ridge or len(columns) >= nobs
@@ -210,7 +213,7 @@ class _WideBread:
         self.weights = weights = arrays.counted(bending, self.freq)
         units = weights.mean() * problem.column_squares[columns]
         loss = FactoredCurvature(self.design * np.sqrt(weights)[:, None], units)
-        self.solved = loss.bent(bend, columns).solve(self.design.T)
+        self.solved = loss.solve_bent(bend, columns, self.design.T)
         self.df, self.null = float(weights @ self.row_forms()), np.zeros((len(columns), 0))
 
     def around(self, weights: np.ndarray) -> np.ndarray:

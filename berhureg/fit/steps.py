@@ -15,6 +15,7 @@ from berhureg.fit.goodness import r_squared, spans_constant
 from berhureg.fit.notes import issue_notes
 from berhureg.fit.sandwich import CovarianceOptions, Sandwich, sandwich, scale_error
 from berhureg.fit.value import Fit, Model, Trace
+from berhureg.tuning.information import active_columns
 from berhureg.tuning.procedure import estimate
 from berhureg.tuning.search import Estimate
 
@@ -27,11 +28,24 @@ def make_fit(
         found = estimate(model.sample, model.options.estimator(), options.tuning, n_jobs, progress)
         problem = found.prepared.problem
         resid = problem.residuals(found.point.coefs)
-        cover = sandwich(problem, found.point, resid, options.covariance)
+        columns = found.prepared.standardized.coordinates.with_margins(
+            active_columns(problem, found.point)
+        )
+        cover = sandwich(problem, found.point, columns, resid, options.covariance)
         noise = _noise(model, found, resid, cover)
         path = _trace(found, noise["has_constant"])
         errors = _errors(found, cover)
-        fit = Fit(model, options, **_choice(found, path), **noise, **errors, notes=[])
+        fit = Fit(
+            model,
+            options,
+            **_choice(found, path),
+            **noise,
+            **errors,
+            notes=[],
+            bundles=[],
+            ridge=0.0,
+            rejected=None,
+        )
         return replace(fit, notes=issue_notes(fit, found, resid))
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from berhureg.criterion.certificate import CONVERGED_GAP
 from berhureg.design import Design
 from berhureg.fit.covariance import Covariance
 from berhureg.fit.fit_options import FitOptions
-from berhureg.fit.model_options import ModelOptions
+from berhureg.fit.model_options import ModelOptions, resolve_model_options
+from berhureg.fit.term_options import with_groups
 from berhureg.tuning.inputs import Sample
 
 
@@ -21,6 +24,12 @@ class Model:
 
     design: Design
     options: ModelOptions
+
+    @classmethod
+    def of(cls, design: Design, loss: str, keywords: Mapping[str, Any]) -> Model:
+        """Match the user's keywords to a design."""
+        design = with_groups(design, keywords.get("groups"))
+        return cls(design, resolve_model_options(design, loss, keywords))
 
     @property
     def sample(self) -> Sample:
@@ -51,7 +60,7 @@ class Fit:
 
     `berhureg.PenalizedHuberResults` describes the fields that it shows under the same names.
     `large` marks BerHu's large group, `chosen` is the position on the path, and `df_used` counts
-    the constant too.
+    the constant too. After the second stage, `ridge` is its level and the path is the first's.
     """
 
     model: Model
@@ -79,6 +88,9 @@ class Fit:
     bse: np.ndarray
     covariance: Covariance
     notes: list[str]
+    bundles: list[list[int]]
+    ridge: float
+    rejected: np.ndarray | None
 
     @property
     def design(self) -> Design:
@@ -89,6 +101,20 @@ class Fit:
     def selected(self) -> np.ndarray:
         """Marks the non-zero coefficients, the intercept aside."""
         return (self.params != 0) & self.design.slopes
+
+    @property
+    def in_model(self) -> np.ndarray:
+        """Marks the columns that are selected or unpenalized, or a margin of such a term."""
+        return np.isin(np.arange(len(self.params)), self.covariance.columns)
+
+    @property
+    def selected_terms(self) -> dict[str, tuple[int, ...]]:
+        """The terms with a column in the model, the intercept aside, and all their columns."""
+        by_terms = self.model.options.terms is not None
+        inside = set(
+            np.flatnonzero(self.in_model & self.design.slopes if by_terms else self.selected)
+        )
+        return {name: at for name, at in self.design.terms.items() if not inside.isdisjoint(at)}
 
     @property
     def converged(self) -> bool:

@@ -89,6 +89,16 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
         return list(self._value.design.names[self._value.selected])
 
     @property
+    def selected_terms(self) -> list[str]:
+        """The terms, or the `groups`, that have a column in the model; the intercept aside."""
+        return list(self._value.selected_terms)
+
+    @property
+    def bundles(self) -> list[list[str]]:
+        """After `relax`, the sets of selected columns that the data cannot tell apart."""
+        return [list(self._value.design.names[columns]) for columns in self._value.bundles]
+
+    @property
     def large_group(self) -> list[str]:
         """The selected columns that BerHu penalizes quadratically."""
         return list(self._value.design.names[self._value.large])

@@ -17,8 +17,8 @@ from berhureg.criterion.penalties import Bend, Penalty
 from berhureg.solvers.states import State
 
 RELATIVE_TOLERANCE = 1e-9
-_SMOOTH_TOLERANCE = 1e-11
-_STALLS_ALLOWED = 4
+SMOOTH_TOLERANCE = 1e-11
+STALLS_ALLOWED = 4
 _POLISH_BELOW = 5e3
 
 
@@ -48,7 +48,7 @@ def minimize(state: State, penalty: Penalty) -> State:
         return state
     thresholds = penalty.lam * norm.weights
     kinked = thresholds > 0
-    rounding = np.where(kinked, state.rounding, _SMOOTH_TOLERANCE) * problem.gradient_units
+    rounding = np.where(kinked, state.rounding, SMOOTH_TOLERANCE) * problem.gradient_units
     precision = 1 / (RELATIVE_TOLERANCE * thresholds + rounding)
     joint_entry = penalty.lam > 0 and not norm.separable
 
@@ -61,27 +61,31 @@ def minimize(state: State, penalty: Penalty) -> State:
         if joint_entry and now.bend is None:
             # At β = 0 no single coefficient can tell whether it should enter.
             errors = np.where(kinked, 0.0, errors)
-            if errors.max() <= 1 or stalls >= _STALLS_ALLOWED:
+            if errors.max() <= 1 or stalls >= STALLS_ALLOWED:
                 if norm.dual(state.gradient) <= penalty.lam * (1 + RELATIVE_TOLERANCE):
                     break
-                now, record, stalls = judge(_leave_origin(state, penalty)), np.inf, 0
+                now, record, stalls = judge(leave_origin(state, penalty)), np.inf, 0
                 continue
-        elif now.error <= 1 or stalls >= _STALLS_ALLOWED:
+        elif now.error <= 1 or stalls >= STALLS_ALLOWED:
             break
         record = min(record, now.error)
         cautious = cautious or state.floored
 
         # Next to the minimum the last Hessian is as good as a new one, and already factored.
         if not polishing:
-            columns = _working_columns(now, errors, kinked, cautious)
+            columns = working_columns(
+                np.logical_or(now.signs, ~kinked), errors, cautious, state.floored
+            )
             curvature = state.curvature(columns).bent(now.bend, columns)
         signs = np.where(now.signs, now.signs, np.sign(now.pull)) * kinked
         descent = (now.pull - signs * thresholds)[columns]
         step = np.zeros(problem.width)
-        step[columns] = _step(curvature, descent, state.coefs[columns], signs[columns], cautious)
+        step[columns] = signed_step(
+            curvature, descent, state.coefs[columns], signs[columns], cautious
+        )
         first_slope = -float(descent @ step[columns])
         if not first_slope < 0:
-            stalls, polishing = stalls if polishing else _STALLS_ALLOWED, False
+            stalls, polishing = stalls if polishing else STALLS_ALLOWED, False
             continue
 
         trial = judge(state.moved(step))
@@ -96,7 +100,7 @@ def minimize(state: State, penalty: Penalty) -> State:
         converging = trial.error <= max(gain * record, 1) and trial.state.scale < 1.2 * state.scale
         if last_slope > -1e-9 * first_slope and not converging:
             slope = _total_slope(state, penalty, step, linear, now.bend)
-            length = _find_root(slope, first_slope, last_slope, 1e-9 if state.floored else 1e-3)
+            length = find_root(slope, first_slope, last_slope, 1e-9 if state.floored else 1e-3)
             trial, cautious = judge(state.moved(length * step)), length < 0.3
         else:
             cautious = False
@@ -112,17 +116,16 @@ def _is_nearly_done(now: _Conditions, before: _Conditions, columns: np.ndarray) 
     return bool(close and not now.state.floored and np.count_nonzero(now.signs) == len(columns))
 
 
-def _working_columns(
-    now: _Conditions, errors: np.ndarray, kinked: np.ndarray, cautious: bool
+def working_columns(
+    present: np.ndarray, errors: np.ndarray, cautious: bool, floored: bool
 ) -> np.ndarray:
     """Choose the coefficients to solve for: those in the model, and the keenest to enter."""
-    present = np.logical_or(now.signs, ~kinked)
     entering = (errors > 1) & ~present
     count = np.count_nonzero(entering)
     if count > 1 or (count and cautious):
         # Letting coefficients in before the others have settled makes them go in and out.
         settled = errors.max(where=present, initial=0.0) if cautious else 0.0
-        room = 1 if now.state.floored else 8
+        room = 1 if floored else 8
         room += int(np.count_nonzero(present)) // (4 if cautious else 1)
         if count > room:
             settled = max(settled, np.partition(errors[entering], -room)[-room])
@@ -130,16 +133,25 @@ def _working_columns(
     return (present | entering).nonzero()[0]
 
 
-def _step(
-    curvature: Curvature, descent: np.ndarray, coefs: np.ndarray, signs: np.ndarray, cautious: bool
+def signed_step(
+    curvature: Curvature,
+    descent: np.ndarray,
+    coefs: np.ndarray,
+    signs: np.ndarray,
+    cautious: bool,
+    leaders: np.ndarray | slice = slice(None),
 ) -> np.ndarray:
-    """Decrease the quadratic model without letting a coefficient change sign."""
+    """Decrease the quadratic model without letting a coefficient change sign.
+
+    Where a coefficient stops at 0, so do those that name it in `leaders`.
+    """
     step = curvature.solve(descent)
     crossed = (coefs + step) * signs < 0
     if not np.count_nonzero(crossed):
         return step
 
     def pinned_at_zero(pinned: np.ndarray) -> np.ndarray:
+        pinned = pinned[leaders]
         step, kept = np.where(pinned, -coefs, 0.0), (~pinned).nonzero()[0]
         step[kept] = curvature.on(kept).solve((descent - curvature.times(step))[kept])
         return step
@@ -156,7 +168,11 @@ def _step(
         return step
 
     lengths = np.divide(-coefs, step, out=np.full(len(coefs), np.inf), where=crossed)
-    short = np.where(lengths <= lengths.min() * (1 + 1e-12), -coefs, lengths.min() * step)
+    first = lengths <= lengths.min() * (1 + 1e-12)
+    short = np.where(first, -coefs, lengths.min() * step)
+    if not isinstance(leaders, slice):
+        whole = np.where(first[leaders], -coefs, short)
+        short = whole if decrease(whole) > 0.1 * decrease(short) else short
     for _ in range(0 if cautious else 4):
         pinned |= crossed
         step = pinned_at_zero(pinned)
@@ -178,7 +194,7 @@ def _total_slope(
     return slope
 
 
-def _find_root(
+def find_root(
     slope: Callable[[float], float], first: float, last: float, tolerance: float
 ) -> float:
     """Find where an increasing slope, `first` at 0 and `last` at 1, changes sign."""
@@ -198,7 +214,7 @@ def _find_root(
     return float(brentq(remembered, low, high, xtol=1e-300, rtol=tolerance, disp=False))
 
 
-def _leave_origin(state: State, penalty: Penalty) -> State:
+def leave_origin(state: State, penalty: Penalty) -> State:
     """Minimise along the ray on which the criterion falls fastest from ``β = 0``."""
     direction = penalty.norm.escape(state.gradient)
     direction /= np.abs(direction / state.problem.coef_units).max()
@@ -211,7 +227,7 @@ def _leave_origin(state: State, penalty: Penalty) -> State:
         step = length * direction
         slope = _total_slope(state, penalty, step, length * cost, None)
         if (last := slope(1.0)) > 0:
-            return state.moved(_find_root(slope, length * first, last, 1e-3) * step)
+            return state.moved(find_root(slope, length * first, last, 1e-3) * step)
         if last > 0.5 * length * first:
             break
         length *= 4

@@ -10,7 +10,7 @@ import numpy as np
 
 from berhureg.criterion import arrays
 from berhureg.criterion.certificate import Certificate, certify
-from berhureg.criterion.penalties import Penalty
+from berhureg.criterion.penalties import Penalty, WeightedL1
 from berhureg.criterion.problem import Problem, Solution
 from berhureg.solvers.band import start_state
 from berhureg.solvers.newton import RELATIVE_TOLERANCE
@@ -57,8 +57,8 @@ def fit_null(problem: Problem) -> NullFit:
 class NewtonPath:
     """Solves penalties in decreasing order, each from the one before."""
 
-    def __init__(self, problem: Problem, null: NullFit, ties: Ties) -> None:
-        self.problem, self.null, self.ties = problem, null, ties
+    def __init__(self, problem: Problem, norm: WeightedL1, null: NullFit, ties: Ties) -> None:
+        self.problem, self.norm, self.null, self.ties = problem, norm, null, ties
         self.screens = problem.width > max(_WORKING_SET_FROM, problem.n_rows / 20)
         self.working = np.arange(problem.width) < (problem.n_free if self.screens else np.inf)
         self.gradient = null.gradient
@@ -67,7 +67,7 @@ class NewtonPath:
     def restart(self, solution: Solution, penalty: Penalty | None) -> None:
         """Continue from this solution."""
         self.last, self.last_penalty = solution, penalty
-        self.working = self.working | (solution.coefs != 0)
+        self.working = self.norm.magnitudes(1.0 * (self.working | (solution.coefs != 0))) > 0
         self.state: State | None = None
         self.trail: list[tuple[float, np.ndarray]] = []
 
@@ -109,12 +109,12 @@ class NewtonPath:
         if self.null.is_optimal(penalty):
             return np.zeros(len(gradient), dtype=bool)
         limits = ease * (1 + RELATIVE_TOLERANCE) * penalty.lam * penalty.norm.weights
-        return (np.abs(gradient) > limits) & ~self.working
+        return (penalty.norm.magnitudes(gradient) > limits) & ~self.working
 
     def _admit(self, gradient: np.ndarray, penalty: Penalty, ease: float) -> None:
         """Enlarge the working set by the columns with the strongest pull."""
         candidates = np.flatnonzero(self._missing(gradient, penalty, ease))
-        keenness = np.abs(gradient[candidates]) * penalty.norm.inverse[candidates]
+        keenness = (penalty.norm.magnitudes(gradient) * penalty.norm.inverse)[candidates]
         room = _FIRST_WORKING_SET + int(np.count_nonzero(self.last.coefs))
         spare = np.count_nonzero(self.working) >= 3 * room
         if spare and ease == 0.5:
@@ -141,7 +141,7 @@ class NewtonPath:
                 self.state = start_state(part, self.last.coefs[columns], self.last.scale, floor)
             level = penalty.lam or penalty.ridge
             solution, self.state = solve_point(
-                self._predicted(self.state, level), Penalty(norm, penalty.lam, penalty.ridge)
+                self._predicted(self.state, level, norm), Penalty(norm, penalty.lam, penalty.ridge)
             )
             self._remember(level, self.state.coefs)
             if not whole:
@@ -157,7 +157,7 @@ class NewtonPath:
         turned = trail and np.count_nonzero(np.logical_xor(trail[-1][1], coefs))
         self.trail = [*trail[-1 if turned else -_PREDICTOR_DEGREE :], (level, coefs)]
 
-    def _predicted(self, state: State, level: float) -> State:
+    def _predicted(self, state: State, level: float, norm: WeightedL1) -> State:
         """Extrapolate the last solutions to the next level, which saves a Newton step."""
         if state.floored:
             floor = first_floor(state.problem)
@@ -170,5 +170,5 @@ class NewtonPath:
         lagrange = [math.prod([(level - b) / (a - b) for b in levels if b != a]) for a in levels]
         coefs = solutions[-1]
         step = np.dot(lagrange, solutions) - coefs
-        step = np.where((coefs + step) * coefs > 0, step, -coefs)
+        step = np.where(norm.alignment(coefs + step, coefs) > 0, step, -coefs)
         return state.moved(step, first_floor(state.problem, state.scale))

@@ -101,7 +101,7 @@ class PathSolver:
 
     @cached_property
     def _newton(self) -> NewtonPath:
-        return NewtonPath(self.problem, self.null, self.ties)
+        return NewtonPath(self.problem, self.norm, self.null, self.ties)
 
     @cached_property
     def _conic(self) -> ConicProgram:
@@ -167,8 +167,9 @@ class PathSolver:
         pull = counted(problem.score(rough), problem.freq) @ problem.matrix
         if problem.constraints is not None:
             pull -= rough.multipliers @ problem.constraints.matrix
-        slack = (penalty.lam * self.norm.weights - np.abs(pull)) / problem.gradient_units
-        zero = (np.abs(rough.coefs) / problem.coef_units < slack) & self.norm.penalized
+        size = self.norm.magnitudes
+        slack = (penalty.lam * self.norm.weights - size(pull)) / size(problem.gradient_units)
+        zero = (size(rough.coefs) / size(problem.coef_units) < slack) & self.norm.penalized
         return rough._replace(coefs=np.where(zero, 0.0, rough.coefs))
 
     def _solve_in_row_space(self, penalties: Sequence[Penalty]) -> Iterator[Point]:
@@ -176,7 +177,7 @@ class PathSolver:
         problem, n_free = self.problem, self.problem.n_free
         basis, triangle = np.linalg.qr(problem.matrix[:, n_free:].T)
         matrix = np.hstack([problem.matrix[:, :n_free], triangle.T])
-        small = replace(problem, matrix=matrix, rounding=None)
+        small = replace(problem, matrix=matrix, rounding=None, groups=None)
         norm = WeightedL1(1.0 * (np.arange(small.width) >= n_free))
         solver = PathSolver(small, norm, self.solver)
         points = solver.solve([penalty._replace(norm=norm) for penalty in penalties])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from berhureg.criterion.groups import Groups
 from berhureg.criterion.problem import Problem, Solution
 
 _TOLERANCE = 1e-11
@@ -22,6 +23,8 @@ class Ties:
         probe = np.sin(np.arange(1.0, len(sample) + 1) ** 2)
         marks = np.abs(probe @ sample)
         order = problem.n_free + np.argsort(marks[problem.n_free :])
+        if problem.groups is not None:
+            order = order[Groups(problem.groups).widths[order] == 1]
         apart = np.diff(marks[order]) > _TOLERANCE * len(sample) * sizes[order[1:]]
         if apart.all():
             return

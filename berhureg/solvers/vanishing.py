@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from berhureg.criterion.penalties import Penalty
+from berhureg.criterion.penalties import Grouped, Penalty
 from berhureg.criterion.problem import Problem, Solution
+from berhureg.solvers.group_newton import minimize_groups
 from berhureg.solvers.newton import minimize
 from berhureg.solvers.states import State
 
@@ -29,13 +30,14 @@ def first_floor(problem: Problem, scale: float = 0.0) -> float:
 def solve_point(state: State, penalty: Penalty) -> tuple[Solution, State]:
     """Minimise from `state`. Returns the solution, and a warm start for the next level."""
     problem = state.problem
-    state = first = minimize(state, penalty)
+    descend = minimize_groups if penalty.lam and isinstance(penalty.norm, Grouped) else minimize
+    state = first = descend(state, penalty)
     while state.floored:
         step = _step_to_zero_floor(state, penalty)
         if _is_limit(state, penalty, step) or state.floor < _LAST_FLOOR * problem.unit:
             return Solution(state.coefs + step, 0.0, state.score(), state.multipliers), first
         lower = state.moved((1 - _FLOOR_RATIO) * step, _FLOOR_RATIO * state.floor)
-        state = minimize(lower, penalty)
+        state = descend(lower, penalty)
     return Solution(state.coefs, state.scale, None, state.multipliers), state
 
 
@@ -53,13 +55,15 @@ def solve_with_score(state: State, penalty: Penalty) -> Solution:
 def _step_to_zero_floor(state: State, penalty: Penalty) -> np.ndarray:
     coefs = state.coefs
     kinked = penalty.lam * penalty.norm.weights > 0
-    columns = np.flatnonzero((coefs != 0) | ~kinked)
+    magnitudes = penalty.norm.magnitudes
+    columns = np.flatnonzero((magnitudes(coefs) > 0) | ~kinked)
     step = np.zeros(len(coefs))
-    curvature = state.curvature(columns).bent(penalty.bend(coefs), columns)
-    step[columns] = curvature.solve(state.inlier_pull()[columns])
+    pull = state.inlier_pull()[columns]
+    step[columns] = state.curvature(columns).solve_bent(penalty.bend(coefs), columns, pull)
     # What vanishes with the floor is 0 in the limit.
-    rounding = 1e-4 * np.abs(step) + 1e-13 * state.problem.coef_units
-    vanishes = (np.abs(coefs + step) <= rounding) | (kinked & ((coefs + step) * coefs < 0))
+    rounding = 1e-4 * magnitudes(step) + 1e-13 * magnitudes(state.problem.coef_units)
+    crosses = kinked & (penalty.norm.alignment(coefs + step, coefs) < 0)
+    vanishes = (magnitudes(coefs + step) <= rounding) | crosses
     return np.where(vanishes, -coefs, step)
 
 

@@ -11,6 +11,11 @@ FORMAT = 2
 
 _ADDED_IN_2: dict[str, Any] = {
     "design": {"fingerprints": None, "attached": [], "notes": []},
+    "options": {"terms": None, "resistant": False},
+    "fit": {"tuning": {"relax": False}},
+    "bundles": [],
+    "ridge": 0.0,
+    "rejected": None,
 }
 """For each part of a state, the keys that format 1 lacks and the values that it implied."""
 

@@ -15,7 +15,7 @@ from berhureg.fit.value import Fit, Model, Trace
 from berhureg.inference.resampling import Bootstrap
 from berhureg.storage.design_schema import design_from_state, design_to_state
 from berhureg.storage.migrations import FORMAT, migrate
-from berhureg.tuning.inputs import Tuning
+from berhureg.tuning.inputs import Terms, Tuning
 
 
 class _Record:
@@ -56,7 +56,8 @@ _MODEL = _Record(
     design=_Design(dict, ""),
     options=_Record(
         ModelOptions,
-        "loss penalty M L gamma standardize pilot weights constraints",
+        "loss penalty M L gamma standardize pilot weights constraints terms resistant",
+        terms=_Record(Terms, "labels composite"),
         constraints=_Record(Constraints, "matrix limits equal"),
     ),
 )
@@ -64,12 +65,12 @@ _FIT = _Record(
     Fit,
     """model fit:options params penalty_weights large lam lam2 tau objective duality_gap solver
     criterion pilot path chosen scale scale_se sigma df_used has_constant rsquared shrinkage bse
-    covariance notes""",
+    covariance notes bundles ridge rejected""",
     model=_MODEL,
     fit=_Record(
         FitOptions,
         "tuning covariance",
-        tuning=_Record(Tuning, "lams lam2s criterion effective_df folds rule solver seed"),
+        tuning=_Record(Tuning, "lams lam2s criterion effective_df folds rule solver seed relax"),
         covariance=_Record(CovarianceOptions, "kind groups use_correction shrinkage use_t"),
     ),
     path=_Record(Trace, "lam:lams params criterion criterion_se df scale tau gap by_cvxpy"),

@@ -32,7 +32,7 @@ class DegreesOfFreedom:
         count = float(np.count_nonzero(point.coefs[problem.n_free :]))
         if not count or (problem.constraints is None and not self.effective):
             return count
-        columns = active_columns(problem, point.coefs)
+        columns = active_columns(problem, point)
         rules = binding_rows(problem, point.coefs)[:, columns]
         bound = int(np.linalg.matrix_rank(rules)) if rules.size else 0
         if not self.effective:
@@ -48,9 +48,10 @@ class DegreesOfFreedom:
         return max(trace - bound, 0.0)
 
 
-def active_columns(problem: Problem, coefs: np.ndarray) -> np.ndarray:
+def active_columns(problem: Problem, point: Point) -> np.ndarray:
     """Return the free columns and the selected ones."""
-    return np.flatnonzero((coefs != 0) | (np.arange(problem.width) < problem.n_free))
+    selected = point.penalty.norm.magnitudes(point.coefs) > 0
+    return np.flatnonzero(selected | (np.arange(problem.width) < problem.n_free))
 
 
 def binding_rows(problem: Problem, coefs: np.ndarray) -> np.ndarray:

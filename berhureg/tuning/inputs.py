@@ -60,6 +60,29 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
+class Terms:
+    """The terms that enter and leave as wholes.
+
+    Attributes
+    ----------
+    labels
+        For each design column, the position of its term's first column.
+    composite
+        A list for each term that is more than one plain column: its label, then its margins'.
+        A term comes after its margins.
+    """
+
+    labels: np.ndarray
+    composite: list[list[int]]
+
+    def closure(self, marked: np.ndarray) -> np.ndarray:
+        """Extend marks on design columns to their whole terms, and to those terms' margins."""
+        labels = set(self.labels[marked].tolist())
+        margins = (margin for term in self.composite if term[0] in labels for margin in term)
+        return np.isin(self.labels, [*labels, *margins])
+
+
+@dataclass(frozen=True, eq=False)
 class Estimator:
     """The model's options. `weights` and `constraints` have an entry per design column.
 
@@ -75,13 +98,18 @@ class Estimator:
     weights: np.ndarray
     pilot: str | None
     constraints: Constraints | None
+    terms: Terms | None
 
     @property
     def constrained(self) -> np.ndarray:
         """Mark the design columns that a bound or a constraint names."""
         if self.constraints is None:
             return np.zeros(len(self.weights), dtype=bool)
-        return np.asarray(self.constraints.matrix.any(axis=0))
+        return self.closure(np.asarray(self.constraints.matrix.any(axis=0)))
+
+    def closure(self, marked: np.ndarray) -> np.ndarray:
+        """Extend marks on design columns to all that must be in the model with them."""
+        return marked if self.terms is None else self.terms.closure(marked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,3 +124,4 @@ class Tuning:
     rule: str
     solver: str
     seed: int
+    relax: bool = False

@@ -8,7 +8,7 @@ import numpy as np
 
 from berhureg.criterion import arrays
 from berhureg.criterion.losses import Huber
-from berhureg.criterion.penalties import Family, Penalty, WeightedL1
+from berhureg.criterion.penalties import Family, Penalty, WeightedL1, by_groups
 from berhureg.criterion.problem import Problem
 from berhureg.errors import InputError
 from berhureg.solvers.newton_path import NullFit
@@ -96,7 +96,7 @@ def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
 
 def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
     """The elastic net with equal parts on a standardized response, tuned by BIC."""
-    norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
+    norm = by_groups(WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free)), problem.groups)
     path, degrees = PathSolver(problem, norm, solver, null), DegreesOfFreedom(problem, True)
     evidence = Evidence(problem, problem.width - problem.n_free)
     points: list[Point] = []

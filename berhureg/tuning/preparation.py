@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linprog
 
-from berhureg.criterion.penalties import WeightedL1
+from berhureg.criterion import arrays
+from berhureg.criterion.penalties import WeightedL1, by_groups
 from berhureg.criterion.problem import Constraints, Problem
 from berhureg.errors import InputError
 from berhureg.solvers.newton_path import NullFit, fit_null
@@ -56,20 +57,8 @@ class Prepared:
         return spread
 
     def params(self, coefs: np.ndarray) -> np.ndarray:
-        """Map along the last axis to the user's coefficients, those on a bound exactly on it."""
-        coordinates, constraints = self.standardized.coordinates, self.estimator.constraints
-        params = coordinates.params(coefs)
-        if constraints is None:
-            return params
-        tolerance = self.by_design_column(1e-9 * self.problem.unit / np.abs(coordinates.sizes), 0.0)
-        is_bound = np.count_nonzero(constraints.matrix, axis=1) == 1
-        for row, limit in zip(
-            constraints.matrix[is_bound], constraints.limits[is_bound], strict=True
-        ):
-            column = int(np.flatnonzero(row)[0])
-            bound, values = limit / row[column] + 0.0, params[..., column]
-            params[..., column] = np.where(abs(values - bound) <= tolerance[column], bound, values)
-        return params
+        """Map along the last axis to the user's coefficients."""
+        return self.standardized.params(coefs, self.estimator.constraints)
 
 
 def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
@@ -82,7 +71,7 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     if estimator.pilot and len(weights) and null.gradient[n_free:].any() and null.spread > 0:
         pilot_solver = "cvxpy" if solver == "cvxpy" else "newton"
         pilot = fit_pilot(estimator.pilot, estimator.family, problem, null, pilot_solver)
-        sizes = _pilot_sizes(pilot, problem, estimator.constrained[columns[n_free:]])
+        sizes = _pilot_sizes(pilot, problem, estimator, columns[n_free:])
         weights = _adaptive_weights(sizes, estimator)
 
     finite = np.isfinite(weights)
@@ -94,12 +83,9 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     if estimator.standardize and len(weights):
         weights = weights * np.mean(1 / weights)
 
-    if estimator.constraints is not None:
-        check_feasible(estimator.constraints, standardized.coordinates.columns)
-        constraints = standardized.coordinates.pull_back(estimator.constraints)
-        constrained = replace(standardized.problem, constraints=constraints)
-        standardized = replace(standardized, problem=constrained)
+    standardized = constrained(standardized, estimator.constraints)
     norm = estimator.family.make_norm(np.append(np.zeros(n_free), weights), estimator.L)
+    norm = by_groups(norm, standardized.problem.groups)
     missing = columns[list(pilot.missing if pilot else ())]
     if pilot and pilot.stands_in:
         estimator = replace(estimator, pilot="ridge")  # a fold has fewer rows to show the need
@@ -107,17 +93,36 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     return Prepared(estimator, standardized, norm, null, pilot, len(finite), screened_out)
 
 
-def _pilot_sizes(pilot: Pilot, problem: Problem, constrained: np.ndarray) -> np.ndarray:
+def constrained(standardized: Standardized, constraints: Constraints | None) -> Standardized:
+    """Put the user's constraints on a problem."""
+    if constraints is None:
+        return standardized
+    check_feasible(constraints, standardized.coordinates.columns)
+    pulled_back = standardized.coordinates.pull_back(constraints)
+    return replace(standardized, problem=replace(standardized.problem, constraints=pulled_back))
+
+
+def _pilot_sizes(
+    pilot: Pilot, problem: Problem, estimator: Estimator, columns: np.ndarray
+) -> np.ndarray:
     """Return the magnitudes of the pilot's coefficients, of which a 0 leaves the column out.
 
-    The pilot ignores constraints, so it may not rule out a column that they name. Such a column
-    counts as the pilot's weakest, or as one standard error from 0 if that is less.
+    The pilot ignores constraints, so it may not rule out a column that they name, nor a margin of
+    a term that it keeps. Such a column counts as the pilot's weakest, or as one standard error
+    from 0 if that is less.
     """
-    units = problem.coef_units[problem.n_free :]
-    effects = np.abs(pilot.slopes) / units
+    groups = arrays.take(problem.groups, slice(problem.n_free, None))
+    magnitudes = by_groups(WeightedL1(np.ones(len(columns))), groups).magnitudes
+    sizes, units = (
+        magnitudes(pilot.slopes),
+        1 / magnitudes(1 / problem.coef_units[problem.n_free :]),
+    )
+    effects = sizes / units
     kept = effects > 1e-12 * max(effects.max(), 1e-2)
     weakest = effects.min(where=kept, initial=1 / math.sqrt(problem.nobs))
-    return np.where(kept, np.abs(pilot.slopes), constrained * weakest * units)
+    needed = estimator.constrained
+    needed[columns[kept]] = True
+    return np.where(kept, sizes, estimator.closure(needed)[columns] * weakest * units)
 
 
 def _adaptive_weights(sizes: np.ndarray, estimator: Estimator) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Put a sample in well-conditioned coordinates, and map coefficients back.
+"""Put a sample in well-conditioned coordinates.
 
 Columns are centred if there is an intercept. The free ones are made orthonormal, and the penalized
 ones are scaled and made orthogonal to them. Only the scaling changes the estimate.
@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -16,7 +15,10 @@ from scipy.linalg import solve_triangular
 from berhureg.criterion import arrays
 from berhureg.criterion.problem import Constraints, Problem
 from berhureg.errors import InputError
+from berhureg.tuning.collinearity import Precision, independent_columns
+from berhureg.tuning.coordinates import Coordinates, on_scaled_columns
 from berhureg.tuning.inputs import Estimator, Sample
+from berhureg.tuning.term_bases import orthonormalize_terms
 
 _ROUNDING = 1e-14
 """Variation below this share of a column's mean is rounding error."""
@@ -24,85 +26,6 @@ _COLLINEAR = 1e-9
 _ROUNDING_MARGIN = 3.0
 """A column computed in single precision has been rounded more than once."""
 _LARGEST = 1e140
-
-
-class _Precision(NamedTuple):
-    """For each column: what share of it must be new, its rounding error's length, and its own."""
-
-    tolerances: np.ndarray
-    errors: np.ndarray
-    lengths: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Coordinates:
-    """The map from a problem's coefficients to the user's.
-
-    Attributes
-    ----------
-    columns
-        The design column behind each problem column: the free ones, led by any intercept, first.
-    shifts, sizes
-        Each was shifted and divided by these. The intercept's size is its constant value.
-    free_map
-        Gives the coefficients of the shifted and divided free columns from the problem's.
-    level
-        What was subtracted from the response.
-    """
-
-    n_columns: int
-    columns: np.ndarray
-    has_intercept: bool
-    shifts: np.ndarray
-    sizes: np.ndarray
-    free_map: np.ndarray
-    level: float
-
-    def restricted(self, kept: np.ndarray) -> Coordinates:
-        """Return the map for some problem columns, the free ones included."""
-        return replace(
-            self,
-            columns=self.columns[kept],
-            shifts=self.shifts[kept],
-            sizes=self.sizes[kept],
-            free_map=self.free_map[:, kept],
-        )
-
-    @property
-    def centre(self) -> np.ndarray:
-        """Each column's shift as a multiple of the intercept's column."""
-        return self.shifts / self.sizes[0] if self.has_intercept else self.shifts
-
-    def centred(self, coefs: np.ndarray) -> np.ndarray:
-        """Map, along the last axis, to the coefficients of the shifted columns."""
-        n_free = len(self.free_map)
-        return np.concatenate([coefs @ self.free_map.T, coefs[..., n_free:]], -1) / self.sizes
-
-    def params(self, coefs: np.ndarray) -> np.ndarray:
-        """Map, along the last axis, to the user's coefficients of all design columns."""
-        values = self.centred(coefs)
-        if self.has_intercept:
-            values[..., 0] += self.level / self.sizes[0] - values @ self.centre
-        params = np.zeros((*coefs.shape[:-1], self.n_columns))
-        params[..., self.columns] = values + 0.0
-        return params
-
-    def pull_back(self, constraints: Constraints | None) -> Constraints | None:
-        """Express constraints on the user's coefficients in the problem's."""
-        if constraints is None:
-            return None
-        limits = constraints.limits - constraints.matrix @ self.params(np.zeros(len(self.columns)))
-        scaled = _on_scaled_columns(constraints.matrix[:, self.columns], self.centre, self.sizes)
-        matrix = scaled[:, : len(self.free_map)] @ self.free_map
-        matrix[:, len(self.free_map) :] += scaled[:, len(self.free_map) :]
-        involved = matrix.any(axis=1)
-        if not involved.any():
-            return None
-        return Constraints(matrix[involved], limits[involved], constraints.equal[involved])
-
-
-def _on_scaled_columns(rows: np.ndarray, centre: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    return (rows - rows[:, :1] * centre) / sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +42,22 @@ class Standardized:
         problem, coordinates = self.problem.on_columns(kept), self.coordinates.restricted(kept)
         return replace(self, problem=problem, coordinates=coordinates)
 
+    def params(self, coefs: np.ndarray, constraints: Constraints | None) -> np.ndarray:
+        """Map along the last axis to the user's coefficients, those on a bound exactly on it."""
+        coordinates, params = self.coordinates, self.coordinates.params(coefs)
+        if constraints is None:
+            return params
+        tolerance = np.zeros(coordinates.n_columns)
+        tolerance[coordinates.columns] = 1e-9 * self.problem.unit / np.abs(coordinates.sizes)
+        is_bound = np.count_nonzero(constraints.matrix, axis=1) == 1
+        for row, limit in zip(
+            constraints.matrix[is_bound], constraints.limits[is_bound], strict=True
+        ):
+            column = int(np.flatnonzero(row)[0])
+            bound, values = limit / row[column] + 0.0, params[..., column]
+            params[..., column] = np.where(abs(values - bound) <= tolerance[column], bound, values)
+        return params
+
 
 def standardize(sample: Sample, estimator: Estimator) -> Standardized:
     """Build the unconstrained problem from one copy of the columns that may enter."""
@@ -126,21 +65,31 @@ def standardize(sample: Sample, estimator: Estimator) -> Standardized:
     ranks = np.select([estimator.weights == 0, np.isinf(estimator.weights)], [1, 3], 2)
     if has_intercept:
         ranks[sample.intercept] = 0
-    columns = np.argsort(ranks, kind="stable")[: np.count_nonzero(ranks < 3)]
+    terms, order = estimator.terms, np.arange(len(ranks))
+    if terms is not None:
+        order = np.where(ranks == 2, terms.labels, order)  # a term's columns lie together
+    columns = np.lexsort((order, ranks))[: np.count_nonzero(ranks < 3)]
     n_free = int(np.count_nonzero(ranks < 2))
     matrix, shifts, sizes, constant = _scaled_columns(sample, columns, n_free, estimator)
 
     rules = np.zeros((0, len(columns)))
     if estimator.constraints is not None:
         centre = shifts / sizes[0] if has_intercept else shifts
-        rules = _on_scaled_columns(estimator.constraints.matrix[:, columns], centre, sizes)
+        rules = on_scaled_columns(estimator.constraints.matrix[:, columns], centre, sizes)
     # A column's rounding error, relative to its variation, grows with its mean.
     tolerances = _COLLINEAR + _ROUNDING * np.abs(shifts / sizes)
     lengths = np.sqrt(arrays.column_squares(matrix, freq))
     level_lengths = np.abs(shifts / sizes) * lengths[:1]
     errors = _ROUNDING_MARGIN * sample.rounding[columns] * np.hypot(lengths, level_lengths)
-    precision = _Precision(tolerances, errors, lengths)
-    kept, free_map = _orthogonalize(matrix, freq, n_free, rules, precision, has_intercept)
+    precision = Precision(tolerances, errors, lengths)
+    mix, entangled = None, np.zeros(len(columns), dtype=bool)
+    if terms is not None and terms.composite:
+        mix = orthonormalize_terms(matrix, sample, terms, columns, n_free, precision)
+        rules, entangled = rules @ mix.weights, mix.needs.sum(axis=1) > 1
+        precision = precision._replace(lengths=np.sqrt(arrays.column_squares(matrix, freq)))
+    kept, free_map = _orthogonalize(
+        matrix, freq, n_free, rules, precision, entangled, has_intercept
+    )
     matrix = _compact(matrix, kept)
 
     level = arrays.median(sample.response, freq) if has_intercept else 0.0
@@ -153,10 +102,12 @@ def standardize(sample: Sample, estimator: Estimator) -> Standardized:
     if sample.weights is not None:
         response *= np.sqrt(sample.weights)
 
+    mix = None if mix is None else mix.on(np.flatnonzero(kept), np.flatnonzero(kept))
     coordinates = Coordinates(
-        len(ranks), columns[kept], has_intercept, shifts[kept], sizes[kept], free_map, level
+        len(ranks), columns[kept], has_intercept, shifts[kept], sizes[kept], free_map, level, mix
     )
-    problem = Problem(response, matrix, len(free_map), estimator.loss, freq)
+    groups = None if terms is None else np.where(ranks == 2, order, -1 - order)[columns[kept]]
+    problem = Problem(response, matrix, len(free_map), estimator.loss, freq, groups=groups)
     if errors.any():
         errors[:n_free] = 0.0  # those are now orthonormal
         problem = replace(problem, rounding=errors[kept] / np.sqrt(problem.column_squares))
@@ -224,12 +175,14 @@ def _orthogonalize(
     freq: np.ndarray | None,
     n_free: int,
     rules: np.ndarray,
-    precision: _Precision,
+    precision: Precision,
+    entangled: np.ndarray,
     has_intercept: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Transform `matrix` in place. Returns the columns to keep, and the free columns' map.
 
-    A column is redundant only if the constraints, in `rules`, cannot tell it apart either.
+    A column is redundant only if the constraints, in `rules`, cannot tell it apart either. One
+    that is `entangled` in a term's basis then stays, as zeros.
     """
     n_rows, width = matrix.shape
     nobs = n_rows if freq is None else freq.sum()
@@ -241,11 +194,11 @@ def _orthogonalize(
         return kept, factor * np.eye(n_free, int(kept.sum()))
 
     triangle = arrays.triangular_factor(matrix[:, :n_free], freq)
-    independent = _independent_columns(triangle, precision)
+    independent = independent_columns(triangle, precision)
     if len(independent) < n_free and len(rules):
         spans = np.linalg.norm(rules[:, :n_free], axis=1, keepdims=True)
         triangle = np.vstack([triangle, lengths[0] * rules[:, :n_free] / np.where(spans, spans, 1)])
-        independent = _independent_columns(triangle, precision)
+        independent = independent_columns(triangle, precision)
     kept[:n_free] = np.isin(np.arange(n_free), independent)
     square = arrays.triangular_factor(triangle[:, independent])
     basis = solve_triangular(square, math.sqrt(nobs) * np.eye(len(independent)))
@@ -268,31 +221,9 @@ def _orthogonalize(
         inherited = errors[independent] ** 2 @ (basis @ overlap[independent]) ** 2
         noise = np.sqrt(errors[n_free:] ** 2 + inherited)
         kept[n_free:] = remaining > (tolerances * lengths)[n_free:] + noise
-        kept[n_free:] |= rules[:, n_free:].any(axis=0)
+        penalized[:, entangled[n_free:] & ~kept[n_free:]] = 0.0
+        kept[n_free:] |= rules[:, n_free:].any(axis=0) | entangled[n_free:]
     return kept, np.hstack([basis, -basis @ overlap[independent][:, kept[n_free:]]])
-
-
-def _independent_columns(matrix: np.ndarray, precision: _Precision) -> np.ndarray:
-    """Keep each column that is not a combination of the kept ones before it, as R's lm does."""
-    lengths = np.linalg.norm(matrix, axis=0)
-    basis = np.zeros((min(matrix.shape), len(matrix)))
-    # How much of each column's rounding error each vector of the basis holds.
-    basis_errors = np.zeros((len(basis), matrix.shape[1]))
-    kept: list[int] = []
-    for column in range(matrix.shape[1]):
-        rest, known = matrix[:, column], basis[: len(kept)]
-        error = -(known @ rest) @ basis_errors[: len(kept)]
-        error[column] = precision.errors[column]
-        for _ in range(2):
-            rest = rest - (known @ rest) @ known
-        length = np.linalg.norm(rest)
-        least = precision.tolerances[[*kept, column]].max() * lengths[column]
-        if length > least + np.linalg.norm(error):
-            basis[len(kept)], basis_errors[len(kept)] = rest / length, error / length
-            kept.append(column)
-            if len(kept) == len(basis):
-                break
-    return np.array(kept, dtype=int)
 
 
 def _compact(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -1,0 +1,69 @@
+"""The options that make terms, or groups of an array's columns, enter and leave as wholes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from berhureg.design import Design, term_margins
+from berhureg.design.data.columns import as_series, factorize
+from berhureg.errors import InputError, listing
+from berhureg.tuning.inputs import Terms
+
+
+def with_groups(design: Design, groups: Any) -> Design:
+    """Return the design whose terms are the groups of columns that share a label."""
+    if groups is None:
+        return design
+    given = design.recipe.array_columns
+    if given is None:
+        raise InputError("`groups` is for arrays. With a formula, use select='terms'.")
+    predictors = [name for name in given if name in design.recipe.copied]
+    if isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex):
+        groups = groups.to_dict()
+    if isinstance(groups, Mapping):
+        labels = {design.columns_of(name, "groups")[0]: label for name, label in groups.items()}
+        groups = [labels.get(design.recipe.copied[name], name) for name in predictors]
+    codes, found = factorize(as_series(groups, "groups"))
+    if len(codes) != len(predictors) or (codes < 0).any():
+        raise InputError(
+            f"groups needs a label for each of the {len(predictors):,} columns of exog, and has "
+            f"{np.count_nonzero(codes >= 0):,}. The columns are {listing(predictors)}."
+        )
+    members: list[list[int]] = [[] for _ in found]
+    for name, code in zip(predictors, codes, strict=True):
+        if (column := design.recipe.copied[name]) != design.intercept:
+            members[code].append(column)
+    terms: dict[str, tuple[int, ...]] = {}
+    if design.intercept is not None:
+        terms[design.exog_names[design.intercept]] = (design.intercept,)
+    for label, columns in zip(found, members, strict=True):
+        if columns and terms.setdefault(str(label), tuple(columns)) != tuple(columns):
+            raise InputError(f"groups: two terms would both be named {str(label)!r}. Rename one.")
+    return replace(design, terms=terms)
+
+
+def whole_terms(design: Design) -> Terms:
+    """Label each column with its term, and find the terms' margins."""
+    labels, margins = np.zeros(len(design.exog_names), dtype=int), term_margins(design)
+    for name, columns in design.terms.items():
+        labels[list(columns)] = columns[0]
+        if len(columns) > 1:
+            margins.setdefault(name, [])
+    composite = [[design.terms[n][0] for n in (name, *its)] for name, its in margins.items()]
+    return Terms(labels, composite)
+
+
+def weights_by_term(design: Design, terms: Terms, weights: np.ndarray) -> np.ndarray:
+    """Check that a term's columns are penalized alike. An unpenalized term frees its margins."""
+    if (uneven := weights != weights[terms.labels]).any():
+        name = next(name for name, columns in design.terms.items() if uneven.argmax() in columns)
+        raise InputError(
+            f"The term {name!r} is selected as a whole, so `unpenalized` and `penalty_weights` "
+            "must treat its columns alike. Name the term, not some of its columns."
+        )
+    return np.where(terms.closure(weights == 0) & np.isfinite(weights), 0.0, weights)
