@@ -21,11 +21,13 @@ import berhureg
 OUTPUT = Path(__file__).resolve().parent / "output"
 
 
-def autoregressive_columns(n: int, p: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw standard normal columns in which neighbours have correlation 0.5."""
+def autoregressive_columns(
+    n: int, p: int, rng: np.random.Generator, correlation: float = 0.5
+) -> np.ndarray:
+    """Draw standard normal columns in which neighbours have this correlation."""
     columns = rng.standard_normal((p, n))
     for j in range(1, p):
-        columns[j] = 0.5 * columns[j - 1] + np.sqrt(0.75) * columns[j]
+        columns[j] = correlation * columns[j - 1] + np.sqrt(1 - correlation**2) * columns[j]
     return columns.T
 
 

@@ -64,10 +64,12 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    loss, penalty, M, L, gamma, standardize, pilot, penalty_weights
+    loss, penalty, M, L, gamma, standardize, pilot, penalty_weights, groups, resistant
         As for `berhureg.PenalizedHuber`.
     unpenalized : list, optional
         Names or positions of the columns that always stay in.
+    relax : bool
+        Whether to run the second stage, `berhureg.PenalizedHuberResults.relax`.
     fit_intercept : bool
         Whether to fit an intercept.
     lam, lam2, criterion, df, cv, rule, solver, seed, n_jobs
@@ -111,6 +113,9 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
         solver: str = "newton",
         seed: int = 0,
         n_jobs: int | None = None,
+        groups: Any = None,
+        resistant: bool = False,
+        relax: bool = False,
     ) -> None:
         for name, value in dict(locals()).items():
             if name != "self":
@@ -128,7 +133,9 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
         given = self.get_params()
         model = self._model(matrix, response, _row_weights(sample_weight, len(response)))
         given["cv"] = _fold_labels(given["cv"], matrix, response)
-        self.results_ = model.fit(given["lam"], progress=False, **_among(given, FitKeywords))
+        relax = checks.flag("relax", given["relax"])
+        results = model.fit(given["lam"], progress=False, **_among(given, FitKeywords))
+        self.results_ = results.relax() if relax else results
         params, column = self.results_.params.to_numpy(copy=True), model._value.design.intercept
         self.coef_, self.intercept_ = params[-matrix.shape[1] :], 0.0
         if given["fit_intercept"] and column is not None:
@@ -150,6 +157,10 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
             built._value.design, weights=None, freq_weights=built._value.design.weights
         )
         return built._of(replace(built._value, design=design))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release lacks the options that came later.
+        super().__setstate__({**PenalizedHuberRegressor().get_params(), **state})
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")

@@ -70,6 +70,18 @@ class Problem:
         """The columns' inner products. Not for wide data."""
         return arrays.gram(self.matrix, self.freq)
 
+    def products(self, columns: np.ndarray | list[int]) -> np.ndarray:
+        """Return the inner products of some columns with all columns."""
+        if self.width <= self.n_rows:
+            return self.gram[columns]
+        return arrays.counted(self.matrix[:, columns].T, self.freq) @ self.matrix
+
+    def gram_on(self, columns: np.ndarray) -> np.ndarray:
+        """Return the inner products among some columns, given in increasing order."""
+        if self.width <= self.n_rows:
+            return arrays.submatrix(self.gram, columns)
+        return arrays.gram(self.matrix, self.freq, columns)
+
     @cached_property
     def free_products(self) -> np.ndarray:
         """The inner products of the free columns with all columns."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from berhureg.errors import (
     warn,
 )
 from berhureg.fit.value import Fit
+from berhureg.solvers.path import Point
 from berhureg.tuning.inputs import Tuning
 from berhureg.tuning.search import Estimate
+from berhureg.tuning.standardize import Standardized
 
 _MANY_TIES = 0.4
 _CROWDED = 0.19
@@ -35,34 +38,58 @@ _LIMITS = {
 _Remark = tuple[str, type[BerhuregWarning] | None]
 
 
-def issue_notes(fit: Fit, found: Estimate, resid: np.ndarray) -> list[str]:
-    """Issue the warnings and return all notes."""
+class Final(NamedTuple):
+    """The problem that gave a fit's coefficients, its solution and its residuals."""
+
+    standardized: Standardized
+    point: Point
+    resid: np.ndarray
+
+
+def issue_notes(fit: Fit, final: Final, search: Estimate | None) -> list[str]:
+    """Issue the warnings and return all notes. A second stage comes without its `search`."""
     names = fit.design.names.to_numpy()
+    columns = _column_remarks(final.standardized, names)
     remarks = [
         *((text, None) for text in fit.design.notes),
-        *_convergence_remarks(found),
-        *_tuning_remarks(found, fit.options.tuning),
-        *_limit_remarks(found, names),
-        *_column_remarks(found, names),
-        *_degeneracy_remarks(found, resid, fit.df_used),
+        *_convergence_remarks(final.point, search),
+        *(_tuning_remarks(search, fit.options.tuning) if search else ()),
+        *(_limit_remarks(search, names) if search else ()),
+        *(columns if search else ((text, None) for text, _ in columns)),
+        *_degeneracy_remarks(final, fit.df_used),
         *(_tie_remarks(fit.design) if fit.model.options.loss == "huber" and fit.scale > 0 else ()),
         *_error_remarks(fit),
     ]
     for text, category in remarks:
         if category is not None:
             warn(text, category)
-    return [text for text, _ in remarks]
+    return [text for text, _ in remarks] + list(_factor_notes(fit, final.standardized))
 
 
-def _convergence_remarks(found: Estimate) -> Iterator[_Remark]:
+def _convergence_remarks(point: Point, search: Estimate | None) -> Iterator[_Remark]:
     remedy = "Nearly collinear or badly scaled columns are the usual cause."
-    worst = max(found.side_gap, *(point.gap for point in found.path.points))
-    if found.point.gap > CONVERGED_GAP:
-        text = f"The fit did not converge: its duality gap is {found.point.gap:.1e}, above 1e-6."
+    worst = max(search.side_gap, *(other.gap for other in search.path.points)) if search else 0.0
+    if point.gap > CONVERGED_GAP:
+        text = f"The fit did not converge: its duality gap is {point.gap:.1e}, above 1e-6."
         yield f"{text} {remedy}", ConvergenceWarning
     elif worst > CONVERGED_GAP:
         text = f"Some fits made in choosing lam did not converge (duality gap up to {worst:.1e})."
         yield f"{text} The chosen one did. {remedy}", ConvergenceWarning
+
+
+def _factor_notes(fit: Fit, standardized: Standardized) -> Iterator[str]:
+    design, options = fit.design, fit.model.options
+    if options.terms is not None or not options.family.selects:
+        return
+    dropped = ~fit.in_model & np.isfinite(options.weights)
+    dropped[standardized.constant] = dropped[standardized.aliased] = False
+    coded = {b.start for b in design.recipe.blocks if any(part.coding for part in b.parts)}
+    factors = {name: list(at) for name, at in design.terms.items() if not coded.isdisjoint(at)}
+    if partial := [n for n, at in factors.items() if dropped[at].any() and fit.in_model[at].any()]:
+        yield (
+            f"Only some columns of {listing(partial)} are selected, so the fit depends on the "
+            "reference level. With select='terms' a factor enters or leaves as a whole."
+        )
 
 
 def _tuning_remarks(found: Estimate, tuning: Tuning) -> Iterator[_Remark]:
@@ -91,8 +118,7 @@ def _limit_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
         yield _LIMITS[limit] + lacking * bool(missing.size), None
 
 
-def _column_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
-    standardized = found.prepared.standardized
+def _column_remarks(standardized: Standardized, names: np.ndarray) -> Iterator[_Remark]:
     if standardized.constant.size:
         yield f"Constant, so given coefficient 0: {listing(names[standardized.constant])}.", None
     if standardized.aliased.size:
@@ -100,8 +126,8 @@ def _column_remarks(found: Estimate, names: np.ndarray) -> Iterator[_Remark]:
         yield f"Dropped, as collinear with earlier or unpenalized columns: {dropped}.", DataWarning
 
 
-def _degeneracy_remarks(found: Estimate, resid: np.ndarray, df: float) -> Iterator[_Remark]:
-    problem = found.prepared.problem
+def _degeneracy_remarks(final: Final, df: float) -> Iterator[_Remark]:
+    problem, resid = final.standardized.problem, final.resid
     if not problem.response.any():
         yield "The response is constant: there is nothing to explain.", None
     elif problem.nobs - df < 1e-6:
@@ -114,7 +140,7 @@ def _degeneracy_remarks(found: Estimate, resid: np.ndarray, df: float) -> Iterat
             "trusted, nor the intervals and outliers that rest on it. Compare with ols()."
         )
         yield text, None
-    if found.point.scale == 0:
+    if final.point.scale == 0:
         text = (
             "Huber's scale is 0, as happens with many tied responses, many columns for the rows, "
             "or M <= 1. The fit is by least absolute deviations, and has no standard errors."

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 
 from berhureg.criterion.losses import Huber
+from berhureg.errors import InputError
 from berhureg.execution import Progress, single_threaded
 from berhureg.fit.covariance import Covariance
 from berhureg.fit.fit_options import FitOptions
 from berhureg.fit.goodness import r_squared, spans_constant
-from berhureg.fit.notes import issue_notes
+from berhureg.fit.notes import Final, issue_notes
 from berhureg.fit.sandwich import CovarianceOptions, Sandwich, sandwich, scale_error
 from berhureg.fit.value import Fit, Model, Trace
+from berhureg.solvers.path import Point
+from berhureg.tuning import relaxation
 from berhureg.tuning.information import active_columns
+from berhureg.tuning.inputs import Sample
 from berhureg.tuning.procedure import estimate
 from berhureg.tuning.search import Estimate
 
@@ -26,27 +30,43 @@ def make_fit(
     """Choose the coefficients, measure their uncertainty, and issue any warnings."""
     with single_threaded():
         found = estimate(model.sample, model.options.estimator(), options.tuning, n_jobs, progress)
-        problem = found.prepared.problem
-        resid = problem.residuals(found.point.coefs)
-        columns = found.prepared.standardized.coordinates.with_margins(
-            active_columns(problem, found.point)
+        standardized, point = found.prepared.standardized, found.point
+        columns = standardized.coordinates.with_margins(active_columns(standardized.problem, point))
+        final = Final(standardized, point, standardized.problem.residuals(point.coefs))
+        measured = _uncertainty(model.sample, final, columns, options.covariance)
+        choice = _choice(found, _trace(found, measured["has_constant"]))
+        fit = Fit(model, options, **choice, **measured, rejected=None)
+        return replace(fit, notes=issue_notes(fit, final, found))
+
+
+def relax(fit: Fit) -> Fit:
+    """Run the second stage. The penalty level and the path stay those of the first."""
+    model, options, sample = fit.model, fit.options, fit.model.sample
+    if not model.options.family.selects:
+        raise InputError(
+            f"relax() follows a penalty that selects columns, not penalty={model.options.penalty!r}"
+            ". Call it on a fit by BerHu, the lasso or the elastic net, before any refit()."
         )
-        cover = sandwich(problem, found.point, columns, resid, options.covariance)
-        noise = _noise(model, found, resid, cover)
-        path = _trace(found, noise["has_constant"])
-        errors = _errors(found, cover)
-        fit = Fit(
-            model,
-            options,
-            **_choice(found, path),
-            **noise,
-            **errors,
-            notes=[],
-            bundles=[],
-            ridge=0.0,
-            rejected=None,
+    if options.tuning.relax:
+        return fit
+    with single_threaded():
+        found = relaxation.relax(sample, model.options.estimator(), fit.params)
+        problem, point = found.standardized.problem, found.point
+        final = Final(found.standardized, point, problem.residuals(point.coefs))
+        # As in the first stage, the errors leave out the shrinkage unless they cannot.
+        shrinkage = options.covariance.shrinkage or problem.width >= problem.nobs
+        covariance = replace(options.covariance, shrinkage=shrinkage)
+        relaxed = replace(
+            fit,
+            options=replace(options, tuning=replace(options.tuning, relax=True)),
+            params=found.params,
+            large=np.zeros_like(fit.large),
+            bundles=found.bundles,
+            ridge=point.penalty.ridge,
+            **_solution(point),
+            **_uncertainty(sample, final, np.arange(problem.width), covariance),
         )
-        return replace(fit, notes=issue_notes(fit, found, resid))
+        return replace(relaxed, notes=issue_notes(relaxed, final, None))
 
 
 def refit(fit: Fit, covariance: CovarianceOptions) -> Fit:
@@ -54,7 +74,9 @@ def refit(fit: Fit, covariance: CovarianceOptions) -> Fit:
     weights = np.full(len(fit.params), np.inf)
     weights[fit.covariance.columns] = 0.0
     plain = replace(fit.model.options, penalty="none", pilot=None, weights=weights)
-    tuning = replace(fit.options.tuning, lams=np.zeros(1), lam2s=np.zeros(1), criterion=None)
+    tuning = replace(
+        fit.options.tuning, lams=np.zeros(1), lam2s=np.zeros(1), criterion=None, relax=False
+    )
     options = FitOptions(tuning, replace(covariance, shrinkage=None))
     return make_fit(Model(fit.design, plain), options)
 
@@ -70,9 +92,7 @@ def _choice(found: Estimate, path: Trace) -> dict[str, Any]:
         "lam": float(path.lams[found.chosen]),
         "lam2": float(found.path.lam2),
         "tau": float(path.tau[found.chosen]),
-        "objective": point.objective,
-        "duality_gap": point.gap,
-        "solver": point.solver,
+        **_solution(point),
         "criterion": found.criterion,
         "pilot": prepared.pilot.name if prepared.pilot else None,
         "path": path,
@@ -80,24 +100,36 @@ def _choice(found: Estimate, path: Trace) -> dict[str, Any]:
     }
 
 
-def _noise(model: Model, found: Estimate, resid: np.ndarray, cover: Sandwich) -> dict[str, Any]:
+def _solution(point: Point) -> dict[str, Any]:
+    return {"objective": point.objective, "duality_gap": point.gap, "solver": point.solver}
+
+
+def _uncertainty(
+    sample: Sample, final: Final, columns: np.ndarray, options: CovarianceOptions
+) -> dict[str, Any]:
+    """Measure the noise, and the errors of the problem's `columns` that are in the model."""
+    cover = sandwich(final.standardized.problem, final.point, columns, final.resid, options)
+    return {**_noise(sample, final, cover), **_errors(final, cover)}
+
+
+def _noise(sample: Sample, final: Final, cover: Sandwich) -> dict[str, Any]:
     """Measure what the fit leaves unexplained."""
-    problem, sample = found.prepared.problem, model.sample
+    problem, point, resid = final.standardized.problem, final.point, final.resid
     sigma = problem.spread(resid, cover.noise_df)
     has_constant = spans_constant(sample, problem, cover.columns)
     return {
         "sigma": sigma,
-        "scale": float(found.point.scale if isinstance(problem.loss, Huber) else sigma**2),
-        "scale_se": scale_error(problem, found.point, resid, cover.noise_df),
+        "scale": float(point.scale if isinstance(problem.loss, Huber) else sigma**2),
+        "scale_se": scale_error(problem, point, resid, cover.noise_df),
         "df_used": cover.df,
         "has_constant": has_constant,
         "rsquared": r_squared(sample, problem, resid, sigma, has_constant),
     }
 
 
-def _errors(found: Estimate, cover: Sandwich) -> dict[str, Any]:
+def _errors(final: Final, cover: Sandwich) -> dict[str, Any]:
     """Carry the covariance over to the user's units. What constraints fix has no error."""
-    problem, coordinates = found.prepared.problem, found.prepared.standardized.coordinates
+    problem, coordinates = final.standardized.problem, final.standardized.coordinates
     covariance = Covariance.of(cover, problem, coordinates)
     loadings = covariance.coefficient_loadings()
     fixed = covariance.is_constant(loadings) & (problem.constraints is not None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -87,10 +87,10 @@ class Fit:
     shrinkage: bool
     bse: np.ndarray
     covariance: Covariance
-    notes: list[str]
-    bundles: list[list[int]]
-    ridge: float
     rejected: np.ndarray | None
+    notes: list[str] = field(default_factory=list)
+    bundles: list[list[int]] = field(default_factory=list)
+    ridge: float = 0.0
 
     @property
     def design(self) -> Design:

@@ -58,3 +58,5 @@ def _check_applies(fit: Fit) -> None:
         )
     if model.constraints is not None:
         raise InputError("The grouping bound does not hold under bounds or constraints.")
+    if fit.options.tuning.relax or (model.terms is not None and model.terms.composite):
+        raise InputError("The grouping bound does not hold after relax(), nor for whole terms.")

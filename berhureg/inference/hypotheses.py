@@ -103,7 +103,7 @@ def _wald_statistic(
             f"{law.df + 1:g} clusters cannot test {rank} restrictions jointly, only {law.df:g}, "
             "so there is no statistic. Test fewer, or use another cov_type."
         )
-    elif root.shape[1] < rank and fit.model.options.constraints is None:
+    elif root.shape[1] < rank and fit.model.options.constraints is None and not fit.bundles:
         warn("The data say nothing of part of this hypothesis, so there is no statistic.")
     else:
         return float(np.sum(((matrix @ fit.params - values) @ root) ** 2)), root.shape[1]
@@ -130,7 +130,7 @@ def _loadings(fit: Fit, matrix: np.ndarray) -> np.ndarray:
         raise InputError("The hypothesis cannot be tested: the constraints fix every coefficient.")
     if covariance.factor.any() and covariance.is_constant(loadings, rows).any():
         raise InputError(
-            "The hypothesis cannot be tested: a bound or a constraint fixes its value."
+            "The hypothesis cannot be tested: a bound, a constraint or a bundle fixes its value."
         )
     return loadings
 

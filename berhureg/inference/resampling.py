@@ -15,7 +15,7 @@ from berhureg.errors import BerhuregError, ConvergenceWarning, SolverError, warn
 from berhureg.execution import Progress, run_tasks
 from berhureg.fit.value import Fit
 from berhureg.tuning.inputs import Estimator, Sample, Tuning
-from berhureg.tuning.procedure import estimate
+from berhureg.tuning.procedure import coefficients
 
 _CELLS_PER_TASK = 50_000
 _LARGEST_BATCH = 10
@@ -23,7 +23,10 @@ _LARGEST_BATCH = 10
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """A fit's coefficients, and in `draws` those of each resample that could be fitted."""
+    """A fit's coefficients, and in `draws` those of each resample that could be fitted.
+
+    `terms` has each term's columns, if terms were selected as wholes.
+    """
 
     names: list[str]
     params: np.ndarray
@@ -32,6 +35,7 @@ class Bootstrap:
     failures: dict[str, int]
     intercept: str | None
     n_clusters: int | None
+    terms: dict[str, list[int]] | None
 
     @property
     def n_failed(self) -> int:
@@ -61,6 +65,9 @@ def bootstrap(
         failures=failures,
         intercept=None if design.intercept is None else design.exog_names[design.intercept],
         n_clusters=None if groups is None else int(groups.max()) + 1,
+        terms=None
+        if fit.model.options.terms is None
+        else {n: list(at) for n, at in design.terms.items()},
     )
 
 
@@ -76,6 +83,18 @@ def bootstrap_table(boot: Bootstrap, alpha: float) -> pd.DataFrame:
         "resamples": draws.count(),
     }
     return pd.DataFrame(columns).rename_axis("term")
+
+
+def term_table(boot: Bootstrap) -> pd.DataFrame:
+    """Return how often each term was in the model, and whether it is in the original fit."""
+    terms = boot.terms or {name: [column] for column, name in enumerate(boot.names)}
+    rows = {}
+    for name, columns in terms.items():
+        draws = boot.draws[:, columns]
+        known = ~np.isnan(draws).all(axis=1)
+        share = (np.abs(draws[known]) > 0).any(axis=1).mean() if known.any() else np.nan
+        rows[name] = share, bool(boot.params[columns].any())
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["frequency", "in_fit"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +147,11 @@ class _Resampler:
         if not isinstance(tuning.folds, int):
             tuning = replace(tuning, folds=tuning.folds[rows])
         try:
-            found = estimate(resample, self.estimator, tuning)
+            params, gap = coefficients(resample, self.estimator, tuning)
         except BerhuregError as error:
             return str(error)
-        if found.point.gap > CONVERGED_GAP:
+        if gap > CONVERGED_GAP:
             return "The fit did not converge."
-        params = found.prepared.params(found.point.coefs)
         params[self._unidentified(resample) & ~self._unidentified_in_sample] = np.nan
         return params
 

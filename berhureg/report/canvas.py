@@ -18,8 +18,9 @@ except ImportError as error:
         "Plots need matplotlib, which comes with the 'plot' extra: pip install 'berhureg[plot]'."
     ) from error
 
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+# From Okabe and Ito's and Tol's palettes, which colour-blind readers can tell apart.
 ORANGE, BLUE, GREY, INK = "#D55E00", "#0072B2", "#A6A6A6", "#333333"
+DISTINCT = ["#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#332288", "#56B4E9", "#882255"]
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 32
 

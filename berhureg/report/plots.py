@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from berhureg.criterion import arrays
 from berhureg.errors import InputError
 from berhureg.fit import checks
 from berhureg.fit.value import Fit
 from berhureg.inference.hypotheses import coefficient_table
-from berhureg.inference.resampling import Bootstrap, bootstrap_table
+from berhureg.inference.resampling import Bootstrap, term_table
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
 from berhureg.report.summary import CRITERION_NAMES
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 
 _STANDARDIZED = "coefficient × column's standard deviation"
+_TERM_SIZE = "standard deviation of the term's contribution"
 _LABEL_POINTS = 8
 
 
@@ -53,54 +55,81 @@ def plot_path(fit: Fit, ax: Axes | None, max_labels: int) -> Figure:
 
     max_labels = checks.whole_number("max_labels", max_labels, 0)
     figure, ax = _lambda_axis(fit, ax)
-    path = fit.path
-    columns = np.flatnonzero(path.params.any(axis=0) & fit.design.slopes)
-    curves = path.params[:, columns] * fit.model.sample.deviations(columns)
-    large, selected = fit.large[columns], fit.params[columns] != 0
-    groups = [
-        (large, ORANGE, 1.6, "large group"),
-        (selected & ~large, BLUE, 1.3, "other selected" if large.any() else "selected"),
-        (~selected, GREY, 0.7, "not selected"),
+    names, curves, large, selected = _curves(fit)
+    gap = canvas.line_height(ax, _LABEL_POINTS)
+    room = min(max_labels, int(1 / gap))
+    named = np.arange(len(names)) if len(names) <= room else np.flatnonzero(selected)
+    named = named[np.argsort(-np.abs(curves[fit.chosen, named]), kind="stable")][:room]
+    colours = np.where(selected, BLUE, GREY).astype(object)
+    own = named[selected[named]]
+    own = own[np.argsort(-curves[-1, own], kind="stable")]  # so that neighbours differ
+    colours[own] = np.resize(canvas.DISTINCT, len(own))
+
+    styles = [
+        (large, "-", 1.8, "large group"),
+        (
+            selected & ~large,
+            "--" if large.any() else "-",
+            1.3,
+            "other selected" if large.any() else "selected",
+        ),
+        (~selected, "-", 0.7, "not selected"),
     ]
-    for depth, (members, colour, width, name) in enumerate(groups):
+    for depth, (members, dashes, width, name) in enumerate(styles):
         if count := int(members.sum()):
-            segments = [np.column_stack([path.lams, curve]) for curve in curves.T[members]]
-            lines = LineCollection(segments, colors=colour, label=f"{name} ({count:,})")
+            segments = [np.column_stack([fit.path.lams, curve]) for curve in curves.T[members]]
+            lines = LineCollection(segments, colors=list(colours[members]), linestyles=dashes)
             lines.set(linewidth=width if count <= 50 else 0.5, zorder=1.9 - depth / 10)
             lines.set(rasterized=count > 300, alpha=0.3 if count > 300 else 1.0)
             ax.add_collection(lines)
+            key: dict[str, Any] = {
+                "color": GREY if depth == 2 else INK,
+                "linewidth": width,
+                "linestyle": dashes,
+            }
+            ax.plot([], [], label=f"{name} ({count:,})", **key)
     ax.axhline(0, color=INK, linewidth=0.6)
     ax.autoscale_view()
-    ax.set_xlim(path.lams[0], path.lams[-1])
-    ax.set_ylabel(_STANDARDIZED)
+    ax.set_xlim(fit.path.lams[0], fit.path.lams[-1])
+    ax.set_ylabel(_STANDARDIZED if fit.model.options.terms is None else _TERM_SIZE)
+    if fit.options.tuning.relax:
+        ax.set_xlabel("penalty level λ of the first stage; the selection is the second's")
     _legend_above(ax, "left")
 
-    gap = canvas.line_height(ax, _LABEL_POINTS)
-    room = min(max_labels, int(1 / gap))
-    named = np.arange(len(columns)) if len(columns) <= room else np.flatnonzero(selected)
-    named = named[np.argsort(-np.abs(curves[fit.chosen, named]), kind="stable")][:room]
     low, high = ax.get_ylim()
     ends = (curves[-1, named] - low) / (high - low)
     for position, end, height in zip(named, ends, canvas.spread_out(ends, gap), strict=True):
-        colour = ORANGE if large[position] else BLUE if selected[position] else "#777777"
+        colour = colours[position] if selected[position] else "#777777"
+        arrow = {"arrowstyle": "-", "color": colour, "lw": 0.5, "relpos": (0, 0.5), "shrinkB": 0}
         ax.annotate(
-            canvas.label(fit.design.names[columns[position]]),
+            canvas.label(names[position]),
             (1, end),
             (1.035, height),
             xycoords="axes fraction",
-            arrowprops={
-                "arrowstyle": "-",
-                "color": colour,
-                "lw": 0.5,
-                "relpos": (0, 0.5),
-                "shrinkB": 0,
-            },
+            arrowprops=arrow,
             color=colour,
             fontsize=_LABEL_POINTS,
             va="center",
             **LITERAL,
         )
     return figure
+
+
+def _curves(fit: Fit) -> tuple[pd.Index, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the names and the curves of the columns or terms, and mark the large and selected."""
+    sample, params = fit.model.sample, fit.path.params
+    moving = (params.any(axis=0) | fit.selected) & fit.design.slopes
+    if fit.model.options.terms is None:
+        columns = np.flatnonzero(moving)
+        curves = params[:, columns] * sample.deviations(columns)
+        return fit.design.names[columns], curves, fit.large[columns], fit.selected[columns]
+    terms = {name: list(at) for name, at in fit.design.terms.items() if moving[list(at)].any()}
+    curves = np.zeros((len(params), len(terms)))
+    for position, at in enumerate(terms.values()):
+        products = arrays.gram(sample.centred(sample.exog[:, at]), sample.shares)
+        curves[:, position] = np.sqrt(np.abs(np.sum(params[:, at] @ products * params[:, at], 1)))
+    firsts = [at[0] for at in terms.values()]
+    return pd.Index(terms), curves, fit.large[firsts], pd.Index(terms).isin(fit.selected_terms)
 
 
 def plot_criterion(fit: Fit, ax: Axes | None) -> Figure:
@@ -180,16 +209,17 @@ def plot_coefficients(
 def plot_selection(boot: Bootstrap, ax: Axes | None, max_terms: int) -> Figure:
     """Draw how often each column was selected."""
     max_terms = checks.whole_number("max_terms", max_terms, 1)
-    table = bootstrap_table(boot, 0.05).drop(boot.intercept, errors="ignore")
-    frequency = table["selection_frequency"]
+    table = term_table(boot).drop(boot.intercept, errors="ignore")
+    frequency = table["frequency"]
     shown = frequency.sort_values(ascending=False, kind="stable").iloc[:max_terms]
     figure, ax, rows = _named_rows(ax, shown.index)
-    in_fit = table["coef"][shown.index].to_numpy() != 0
+    in_fit = table["in_fit"][shown.index].to_numpy(dtype=bool)
     for members, colour, name in ((in_fit, BLUE, "in the fit"), (~in_fit, GREY, "not in the fit")):
         if members.any():
             ax.barh(rows[members], shown[members], height=0.7, color=colour, label=name)
     ax.set_xlim(0, 1)
-    ax.set_xlabel(f"share of {len(boot.draws):,} resamples that selected the column")
+    unit = "column" if boot.terms is None else "term"
+    ax.set_xlabel(f"share of {len(boot.draws):,} resamples that selected the {unit}")
     if len(shown):
         _legend_above(ax, "right")
     if len(shown) < len(frequency):

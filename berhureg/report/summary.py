@@ -55,7 +55,7 @@ def _loss_name(fit: Fit) -> str:
 
 def _overview(fit: Fit, title: str | None) -> Table:
     design, model, family = fit.design, fit.model.options, fit.model.options.family
-    robust = model.loss == "huber"
+    robust, by_terms = model.loss == "huber", model.terms is not None
     left = [("Loss:", _loss_name(fit)), ("Penalty:", model.penalty)]
     if fit.pilot:
         left.append(("Pilot:", fit.pilot))
@@ -63,7 +63,9 @@ def _overview(fit: Fit, title: str | None) -> Table:
         left += [("Lambda:", f"{fit.lam:.4g}"), ("Chosen by:", _how_chosen(fit))]
     if family.has_lam2:
         left.append(("Lambda2:", f"{fit.lam2:.4g}"))
-    if not math.isnan(fit.tau):
+    if fit.options.tuning.relax:
+        left.append(("Relaxed, with ridge:", f"{fit.ridge:.4g}"))
+    elif not math.isnan(fit.tau):
         left.append(("Tau:", f"{fit.tau:.4g}"))
     gap = f"{fit.duality_gap:.0e}" if fit.duality_gap >= 1e-8 else "< 1e-8"
     left += [
@@ -75,6 +77,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
         ("No. Observations:", _count(fit.nobs)),
         ("Rows dropped:", str(design.n_missing)),
         ("Selected:", f"{fit.selected.sum()} of {fit.design.slopes.sum()}"),
+        *[("Terms selected:", f"{len(fit.selected_terms)} of {len(_terms(fit))}")] * by_terms,
         ("Df Model:", _count(fit.df_model)),
         ("Df Residuals:", _count(fit.df_resid)),
         (
@@ -93,6 +96,10 @@ def _overview(fit: Fit, title: str | None) -> Table:
     return Table([subject, *rows], "lrlr", False, title or f"{default} Regression Results")
 
 
+def _terms(fit: Fit) -> list[str]:
+    return [name for name, at in fit.design.terms.items() if at != (fit.design.intercept,)]
+
+
 def _shortened(text: str, limit: int) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
@@ -100,25 +107,39 @@ def _shortened(text: str, limit: int) -> str:
 def fit_summary(fit: Fit, alpha: float, title: str | None, max_rows: int | None = None) -> Report:
     """Return the report on a fit."""
     table = coefficient_table(fit, alpha)
-    in_model = np.zeros(len(table), dtype=bool)
-    in_model[fit.covariance.columns] = True
-    letter, marks = "t" if fit.options.covariance.use_t else "z", bool(fit.large.any())
-    rows = [["", "coef", "std err", letter, f"P>|{letter}|", *_limits(alpha), *["group"] * marks]]
-    for row in table[in_model].iloc[:max_rows].itertuples():
+    in_model, letter = fit.in_model, "t" if fit.options.covariance.use_t else "z"
+    heading, marks = _marks(fit)
+    rows = [["", "coef", "std err", letter, f"P>|{letter}|", *_limits(alpha), *heading]]
+    for row, mark in zip(
+        table[in_model].iloc[:max_rows].itertuples(), marks[in_model], strict=False
+    ):
         statistic = f"{row.statistic:.3f}" if abs(row.statistic) < 1e4 else f"{row.statistic:.1e}"
         cells = [row.Index, _number(row.coef), _number(row.std_err), statistic]
         cells += [f"{row.p_value:.3f}", _number(row.ci_lower), _number(row.ci_upper)]
-        rows.append(cells + ["large" if row.large_group else ""] * marks)
+        rows.append(cells + [mark] * len(heading))
 
     paragraphs = []
     if (hidden := in_model.sum() + 1 - len(rows)) > 0:
         paragraphs.append(f"{hidden:,} more coefficients: see summary() or tidy().")
-    if not in_model.all():
-        dropped = table.index[~in_model]
+    for number, members in enumerate(fit.bundles[:max_rows], 1):
+        paragraphs.append(f"Bundle {number}: {listing(table.index[members], _NAMES_LISTED)}")
+    dropped = list(table.index[~in_model])
+    if fit.model.options.terms is not None:
+        kept = fit.selected_terms
+        dropped = [name for name in _terms(fit) if name not in kept]
+    if dropped:
         paragraphs.append(f"Not selected ({len(dropped):,}): {listing(dropped, _NAMES_LISTED)}")
     notes = [f"[{number}] {note}" for number, note in enumerate(_notes(fit), 1)]
     coefficients = Table(rows, "l" + "r" * (len(rows[0]) - 1), True)
     return Report([_overview(fit, title), coefficients], [*paragraphs, "Notes:", *notes])
+
+
+def _marks(fit: Fit) -> tuple[list[str], np.ndarray]:
+    """Return the heading, if any, and the cells of the column that shows groups or bundles."""
+    marks = np.where(fit.large, "large", "").astype(object)
+    for number, members in enumerate(fit.bundles, 1):
+        marks[members] = str(number)
+    return ["bundle"] if fit.bundles else ["group"] * bool(fit.large.any()), marks
 
 
 def _notes(fit: Fit) -> Iterator[str]:
@@ -126,6 +147,11 @@ def _notes(fit: Fit) -> Iterator[str]:
     options = fit.model.options
     if np.isfinite(fit.bse).any():
         yield _assumptions(fit)
+    if fit.bundles:
+        yield (
+            "The data cannot tell a bundle's columns apart, so they share its effect equally, in "
+            "standard deviations. Their errors assume this, and each tests the whole bundle."
+        )
     if fit.large.any():
         yield "BerHu shrinks the large group together, as ridge does, and the rest as lasso does."
     if options.loss == "huber":
@@ -154,6 +180,8 @@ def _assumptions(fit: Fit) -> str:
     )
     if not selects:
         return text
+    if fit.options.tuning.relax and not fit.shrinkage:
+        return f"{text} Intervals ignore the second stage's ridge."
     if fit.shrinkage:
         return f"{text} With shrinkage=True, intervals can be far too narrow: see bootstrap()."
     return (
@@ -168,6 +196,7 @@ def brief(fit: Fit) -> str:
     setting = f"loss: {_loss_name(fit)}; penalty: {model.penalty}"
     if model.family.penalizes:
         setting += f"; lambda: {fit.lam:.4g} ({_how_chosen(fit)})"
+    setting += "; relaxed" * fit.options.tuning.relax
     lines = [
         _shortened(
             printable(f"PenalizedHuberResults: {design.formula or design.endog_name}"), WIDTH
@@ -211,6 +240,8 @@ def bootstrap_summary(boot: Bootstrap, alpha: float, title: str | None) -> Repor
         frequency = f"{row.selection_frequency:.3f}"
         rows.append([row.Index, _number(row.coef), frequency, _number(row.std_err), *limits])
 
+    if boot.terms is not None:
+        notes.append("Terms were selected as wholes: see term_frequency.")
     notes.append(
         "Each resample repeats the pilot, the tuning and the selection. 'selected' is the share "
         "that kept the column. Errors and percentile intervals count a dropped column as 0."

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from berhureg.inference.resampling import Bootstrap, bootstrap_table
+from berhureg.inference.resampling import Bootstrap, bootstrap_table, term_table
 from berhureg.results.base import Result, shown
 
 if TYPE_CHECKING:
@@ -42,12 +42,17 @@ class BootstrapResults(Result[Bootstrap], wraps=Bootstrap):
         return self._column("selection_frequency")
 
     @property
+    def term_frequency(self) -> pd.Series:
+        """`selection_frequency` by term, where terms were selected as wholes."""
+        return term_table(self._value)["frequency"].rename(None)
+
+    @property
     def bse(self) -> pd.Series:
         """Each coefficient's standard deviation over the resamples, zeros included."""
         return self._column("std_err")
 
     def plot(self, ax: Axes | None = None, *, max_terms: int = 30) -> Figure:
-        """Draw the selection frequencies of the `max_terms` most often selected columns."""
+        """Draw the selection frequencies of the `max_terms` most often selected."""
         from berhureg.report.plots import plot_selection
 
         return plot_selection(self._value, ax, max_terms)

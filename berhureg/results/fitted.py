@@ -271,6 +271,20 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
         """
         return PredictionResults(self, data, weights, offset)
 
+    def relax(self) -> PenalizedHuberResults:
+        """Choose the columns again, now that they need not be shrunk to be chosen.
+
+        Near-duplicate columns are bundled. Starting from this fit's selection, bundles are added,
+        dropped and split while the marginal likelihood of a ridge model improves, and the result is
+        that ridge fit. It finds the exact model far more often, on sparse and grouped data alike.
+
+        Returns
+        -------
+        PenalizedHuberResults
+            With `bundles`. Its `lam` and `path` are those of this first stage.
+        """
+        return self._of(steps.relax(self._value), self.model)
+
     @checks.known_keywords
     def refit(
         self,

@@ -13,6 +13,7 @@ _ADDED_IN_2: dict[str, Any] = {
     "design": {"fingerprints": None, "attached": [], "notes": []},
     "options": {"terms": None, "resistant": False},
     "fit": {"tuning": {"relax": False}},
+    "terms": None,
     "bundles": [],
     "ridge": 0.0,
     "rejected": None,
@@ -34,7 +35,7 @@ def _from_1_to_2(state: dict[str, Any]) -> dict[str, Any]:
         state |= state.pop("record")
     if state["kind"] != "bootstrap":
         state["options"] = state.pop("model")
-        state = _with_added(state, _ADDED_IN_2)
+    state = _with_added(state, _ADDED_IN_2)
     if state["kind"] == "results":
         state["model"] = {part: state.pop(part) for part in ("design", "options")}
     return state

@@ -79,7 +79,9 @@ _FIT = _Record(
 _KINDS = {
     "model": _MODEL,
     "results": _FIT,
-    "bootstrap": _Record(Bootstrap, "names params numbers draws failures intercept n_clusters"),
+    "bootstrap": _Record(
+        Bootstrap, "names params numbers draws failures intercept n_clusters terms"
+    ),
 }
 
 

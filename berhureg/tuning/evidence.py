@@ -88,18 +88,12 @@ class Evidence:
         resid = problem.residuals(point.coefs)
         return resid - self._pulled_in(resid, problem.width)
 
-    def _products(self, columns: np.ndarray) -> np.ndarray:
-        problem = self.problem
-        if problem.width <= problem.n_rows:
-            return problem.gram[columns]
-        return arrays.counted(problem.matrix[:, columns].T, problem.freq) @ problem.matrix
-
     def _test(self, resid: np.ndarray, kept: np.ndarray) -> Verdict:
         """Regress the residuals on the kept columns, then on the best of the others in turn."""
         problem, columns = self.problem, np.flatnonzero(kept)
         weighted = arrays.counted(resid, problem.freq)
         pulls, misfit = weighted @ problem.matrix, float(weighted @ resid)
-        products = self._products(columns)
+        products = problem.products(columns)
         root, _ = arrays.split_spectrum(products[:, columns])
         loadings, explained = root.T @ products, pulls[columns] @ root
         rss, left = misfit - explained @ explained, problem.nobs - len(explained)
@@ -137,7 +131,7 @@ class Evidence:
             best = int(scores.argmax())
             if not scores[best] > 0:
                 break
-            overlap = self._products(np.array([best]))[0] - loadings[:row, best] @ loadings[:row]
+            overlap = self.problem.products([best])[0] - loadings[:row, best] @ loadings[:row]
             length = math.sqrt(fresh[best])
             loadings[row] = overlap / length
             pulls, fresh = pulls - loadings[row] * pulls[best] / length, fresh - loadings[row] ** 2

@@ -36,17 +36,19 @@ class Sample:
         """Each row's precision weight times its frequency, or None if all are 1."""
         return self.freq if self.weights is None else counted(self.weights, self.freq)
 
-    def _mean(self, values: np.ndarray) -> np.ndarray:
-        importance = counted(np.ones(len(values)), self.importance)
-        return importance @ values / importance.sum()
+    @property
+    def shares(self) -> np.ndarray:
+        """Each row's share of the `importance`."""
+        importance = counted(np.ones(len(self.response)), self.importance)
+        return importance / importance.sum()
 
     def centred(self, values: np.ndarray) -> np.ndarray:
         """Subtract each column's weighted mean."""
-        return values - self._mean(values)
+        return values - self.shares @ values
 
     def deviations(self, columns: np.ndarray) -> np.ndarray:
         """Return the weighted standard deviations of some design columns."""
-        return np.sqrt(self._mean(self.centred(self.exog[:, columns]) ** 2))
+        return np.sqrt(self.shares @ self.centred(self.exog[:, columns]) ** 2)
 
     def rows(self, rows: np.ndarray) -> Sample:
         """Return the sample of some rows, which may repeat."""

@@ -73,6 +73,30 @@ def _is_identified(problem: Problem) -> bool:
     return not arrays.split_spectrum(problem.gram, problem.rounding)[1].size
 
 
+class PseudoResponse(NamedTuple):
+    """A response on which least squares acts as Huber's loss does around a fit.
+
+    There the loss is about `curvature` times the sum of squares.
+    """
+
+    response: np.ndarray
+    spread: float
+    curvature: float
+
+
+def pseudo_response(problem: Problem, fitted: np.ndarray, df: float) -> PseudoResponse:
+    """Add to a fit of `df` degrees of freedom its clipped residuals, over the share of inliers."""
+    assert isinstance(problem.loss, Huber)
+    resid = problem.response - fitted
+    # The spread, unlike the scale, does not collapse as the fit uses up the rows.
+    spread = problem.spread(resid, min(df, problem.nobs / 2))
+    factor = max(problem.loss.gaussian_scale, 0.3)
+    edge = problem.loss.M * factor * spread
+    inliers = max(arrays.total(np.abs(resid) <= edge, problem.freq) / problem.nobs, 0.6)
+    curvature = inliers / (factor * (spread or problem.unit))
+    return PseudoResponse(fitted + resid.clip(-edge, edge) / inliers, spread, curvature)
+
+
 def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
     """Ridge tuned by generalized cross-validation, on a pseudo-response under Huber's loss."""
     spectrum, loss = Spectrum(problem), problem.loss
@@ -81,15 +105,11 @@ def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
     coefs, df = null.solution.coefs, float(problem.n_free)
     fitted = problem.matrix @ coefs
     for _ in range(_RIDGE_ROUNDS):
-        resid = problem.response - fitted
-        # The spread, unlike the scale, does not collapse as the fit uses up the rows.
-        spread = problem.spread(resid, min(df, problem.nobs / 2))
-        edge = loss.M * max(loss.gaussian_scale, 0.3) * spread
-        inliers = arrays.total(np.abs(resid) <= edge, problem.freq) / problem.nobs
-        coefs, df = spectrum.best_ridge(fitted + resid.clip(-edge, edge) / max(inliers, 0.6))
+        pseudo = pseudo_response(problem, fitted, df)
+        coefs, df = spectrum.best_ridge(pseudo.response)
         before, fitted = fitted, problem.matrix @ coefs
         # Done when the change is a small part of a coefficient's standard error.
-        if arrays.total((fitted - before) ** 2, problem.freq) <= 1e-3 * df * spread**2:
+        if arrays.total((fitted - before) ** 2, problem.freq) <= 1e-3 * df * pseudo.spread**2:
             break
     return coefs
 

@@ -11,6 +11,7 @@ from berhureg.execution import Progress
 from berhureg.tuning.inputs import Estimator, Sample, Tuning
 from berhureg.tuning.paths import GRID_DEPTH
 from berhureg.tuning.preparation import Prepared, prepare
+from berhureg.tuning.relaxation import relax
 from berhureg.tuning.search import Estimate, Search
 
 
@@ -46,3 +47,13 @@ def _screen_outlasts_penalty(prepared: Prepared, lams: np.ndarray | None) -> boo
         fitted = np.linalg.lstsq(problem.matrix, problem.response, rcond=None)[0]
         noise_pull = noise_pull * problem.spread(problem.residuals(fitted)) / problem.unit
     return bool((lams.max() * norm.weights < 0.01 * noise_pull).all())
+
+
+def coefficients(sample: Sample, estimator: Estimator, tuning: Tuning) -> tuple[np.ndarray, float]:
+    """Run every stage, and return only the user's coefficients and their duality gap."""
+    found = estimate(sample, estimator, tuning)
+    params = found.prepared.params(found.point.coefs)
+    if not tuning.relax:
+        return params, found.point.gap
+    relaxed = relax(sample, estimator, params)
+    return relaxed.params, relaxed.point.gap

@@ -1,0 +1,156 @@
+"""Set relax() beside the default fit and the adaptive lasso, under Huber's loss.
+
+Writes selection.md and selection.png.
+"""
+
+from __future__ import annotations
+
+import itertools
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from common import as_frame, autoregressive_columns, machine, markdown, run_all, simulation_options
+
+import berhureg
+
+FIRST_SEED = 10_000
+"""The second stage's constants were settled on seeds below this."""
+FEW = (3, 1.5, 0, 0, 2, 0, 0, 1, 0, -1)
+METHODS = ("default", "adaptive lasso", "relax()")
+
+
+class Setting(NamedTuple):
+    """Autoregressive columns with t noise; without `effects`, the paper's blocks."""
+
+    n: int
+    p: int = 40
+    effects: tuple[float, ...] | None = None
+    correlation: float = 0.5
+    tails: float = 3
+    noise: float = 1.0
+    model: int | None = None
+    blocks: bool = False
+
+
+DESIGNS = {
+    "Model 1, n = 100": Setting(100, model=1),
+    "Model 1, n = 400": Setting(400, model=1),
+    "Model 2, n = 100": Setting(100, model=2),
+    "Model 2, n = 400": Setting(400, model=2),
+    "Model 3, n = 200": Setting(200, model=3),
+    "200 × 40, few": Setting(200, 40, FEW),
+    "100 × 500, few": Setting(100, 500, FEW),
+    "200 × 40, every effect 0.2": Setting(200, 40, (0.2,) * 40),
+    "100 × 1,000, three blocks": Setting(100, 1000, noise=3),
+    "400 × 20, correlation 0.95": Setting(400, 20, (2, 0, 0, 0, 0, 0, 2), 0.95, 5),
+    "200 × 40, no effect": Setting(200, 40, ()),
+    "40 × 10, few": Setting(40, 10, FEW),
+    "200 × 40, correlation 0.85, few": Setting(200, 40, FEW, 0.85),
+    "300 × 40, effects from 1,000 to 0.6": Setting(300, 40, (1000, 0, 30, 0, 0, 1, 0, 0.6)),
+    "400 × 40, uneven blocks": Setting(400, 40, (9, 0, 0, 0, 0, 3, 3, 3, 3, 3, 6, -6), blocks=True),
+}
+
+
+def draw(setting: Setting, run: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Return the data, the true slopes, and test rows."""
+    rng, n, p = np.random.default_rng([setting.n, setting.p, run]), setting.n, setting.p
+    if setting.effects is None or setting.blocks:
+        block = berhureg.datasets.make_block_data(setting.model or 1, n + 1000, p=p, seed=rng)
+        columns, truth = block.data.to_numpy()[:, :p], block.params.to_numpy()[1:]
+    else:
+        columns = autoregressive_columns(n + 1000, p, rng, setting.correlation)
+    if setting.effects is not None:
+        truth = np.pad(np.array(setting.effects, float), (0, p - len(setting.effects)))
+    if setting.model:
+        noise = (block.data["y"] - block.mean).to_numpy()[:n]
+    else:
+        noise = setting.noise * rng.standard_t(setting.tails, n)
+    return as_frame(columns[:n], columns[:n] @ truth + noise), truth, columns[n:]
+
+
+def design_run(name: str, run: int) -> list[dict[str, Any]]:
+    """Compare the methods on one draw."""
+    data, truth, test = draw(DESIGNS[name], run)
+    X, y, options = data.drop(columns="y"), data["y"], {"solver": "newton", "progress": False}
+    default = berhureg.PenalizedHuber(y, X).fit(**options)
+    lasso = berhureg.PenalizedHuber(y, X, penalty="adaptive-lasso").fit(**options)
+    rows = []
+    for method, fit in zip(METHODS, (default, lasso, default.relax()), strict=True):
+        params, (low, high) = fit.params.to_numpy(), fit.conf_int().to_numpy()[1:].T
+        covered = ((low <= truth) & (truth <= high))[truth != 0]
+        rows.append(
+            {
+                "design": name,
+                "method": method,
+                "exact": ((params[1:] != 0) == (truth != 0)).all(),
+                "error": np.mean((params[0] + test @ (params[1:] - truth)) ** 2),
+                "covered": covered.mean() if covered.size else np.nan,
+            }
+        )
+    return rows
+
+
+def design_table(results: pd.DataFrame) -> str:
+    """Write a row per design."""
+    rows = []
+    for name, runs in results.groupby("design", sort=False):
+        means = runs.groupby("method")[["exact", "error", "covered"]].mean()
+        cells = [f"{100 * means['exact'][m]:.0f}, {means['error'][m]:.3g}" for m in METHODS]
+        covered = means["covered"]["relax()"]
+        rows.append([name, *cells, "" if np.isnan(covered) else f"{100 * covered:.0f}%"])
+    return markdown(["design", *METHODS, "its intervals cover"], rows)
+
+
+def plot(results: pd.DataFrame) -> Any:
+    """Draw each method's share of exact models and its relative prediction error."""
+    from matplotlib import pyplot
+
+    means = results.groupby(["design", "method"], sort=False)[["exact", "error"]].mean().unstack()
+    means = means.loc[list(DESIGNS)]
+    relative = means["error"].div(means["error"]["default"], axis=0)
+    figure, axes = pyplot.subplots(1, 2, figsize=(9, 5), sharey=True, layout="constrained")
+    styles = zip(METHODS, ("#A6A6A6", "#0072B2", "#D55E00"), "s^o", strict=True)
+    for method, colour, marker in styles:
+        for ax, values in zip(axes, (100 * means["exact"], relative), strict=True):
+            ax.plot(values[method], means.index, marker, color=colour, label=method, clip_on=False)
+    axes[0].set(xlabel="runs that find the exact model, %", xlim=(0, 100))
+    axes[1].set(xlabel="excess prediction error, relative to the default's", xscale="log")
+    axes[1].set_xticks([0.125, 0.25, 0.5, 1, 2, 4, 8], ["⅛", "¼", "½", "1", "2", "4", "8"])
+    axes[1].minorticks_off()
+    axes[0].invert_yaxis()
+    for ax in axes:
+        ax.grid(axis="y", color="#EEEEEE")
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    return figure
+
+
+def main() -> None:
+    """Run everything, and write the report."""
+    options, start = simulation_options(__doc__), time.perf_counter()
+    runs = range(FIRST_SEED, FIRST_SEED + (2 if options.quick else 200))
+    results = run_all(design_run, itertools.product(DESIGNS, runs), options.jobs, "Designs")
+    plot(results).savefig(options.out / "selection.png", dpi=110)
+    text = [
+        "# Selection\n",
+        f"Written by `python benchmarks/selection.py`: {len(runs)} runs per row, "
+        f"{(time.perf_counter() - start) / 60:.0f} minutes on {machine()}.\n",
+        "Each cell has the percentage of runs that found the exact model, and the mean squared "
+        "error of the predicted mean on 1,000 new rows. Models 1 to 3 and the blocks are the "
+        "paper's. Elsewhere neighbouring columns have correlation 0.5 unless stated, and the noise "
+        "is t₃ (3·t₃ at 100 × 1,000; t₅ at correlation 0.95). 'Few' is the effects 3, 1.5, 2, 1 "
+        "and −1. In the uneven blocks one member matters, then all five, then two with opposite "
+        "signs. Coverage is that of 95% intervals for the true effects, a dropped one counting as "
+        "a miss.\n",
+        design_table(results),
+    ]
+    (options.out / "selection.md").write_text("\n".join(text), encoding="utf-8")
+    print(text[-1])
+
+
+if __name__ == "__main__":
+    main()

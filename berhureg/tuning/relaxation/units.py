@@ -1,0 +1,112 @@
+"""What the second stage adds and drops: columns, bundles of near-duplicates, and whole terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion.problem import Problem
+
+_BUNDLED = 0.9
+_NEIGHBOURLY = 0.6
+_MOST_CLUSTERED = 1000
+"""Beyond this many columns, only the neighbours of candidates are clustered."""
+
+
+class Unit(NamedTuple):
+    """Problem columns with one coefficient between them if `tied`, and else with one each.
+
+    `block` names the bundle, term or column that the unit is, or is part of, by its first column.
+    """
+
+    block: int
+    columns: tuple[int, ...]
+    tied: bool = False
+
+    @property
+    def width(self) -> int:
+        """The number of its coefficients."""
+        return 1 if self.tied else len(self.columns)
+
+
+class Catalogue:
+    """The blocks of a problem's penalized columns. Bundles form among those marked `loose`."""
+
+    def __init__(self, problem: Problem, loose: np.ndarray, margins: dict[int, list[int]]) -> None:
+        self.problem, self.margins = problem, margins
+        self.blocks: dict[int, Unit] = {}
+        self.signs = np.ones(problem.width)
+        self._unclustered = loose.copy()
+        labels = np.arange(problem.width) if problem.groups is None else problem.groups
+        starts = problem.n_free + np.flatnonzero(np.diff(labels[problem.n_free :], prepend=-np.inf))
+        for start, stop in zip(starts, [*starts[1:], problem.width], strict=False):
+            if stop > start + 1 or not loose[start]:
+                self._record(Unit(int(start), tuple(range(start, stop))))
+        self.terms = [unit for unit in dict.fromkeys(self.blocks.values()) if unit.width > 1]
+        self.count = len(starts)
+        """The number of blocks; of columns, where they are too many to cluster in advance."""
+        if np.count_nonzero(loose) <= _MOST_CLUSTERED:
+            for members in self._clusters(np.flatnonzero(loose)):
+                self._bundle(members)
+                self.count -= len(members) - 1
+
+    def block_of(self, column: int) -> Unit:
+        """Return the whole block that a column belongs to."""
+        if column not in self.blocks:
+            closeness = np.abs(self.problem.products([column])[0]) / self._lengths
+            closeness *= self._unclustered / self._lengths[column]
+            near = np.flatnonzero(closeness >= _NEIGHBOURLY)
+            near = np.union1d(near[np.argsort(-closeness[near])[:_MOST_CLUSTERED]], [column])
+            self._bundle(next(members for members in self._clusters(near) if column in members))
+        return self.blocks[column]
+
+    def with_margins(self, units: Iterable[Unit]) -> set[Unit]:
+        """Add to some units the terms that they rest on."""
+        units = set(units)
+        return units | {self.blocks[m] for unit in units for m in self.margins.get(unit.block, ())}
+
+    def layout(self, units: Iterable[Unit]) -> tuple[np.ndarray, list[int]]:
+        """Return a factor for each of the units' columns, and where each coefficient's run starts.
+
+        A bundle is the mean of its members, with their signs aligned. A term's columns are scaled
+        so that its whole effect is held as likely as a single column's.
+        """
+        scales: list[float] = []
+        starts: list[int] = []
+        for unit in units:
+            size = len(unit.columns)
+            starts += range(len(scales), len(scales) + unit.width)
+            scales += [self.signs[j] / size if unit.tied else size**-0.5 for j in unit.columns]
+        return np.array(scales), starts
+
+    @property
+    def _lengths(self) -> np.ndarray:
+        return np.sqrt(self.problem.column_squares)
+
+    def _correlations(self, columns: np.ndarray) -> np.ndarray:
+        lengths = self._lengths[columns]
+        return self.problem.gram_on(columns) / np.outer(lengths, lengths)
+
+    def _clusters(self, columns: np.ndarray) -> list[np.ndarray]:
+        """Cut the average linkage on ``1 - |r|``."""
+        closeness = np.abs(self._correlations(columns))
+        paired = (closeness >= _BUNDLED).sum(axis=0) > 1
+        clusters = list(columns[~paired, None])
+        if paired.any():
+            from scipy.cluster.hierarchy import average, fcluster
+
+            distances = 1 - closeness[np.ix_(paired, paired)][np.triu_indices(paired.sum(), 1)]
+            labels = fcluster(average(np.maximum(distances, 0.0)), 1 - _BUNDLED, "distance")
+            clusters += [columns[paired][labels == label] for label in np.unique(labels)]
+        return clusters
+
+    def _bundle(self, members: np.ndarray) -> None:
+        if len(members) > 1:
+            self.signs[members] = np.where(self._correlations(members)[0] < 0, -1.0, 1.0)
+        self._unclustered[members] = False
+        self._record(Unit(int(members[0]), tuple(members.tolist()), len(members) > 1))
+
+    def _record(self, unit: Unit) -> None:
+        self.blocks.update(dict.fromkeys(unit.columns, unit))
