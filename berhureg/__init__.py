@@ -28,6 +28,7 @@ from berhureg.results import (
     PenalizedHuberResults,
     PredictionResults,
     RegularizationPath,
+    SelectiveResults,
     load,
 )
 from berhureg.results.base import _restore as _restore
@@ -47,6 +48,7 @@ __all__ = [
     "PenalizedHuberResults",
     "PredictionResults",
     "RegularizationPath",
+    "SelectiveResults",
     "SolverError",
     "StorageError",
     "TuningWarning",

@@ -120,3 +120,15 @@ def run_tasks(
     except ValueError:  # the multiprocessing backend returns lists only
         parallel = Parallel(n_jobs=n_jobs)
     return iter(parallel(delayed(_run_task)(function, arguments) for arguments in tasks))
+
+
+def run_each(
+    function: Callable[[Any], T], items: Sequence[Any], n_jobs: int | None, progress: Progress
+) -> list[T]:
+    """Call `function` on each item through joblib, with a step of the bar for each."""
+    progress.expect(len(items))
+    outcomes = []
+    for outcome in run_tasks(function, [(item,) for item in items], n_jobs):
+        outcomes.append(outcome)
+        progress.advance()
+    return outcomes

@@ -141,14 +141,19 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
             elastic net, or when `cv` or `rule` is changed.
         df : {"count", "effective"}, optional
             The criterion's degrees of freedom. By default the count, and effective for ridge.
-        cv : int or array_like
-            The number of folds, or a fold label per row.
+        cv : int, array_like, column name, splitter or list of pairs
+            The number of folds; a fold label per row; one of scikit-learn's splitters; or pairs of
+            the positions in the data of the rows to train on and to test on.
+        groups : array_like or column name, optional
+            A label per row, for a splitter, or to keep groups together in a number of folds.
         rule : {"min", "1se"}
             Take the best cross-validated `lam`, or the largest within one standard error of it.
-        cov_type : {"oracle", "HC0", "HC1", "HC2", "HC3", "cluster"}
-            The paper's covariance, or one robust to unequal variances or to clusters.
+        cov_type : {"oracle", "HC0", "HC1", "HC2", "HC3", "HAC", "cluster"}
+            The paper's covariance, or one robust to unequal variances, to serial correlation or to
+            clusters.
         cov_kwds : dict, optional
-            For clusters: ``groups``, a label per row, and optionally ``use_correction``.
+            For clusters: ``groups``, a label per row or a column's name. For HAC: ``maxlags``.
+            For both, optionally ``use_correction``.
         shrinkage : bool, optional
             Whether the covariance accounts for the penalty's curvature. By default only for
             ridge, or when the model has at least as many columns as rows. It ignores the

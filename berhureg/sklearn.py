@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from berhureg.design.data.columns import dense
 from berhureg.design.data.rows import are_counts
 from berhureg.errors import InputError, MissingDependencyError
 from berhureg.fit import checks
@@ -26,21 +27,6 @@ except ImportError as error:
     ) from error
 
 __all__ = ["PenalizedHuberRegressor"]
-
-
-def _fold_labels(cv: Any, X: np.ndarray, y: np.ndarray) -> Any:
-    """Turn scikit-learn's splits into a fold label per row, and leave anything else alone."""
-    if hasattr(cv, "split") and not isinstance(cv, str):
-        cv = list(cv.split(X, y))
-    if not (isinstance(cv, list | tuple) and cv and isinstance(cv[0], list | tuple)):
-        return cv
-    tested = np.concatenate([test for _, test in cv])
-    complete = all(len(train) + len(test) == len(y) for train, test in cv)
-    if not (complete and np.array_equal(np.sort(tested), np.arange(len(y)))):
-        raise InputError(
-            "cv must test on each row once and train on all the others, as KFold does."
-        )
-    return np.repeat(np.arange(len(cv)), [len(test) for _, test in cv])[np.argsort(tested)]
 
 
 def _among(given: dict[str, Any], keywords: type) -> dict[str, Any]:
@@ -73,8 +59,7 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
     fit_intercept : bool
         Whether to fit an intercept.
     lam, lam2, criterion, df, cv, rule, solver, seed, n_jobs
-        As for `berhureg.PenalizedHuber.fit`. `cv` may also be a splitter, or a list of splits,
-        that tests on each row once and trains on all the others.
+        As for `berhureg.PenalizedHuber.fit`.
 
     Attributes
     ----------
@@ -108,7 +93,7 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
         fit_intercept: bool = True,
         criterion: str | None = None,
         df: str | None = None,
-        cv: int | ArrayLike = 5,
+        cv: Any = 5,
         rule: str = "min",
         solver: str = "newton",
         seed: int = 0,
@@ -122,17 +107,24 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
                 setattr(self, name, value)
 
     def fit(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> PenalizedHuberRegressor:
-        """Fit the model to the rows `X` and the response `y`, and return the estimator."""
+        """Fit the model to the rows `X` and the response `y`, and return the estimator.
+
+        Here `groups` labels the rows, for `cv`. The constructor's `groups` labels the columns.
+        """
         for name in ("results_", "coef_", "intercept_", "lam_", "scale_"):
             self.__dict__.pop(name, None)  # a fit that fails must not leave an older one behind
         matrix, response = validate_data(
-            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
+            self, dense(X), y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
         given = self.get_params()
         model = self._model(matrix, response, _row_weights(sample_weight, len(response)))
-        given["cv"] = _fold_labels(given["cv"], matrix, response)
+        given["groups"] = None if groups is None else np.asarray(groups)
         relax = checks.flag("relax", given["relax"])
         results = model.fit(given["lam"], progress=False, **_among(given, FitKeywords))
         self.results_ = results.relax() if relax else results
@@ -158,6 +150,11 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
         )
         return built._of(replace(built._value, design=design))
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the options that came later.
         super().__setstate__({**PenalizedHuberRegressor().get_params(), **state})
@@ -168,4 +165,7 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predict the response for the rows `X`."""
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
+        return (
+            validate_data(self, dense(X), dtype=np.float64, reset=False) @ self.coef_
+            + self.intercept_
+        )

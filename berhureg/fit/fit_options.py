@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from berhureg.design import Design
-from berhureg.design.data.columns import factorize
 from berhureg.errors import InputError, check_choice
 from berhureg.fit import checks
 from berhureg.fit.checks import Option, one_of, optional
+from berhureg.fit.folds import DEFAULT_FOLDS, group_codes, resolve_folds
 from berhureg.fit.model_options import ModelOptions
 from berhureg.fit.sandwich import COV_TYPES, CovarianceOptions
 from berhureg.solvers.path import SOLVERS
 from berhureg.tuning.information import CRITERIA
 from berhureg.tuning.inputs import Tuning
 
-DEFAULT_FOLDS = 5
+_COV_KEYWORDS = {"cluster": ("groups", "a label per row"), "HAC": ("maxlags", "a number of lags")}
 
 
 class FitKeywords(TypedDict, total=False):
@@ -28,6 +28,7 @@ class FitKeywords(TypedDict, total=False):
     criterion: Annotated[str | None, Option(None, optional(one_of(CRITERIA)))]
     df: Annotated[str | None, Option(None, optional(one_of(("count", "effective"))))]
     cv: Annotated[Any, Option(DEFAULT_FOLDS)]
+    groups: Annotated[ArrayLike | str | None, Option()]
     rule: Annotated[str, Option("min", one_of(("min", "1se")))]
     cov_type: Annotated[str, Option("oracle")]
     cov_kwds: Annotated[Mapping[str, Any] | None, Option()]
@@ -46,6 +47,12 @@ class FitOptions:
     tuning: Tuning
     covariance: CovarianceOptions
 
+    def on_rows(self, rows: np.ndarray | slice) -> "FitOptions":
+        """Return the options for a sample of some of the rows."""
+        groups = self.covariance.groups
+        groups = None if groups is None else np.unique(groups[rows], return_inverse=True)[1]
+        return FitOptions(self.tuning.on_rows(rows), replace(self.covariance, groups=groups))
+
 
 def resolve_fit_options(
     design: Design, model: ModelOptions, lam: Any, given: Mapping[str, Any]
@@ -53,11 +60,15 @@ def resolve_fit_options(
     """Check the resolved keywords against each other and against the model."""
     lams = _grid("lam", lam, model.family.penalizes, model.penalty)
     lam2s = _grid("lam2", given["lam2"], model.family.has_lam2, model.penalty)
-    folds = _folds(design, given["cv"])
+    folds = resolve_folds(design, given["cv"], given["groups"], given["seed"])
     if given["solver"] == "newton" and model.constraints is not None:
         raise InputError("Bounds and constraints need solver='cvxpy' or 'auto', not 'newton'.")
     has_choice = any(grid is None or len(grid) > 1 for grid in (lams, lam2s))
-    asks_for_cv = given["rule"] == "1se" or not isinstance(folds, int) or folds != DEFAULT_FOLDS
+    usual_folds = isinstance(given["cv"], int | np.integer | None) and given["cv"] in (
+        None,
+        DEFAULT_FOLDS,
+    )
+    asks_for_cv = given["rule"] == "1se" or not usual_folds
     tuning = Tuning(
         lams=None if lams is None else lams[::-1].copy(),
         lam2s=lam2s,
@@ -91,20 +102,6 @@ def _grid(name: str, values: Any, applies: bool, penalty: str) -> np.ndarray | N
     return grid
 
 
-def _folds(design: Design, cv: Any) -> int | np.ndarray:
-    if np.ndim(cv) == 0 and not isinstance(cv, str):
-        return checks.whole_number("cv", cv, 2)
-    return group_codes(design, cv, "cv")
-
-
-def group_codes(design: Design, labels: Any, option: str) -> np.ndarray:
-    """Number the groups that a label per row defines."""
-    codes, levels = factorize(design.align(labels, option))
-    if len(levels) < 2:
-        raise InputError(f"{option} needs at least 2 distinct labels, and has {len(levels)}.")
-    return codes
-
-
 def resolve_covariance(design: Design, given: Mapping[str, Any]) -> CovarianceOptions:
     """Check `cov_type` and `cov_kwds` against each other and the design."""
     kind = "oracle" if given["cov_type"] == "nonrobust" else given["cov_type"]
@@ -112,16 +109,21 @@ def resolve_covariance(design: Design, given: Mapping[str, Any]) -> CovarianceOp
     keywords = {} if given["cov_kwds"] is None else given["cov_kwds"]
     if not isinstance(keywords, Mapping):
         raise InputError(f"cov_kwds must be a dict, not {type(keywords).__name__}.")
-    if keywords and kind != "cluster":
-        raise InputError(f"cov_kwds goes with cov_type='cluster', not with {kind!r}.")
-    for key in keywords:
-        check_choice("key of cov_kwds", key, ("groups", "use_correction"))
-    if kind == "cluster" and "groups" not in keywords:
-        raise InputError("cov_type='cluster' needs cov_kwds={'groups': <a label per row>}.")
+    if keywords and kind not in _COV_KEYWORDS:
+        raise InputError(f"cov_kwds goes with cov_type='cluster' or 'HAC', not with {kind!r}.")
+    if kind in _COV_KEYWORDS:
+        needed, meaning = _COV_KEYWORDS[kind]
+        for key in keywords:
+            check_choice("key of cov_kwds", key, (needed, "use_correction"))
+        if needed not in keywords:
+            raise InputError(f"cov_type={kind!r} needs cov_kwds={{{needed!r}: <{meaning}>}}.")
+    if kind == "HAC" and design.freq_weights is not None:
+        raise InputError("cov_type='HAC' needs each row's place in time, so no freq_weights.")
     return CovarianceOptions(
         kind=kind,
         groups=group_codes(design, keywords["groups"], "groups") if kind == "cluster" else None,
-        use_correction=checks.flag("use_correction", keywords.get("use_correction", True)),
+        maxlags=checks.whole_number("maxlags", keywords.get("maxlags", 0)),
+        use_correction=checks.flag("use_correction", keywords.get("use_correction", kind != "HAC")),
         shrinkage=given["shrinkage"],
         use_t=kind == "oracle" if given["use_t"] is None else given["use_t"],
     )

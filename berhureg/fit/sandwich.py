@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from berhureg.criterion.problem import Problem
 from berhureg.solvers.path import Point
 from berhureg.tuning.information import DegreesOfFreedom, binding_rows
 
-COV_TYPES = ("oracle", "HC0", "HC1", "HC2", "HC3", "cluster")
+COV_TYPES = ("oracle", "HC0", "HC1", "HC2", "HC3", "HAC", "cluster")
 _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
 _DENSE_COLUMNS = 500
 _WHOLE = 1 - 1e-9
@@ -30,6 +31,7 @@ class CovarianceOptions:
 
     kind: str
     groups: np.ndarray | None
+    maxlags: int
     use_correction: bool
     shrinkage: bool | None
     use_t: bool
@@ -94,10 +96,13 @@ def sandwich(
     elif options.groups is not None:
         n_groups = options.groups.max() + 1
         entries = arrays.counted(score, problem.freq), (options.groups, np.arange(len(resid)))
-        factor = bread.around_sums(sparse.csr_array(entries))
+        factor = bread.around_sums(sparse.csr_array(entries).dot)
         null = np.hstack([null, bread.within_one_cluster(options.groups)])
         if options.use_correction:
             inflation = n_groups / (n_groups - 1) * (nobs - 1) / (nobs - df)
+    elif options.kind == "HAC":
+        factor = bread.around_sums(lambda values: _window_sums(values.T * score, options.maxlags).T)
+        inflation = nobs / (nobs - df) if options.use_correction else 1.0
     elif options.kind in _LEVERAGE_POWERS:
         room = 1 - bending * bread.row_forms()
         # A row that decides its own fit has no residual to tell its variance.
@@ -113,6 +118,16 @@ def sandwich(
             [null, bread.without_residuals(np.abs(resid) <= 1e-7 * problem.spread(resid))]
         )
     return Sandwich(columns, math.sqrt(inflation) * factor, null, df, noise_df, shrinkage)
+
+
+def _window_sums(values: np.ndarray, maxlags: int) -> np.ndarray:
+    """Sum over every window of ``maxlags + 1`` rows: their squares give Bartlett's weights."""
+    lags, count = min(maxlags, values.shape[-1] - 1), values.shape[-1]
+    running = np.cumsum(values, axis=-1)
+    sums = running[..., np.minimum(np.arange(count + lags), count - 1)]
+    sums[..., lags + 1 :] -= running[..., : count - 1]
+    sums[..., count - 1] *= math.sqrt(maxlags - lags + 1)  # longer windows all hold every row
+    return sums / math.sqrt(maxlags + 1)
 
 
 class _DenseBread:
@@ -154,12 +169,12 @@ class _DenseBread:
         """Return a root of the sandwich whose meat is ``Σ weight·d d'`` over the rows ``d``."""
         return self._around_meat(self._gram(weights))
 
-    def around_sums(self, combine: sparse.csr_array) -> np.ndarray:
+    def around_sums(self, combine: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Return a root of the sandwich whose meat is that of the rows' weighted sums."""
-        sums = np.zeros((combine.shape[0], len(self.columns)))
-        for position, column in enumerate(self.columns):
-            sums[:, position] = combine @ self.problem.matrix[:, column]
-        return self._around_meat(sums.T @ sums)
+        sums = np.array(
+            [combine(self.problem.matrix[:, column]) for column in self.columns], ndmin=2
+        )
+        return self._around_meat(sums[: len(self.columns)] @ sums[: len(self.columns)].T)
 
     def squared_hat_trace(self) -> float:
         """Return the trace of the hat matrix's square."""
@@ -219,8 +234,8 @@ class _WideBread:
     def around(self, weights: np.ndarray) -> np.ndarray:
         return self.solved * np.sqrt(arrays.counted(weights, self.freq))
 
-    def around_sums(self, combine: sparse.csr_array) -> np.ndarray:
-        return (combine @ self.solved.T).T
+    def around_sums(self, combine: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return combine(self.solved.T).T
 
     def squared_hat_trace(self) -> float:
         hat = self.design @ self.solved * self.weights

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,35 +13,56 @@ from berhureg.execution import Progress, single_threaded
 from berhureg.fit.covariance import Covariance
 from berhureg.fit.fit_options import FitOptions
 from berhureg.fit.goodness import r_squared, spans_constant
+from berhureg.fit.model_options import ModelOptions
 from berhureg.fit.notes import Final, issue_notes
 from berhureg.fit.sandwich import CovarianceOptions, Sandwich, sandwich, scale_error
 from berhureg.fit.value import Fit, Model, Trace
 from berhureg.solvers.path import Point
 from berhureg.tuning import relaxation
 from berhureg.tuning.information import active_columns
-from berhureg.tuning.inputs import Sample
+from berhureg.tuning.inputs import Sample, Tuning
 from berhureg.tuning.procedure import estimate
 from berhureg.tuning.search import Estimate
 
 
 def make_fit(
-    model: Model, options: FitOptions, n_jobs: int | None = None, progress: Progress | None = None
+    model: Model,
+    options: FitOptions,
+    n_jobs: int | None = None,
+    progress: Progress | None = None,
+    rejected: np.ndarray | None = None,
 ) -> Fit:
-    """Choose the coefficients, measure their uncertainty, and issue any warnings."""
+    """Choose the coefficients, measure their uncertainty, and issue any warnings.
+
+    A resistant model sets rows aside first, unless the `rejected` ones are known.
+    """
     with single_threaded():
-        found = estimate(model.sample, model.options.estimator(), options.tuning, n_jobs, progress)
-        standardized, point = found.prepared.standardized, found.point
-        columns = standardized.coordinates.with_margins(active_columns(standardized.problem, point))
-        final = Final(standardized, point, standardized.problem.residuals(point.coefs))
-        measured = _uncertainty(model.sample, final, columns, options.covariance)
+        estimator = model.options.estimator()
+        kept = slice(None) if rejected is None else np.flatnonzero(~rejected)
+        sample, on_rows = model.sample.rows(kept), options.on_rows(kept)
+        found = estimate(sample, estimator, on_rows.tuning, n_jobs, progress)
+        final, measured = _first_stage(sample, found, on_rows.covariance)
         choice = _choice(found, _trace(found, measured["has_constant"]))
-        fit = Fit(model, options, **choice, **measured, rejected=None)
+        fit = Fit(model, options, **choice, **measured, rejected=rejected)
         return replace(fit, notes=issue_notes(fit, final, found))
+
+
+def at_level(fit: Fit, lam: float) -> Fit:
+    """Fit at another λ, with the same pilot, λ₂ and rows, and the second stage if it was run."""
+    model = fit.model
+    if lam and not model.options.family.penalizes:
+        raise InputError("This fit has no penalty, so it has no other level of lam.")
+    if fit.pilot:
+        model = replace(model, options=replace(model.options, pilot=fit.pilot))
+    lams, lam2s = np.array([lam]), np.array([fit.lam2])
+    tuning = replace(fit.options.tuning, lams=lams, lam2s=lam2s, criterion=None, relax=False)
+    first = make_fit(model, replace(fit.options, tuning=tuning), rejected=fit.rejected)
+    return relax(first) if fit.options.tuning.relax else first
 
 
 def relax(fit: Fit) -> Fit:
     """Run the second stage. The penalty level and the path stay those of the first."""
-    model, options, sample = fit.model, fit.options, fit.model.sample
+    model, options, sample = fit.model, fit.options, fit.sample
     if not model.options.family.selects:
         raise InputError(
             f"relax() follows a penalty that selects columns, not penalty={model.options.penalty!r}"
@@ -55,7 +76,7 @@ def relax(fit: Fit) -> Fit:
         final = Final(found.standardized, point, problem.residuals(point.coefs))
         # As in the first stage, the errors leave out the shrinkage unless they cannot.
         shrinkage = options.covariance.shrinkage or problem.width >= problem.nobs
-        covariance = replace(options.covariance, shrinkage=shrinkage)
+        covariance = replace(options.on_rows(fit.kept).covariance, shrinkage=shrinkage)
         relaxed = replace(
             fit,
             options=replace(options, tuning=replace(options.tuning, relax=True)),
@@ -71,14 +92,46 @@ def relax(fit: Fit) -> Fit:
 
 def refit(fit: Fit, covariance: CovarianceOptions) -> Fit:
     """Fit the columns in the model again, without a penalty."""
-    weights = np.full(len(fit.params), np.inf)
-    weights[fit.covariance.columns] = 0.0
-    plain = replace(fit.model.options, penalty="none", pilot=None, weights=weights)
-    tuning = replace(
-        fit.options.tuning, lams=np.zeros(1), lam2s=np.zeros(1), criterion=None, relax=False
-    )
-    options = FitOptions(tuning, replace(covariance, shrinkage=None))
-    return make_fit(Model(fit.design, plain), options)
+    plain = _without_penalty(fit.model.options, fit.in_model)
+    options = FitOptions(_no_tuning(fit.options.tuning), replace(covariance, shrinkage=None))
+    return make_fit(Model(fit.design, plain), options, rejected=fit.rejected)
+
+
+class Plain(NamedTuple):
+    """An unpenalized fit, and the degrees of freedom of its tests."""
+
+    params: np.ndarray
+    covariance: Covariance
+    df: float
+
+
+def plain_fit(
+    sample: Sample, model: ModelOptions, options: FitOptions, columns: np.ndarray
+) -> Plain:
+    """Fit the marked columns with no penalty, no constraints and no notes."""
+    estimator = replace(_without_penalty(model, columns), constraints=None).estimator()
+    found = estimate(sample, estimator, replace(_no_tuning(options.tuning), solver="newton"))
+    _, measured = _first_stage(sample, found, replace(options.covariance, shrinkage=False))
+    groups = options.covariance.groups
+    df = sample.nobs - measured["df_used"] if groups is None else float(groups.max())
+    return Plain(found.prepared.params(found.point.coefs), measured["covariance"], df)
+
+
+def _without_penalty(model: ModelOptions, columns: np.ndarray) -> ModelOptions:
+    return replace(model, penalty="none", pilot=None, weights=np.where(columns, 0.0, np.inf))
+
+
+def _no_tuning(tuning: Tuning) -> Tuning:
+    return replace(tuning, lams=np.zeros(1), lam2s=np.zeros(1), criterion=None, relax=False)
+
+
+def _first_stage(
+    sample: Sample, found: Estimate, options: CovarianceOptions
+) -> tuple[Final, dict[str, Any]]:
+    standardized, point = found.prepared.standardized, found.point
+    columns = standardized.coordinates.with_margins(active_columns(standardized.problem, point))
+    final = Final(standardized, point, standardized.problem.residuals(point.coefs))
+    return final, _uncertainty(sample, final, columns, options)
 
 
 def _choice(found: Estimate, path: Trace) -> dict[str, Any]:

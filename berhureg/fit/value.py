@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from berhureg.criterion.arrays import counted
 from berhureg.criterion.certificate import CONVERGED_GAP
 from berhureg.design import Design
 from berhureg.fit.covariance import Covariance
@@ -98,6 +99,22 @@ class Fit:
         return self.model.design
 
     @property
+    def kept(self) -> np.ndarray | slice:
+        """An index of the rows that were not set aside."""
+        return slice(None) if self.rejected is None else np.flatnonzero(~self.rejected)
+
+    @property
+    def sample(self) -> Sample:
+        """The numbers that the coefficients were fitted to."""
+        return self.model.sample.rows(self.kept)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many times each row counts in the fit, 0 if it was set aside."""
+        counts = np.ones(len(self.design.endog)) if self.rejected is None else 1.0 * ~self.rejected
+        return counted(counts, self.design.freq_weights)
+
+    @property
     def selected(self) -> np.ndarray:
         """Marks the non-zero coefficients, the intercept aside."""
         return (self.params != 0) & self.design.slopes
@@ -121,11 +138,10 @@ class Fit:
         """Whether the duality gap is at most 1e-6."""
         return self.duality_gap <= CONVERGED_GAP
 
-    @property
+    @cached_property
     def nobs(self) -> float:
         """The number of rows used, each counted by its frequency weight."""
-        freq = self.design.freq_weights
-        return float(len(self.design.endog) if freq is None else freq.sum())
+        return float(self.counts.sum())
 
     @property
     def df_model(self) -> float:

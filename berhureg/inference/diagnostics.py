@@ -11,7 +11,7 @@ from berhureg.fit.value import Fit
 
 def leverage(fit: Fit) -> np.ndarray:
     """Return the hat matrix's diagonal for least squares on the columns in the model."""
-    design, covariance, freq = fit.design, fit.covariance, fit.design.freq_weights
+    design, covariance, freq = fit.design, fit.covariance, fit.counts
     block = design.exog[:, covariance.columns]
     block -= block[:, :1] * covariance.centre
     block *= covariance.units
@@ -21,7 +21,7 @@ def leverage(fit: Fit) -> np.ndarray:
         block = arrays.triangular_factor(block.T).T
     root, _ = arrays.split_spectrum(arrays.gram(block, freq))
     rotated = block @ root
-    return np.minimum(np.einsum("ij,ij->i", rotated, rotated), 1.0)
+    return np.minimum(np.einsum("ij,ij->i", rotated, rotated), np.where(freq > 0, 1.0, np.inf))
 
 
 def standardized_residuals(fit: Fit) -> np.ndarray:
@@ -29,6 +29,17 @@ def standardized_residuals(fit: Fit) -> np.ndarray:
     # The residuals of an exact fit are rounding error, and none of them stands out.
     exact = not fit.sigma > 1e-13 * np.median(np.abs(fit.fitted))
     return 0.0 * fit.resid if exact else fit.weighted_resid / fit.sigma
+
+
+def cooks_distance(fit: Fit) -> np.ndarray:
+    """Return ``z²·h/(k·(1 - h)²)`` for standardized residuals ``z`` and ``k`` coefficients.
+
+    For a row that was set aside, it is the distance by which putting it back would move the fit.
+    """
+    hat = leverage(fit)
+    room = np.where(fit.counts > 0, 1 - hat, 1 + hat)
+    room[room < 1e-9] = np.nan
+    return standardized_residuals(fit) ** 2 * hat / room**2 / (fit.df_used or np.nan)
 
 
 def robust_weights(fit: Fit) -> np.ndarray:

@@ -13,7 +13,7 @@ from berhureg.fit.value import Fit
 def grouping_table(fit: Fit) -> pd.DataFrame:
     """Return both sides of the bound for each pair of selected, penalized columns."""
     _check_applies(fit)
-    sample, model = fit.model.sample, fit.model.options
+    sample, model = fit.sample, fit.model.options
     columns = np.flatnonzero((fit.params != 0) & (fit.penalty_weights > 0))
     raw = np.column_stack([sample.response, sample.exog[:, columns]])
     products = arrays.gram(sample.centred(raw), sample.importance)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from berhureg.criterion.arrays import split_spectrum
 from berhureg.design.formula.linear_statements import read_statements
@@ -15,7 +15,7 @@ from berhureg.errors import InputError, listing, warn
 from berhureg.fit.value import Fit
 
 if TYPE_CHECKING:
-    from statsmodels.stats.contrast import ContrastResults
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
 class Law(NamedTuple):
@@ -27,7 +27,7 @@ class Law(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, use_t: bool | None = None) -> Law:
         """Return the law of a fit's statistics; `use_t` overrides its choice."""
-        options = fit.options.covariance
+        options = fit.options.on_rows(fit.kept).covariance
         df = fit.df_resid if options.groups is None else float(options.groups.max())
         return cls(df, options.use_t if use_t is None else use_t)
 
@@ -85,6 +85,57 @@ def wald_test(fit: Fit, hypothesis: Any, law: Law) -> ContrastResults:
     return ContrastResults(
         chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", dist_args=(rank,)
     )
+
+
+def overall_test(fit: Fit) -> tuple[float, float]:
+    """Return F and its p-value for all that the model has beyond a constant; NaN if it has none."""
+    design, columns = fit.design, fit.covariance.columns
+    rows = np.eye(len(columns))
+    if design.intercept is not None:
+        rows = rows[1:]
+    elif fit.has_constant:
+        scaled = design.exog[fit.kept][:, columns] * fit.covariance.units
+        constant = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0]
+        rows = linalg.null_space(constant[None]).T / fit.covariance.units
+    matrix = np.zeros((len(rows), len(fit.params)))
+    matrix[:, columns] = rows
+    statistic, rank, _ = _test_if_possible(fit, matrix, Law.of(fit, use_t=True))
+    return statistic, float(special.fdtrc(rank, Law.of(fit).df, statistic))
+
+
+def term_tests(
+    fit: Fit, skip_single: bool, extra: Sequence[Any], combined: Sequence[str]
+) -> WaldTestResults:
+    """Test each term's columns that are in the model, and any further hypotheses."""
+    from statsmodels.stats.contrast import WaldTestResults
+
+    inside, law = fit.in_model, Law.of(fit)
+    terms = {name: [j for j in at if inside[j]] for name, at in fit.design.terms.items()}
+    tested = [(name, at) for name, at in terms.items() if len(at) > skip_single]
+    for part in combined:
+        if not (columns := [j for name, at in terms.items() if part in name for j in at]):
+            raise InputError(f"combine_terms: no term in the model has {part!r} in its name.")
+        tested.append((part, columns))
+    matrices = [(name, 1.0 * np.equal.outer(at, np.arange(len(inside)))) for name, at in tested]
+    matrices += [(name, _read(matrix, fit.design.exog_names)[0]) for name, matrix in extra]
+    rows = [_test_if_possible(fit, matrix, law) for _, matrix in matrices]
+    table = pd.DataFrame(
+        rows, [name for name, _ in matrices], ["statistic", "df_constraint", "pvalue"]
+    )
+    table = table[["statistic", "pvalue", "df_constraint"]]
+    if law.use_t:
+        table = table.assign(df_denom=law.df)
+    return WaldTestResults(None, "F" if law.use_t else "chi2", None, table=table)
+
+
+def _test_if_possible(fit: Fit, matrix: np.ndarray, law: Law) -> tuple[float, int, float]:
+    """Return the statistic, its rank and its p-value, with NaN where the notes give a reason."""
+    if not len(matrix) or not (fit.bse[matrix.any(axis=0)] > 0).all():
+        return np.nan, len(matrix), np.nan
+    statistic, rank = _wald_statistic(fit, matrix, np.zeros(len(matrix)), law)
+    if law.use_t:
+        return statistic / rank, rank, float(special.fdtrc(rank, law.df, statistic / rank))
+    return statistic, rank, float(special.chdtrc(rank, statistic))
 
 
 def _wald_statistic(

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from berhureg.criterion import arrays
 from berhureg.design import NewRows
 from berhureg.errors import InputError
 from berhureg.fit.value import Fit
@@ -64,7 +63,7 @@ def _held_out_quantile(fit: Fit, alpha: float) -> tuple[float, bool]:
     tells whether there are enough rows for this level; if not, the largest size is returned.
     """
     resid, hat, edge = fit.weighted_resid, leverage(fit), fit.model.options.M * fit.scale
-    counts = arrays.counted(np.ones(len(resid)), fit.design.freq_weights)
+    counts = fit.counts
     share = counts @ (np.abs(resid) <= edge) / counts.sum()
     used = counts @ hat
     hat = np.minimum(hat * (fit.df_used / used if used > 0 else 0.0), 0.9 * share)

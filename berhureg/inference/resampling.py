@@ -11,7 +11,7 @@ import pandas as pd
 
 from berhureg.criterion import arrays
 from berhureg.criterion.certificate import CONVERGED_GAP
-from berhureg.errors import BerhuregError, ConvergenceWarning, SolverError, warn
+from berhureg.errors import BerhuregError, ConvergenceWarning, InputError, SolverError, warn
 from berhureg.execution import Progress, run_tasks
 from berhureg.fit.value import Fit
 from berhureg.tuning.inputs import Estimator, Sample, Tuning
@@ -53,8 +53,11 @@ def bootstrap(
 ) -> Bootstrap:
     """Fit `n` resamples of the rows, or of the clusters that `groups` numbers."""
     tuning, design = fit.options.tuning, fit.design
-    if tuning.solver == "auto":
-        tuning = replace(tuning, solver="newton")  # so many fits are no small job
+    if groups is None and fit.options.covariance.kind == "HAC":
+        raise InputError(
+            "Resampling single rows would ignore their dependence in time. Give `groups`, a label "
+            "for each block of consecutive rows."
+        )
     resampler = _Resampler(fit.model.sample, fit.model.options.estimator(), tuning, groups, seed)
     draws, failures = resampler.run(n, n_jobs, progress)
     return Bootstrap(
@@ -143,11 +146,8 @@ class _Resampler:
         counts = self._counts(np.random.default_rng([self.seed, number]))
         rows = np.flatnonzero(counts)
         resample = replace(self.sample.rows(rows), freq=counts[rows])
-        tuning = self.tuning
-        if not isinstance(tuning.folds, int):
-            tuning = replace(tuning, folds=tuning.folds[rows])
         try:
-            params, gap = coefficients(resample, self.estimator, tuning)
+            params, gap = coefficients(resample, self.estimator, self.tuning.on_rows(rows))
         except BerhuregError as error:
             return str(error)
         if gap > CONVERGED_GAP:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 _LINEAR_UP_TO = 12.0
+_COOK_LEVELS = (0.5, 1.0)
 
 
 def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
@@ -33,6 +34,9 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     # Huber's loss does not protect against leverage, so the worst such rows are named too.
     levers = np.argsort(-leverage, kind="stable")[: min(max_labels, 2)]
     levers = levers[leverage[levers] > 3 * leverage.mean()]
+    cooks = np.nan_to_num(diagnostics.cooks_distance(fit))
+    strongest = np.argsort(-cooks, kind="stable")[: min(max_labels, 3)]
+    levers = np.union1d(levers, strongest[cooks[strongest] > _COOK_LEVELS[0]])
 
     figure = canvas.new_figure(9.0, 7.0)
     versus_fit, normal, location, versus_leverage = figure.subplots(2, 2).ravel()
@@ -55,6 +59,8 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
                 ax.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
         if ax is versus_fit or ax is location:
             _running_median(ax, x, y)
+        if ax is versus_leverage:
+            _cook_contours(ax, fit.df_used)
         rows = np.union1d(named, levers) if ax is versus_leverage else named
         _name_points(ax, x[rows], y[rows], [canvas.label(labels[row]) for row in rows])
     return figure
@@ -78,6 +84,24 @@ def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, outlying: np.ndarray) -> No
             rasterized=count > 2000,
         )
     ax.margins(0.08)
+
+
+def _cook_contours(ax: Axes, df: float) -> None:
+    ax.autoscale_view()
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # the contours must not widen the view
+    hat = np.linspace(1e-6, min(ax.get_xlim()[1], 1.0), 200)
+    for level, dashes in zip(_COOK_LEVELS, ("--", "-."), strict=True):
+        size = np.sqrt(level * df / hat) * (1 - hat)
+        x, y = [*hat, np.nan, *hat], [*size, np.nan, *-size]
+        ax.plot(x, y, dashes, color=INK, linewidth=0.7, label=f"{level:g}")
+    layout: dict[str, Any] = {
+        "loc": "lower right",
+        "bbox_to_anchor": (1, 1),
+        "ncols": 2,
+        "borderaxespad": 0,
+    }
+    handles, labels = ax.get_legend_handles_labels()
+    ax.legend(handles, [f"Cook's D {labels[0]}", labels[1]], frameon=False, fontsize=8, **layout)
 
 
 def _running_median(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:

@@ -13,6 +13,7 @@ from berhureg.fit import checks
 from berhureg.fit.value import Fit
 from berhureg.inference.hypotheses import coefficient_table
 from berhureg.inference.resampling import Bootstrap, term_table
+from berhureg.inference.selective import Selective, bundle_table, selective_table
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
 from berhureg.report.summary import CRITERION_NAMES
@@ -117,7 +118,7 @@ def plot_path(fit: Fit, ax: Axes | None, max_labels: int) -> Figure:
 
 def _curves(fit: Fit) -> tuple[pd.Index, np.ndarray, np.ndarray, np.ndarray]:
     """Return the names and the curves of the columns or terms, and mark the large and selected."""
-    sample, params = fit.model.sample, fit.path.params
+    sample, params = fit.sample, fit.path.params
     moving = (params.any(axis=0) | fit.selected) & fit.design.slopes
     if fit.model.options.terms is None:
         columns = np.flatnonzero(moving)
@@ -179,7 +180,7 @@ def plot_coefficients(
     """Draw the selected coefficients, or the strongest of them, with their intervals."""
     max_terms, table = checks.whole_number("max_terms", max_terms, 1), coefficient_table(fit, alpha)
     columns = np.flatnonzero(table["selected"] & fit.design.slopes)
-    deviations = fit.model.sample.deviations(columns)
+    deviations = fit.sample.deviations(columns)
     strength = np.abs(table["coef"].to_numpy()[columns]) * deviations
     kept = np.sort(np.argsort(-strength, kind="stable")[:max_terms])
     table = table.iloc[columns[kept]]
@@ -224,4 +225,26 @@ def plot_selection(boot: Bootstrap, ax: Axes | None, max_terms: int) -> Figure:
         _legend_above(ax, "right")
     if len(shown) < len(frequency):
         ax.set_title(f"top {len(shown)} of {len(frequency):,}", loc="left", fontsize=9)
+    return figure
+
+
+def plot_selective(found: Selective, ax: Axes | None, alpha: float, max_terms: int) -> Figure:
+    """Draw the intervals that allow for the selection, each in units of its standard error."""
+    bundles = bundle_table(found, alpha).rename(lambda members: f"sum of {members}")
+    table = pd.concat([bundles, selective_table(found, alpha)])
+    strongest = np.argsort(table["p_value"].to_numpy(), kind="stable")
+    shown = table.iloc[np.sort(strongest[: checks.whole_number("max_terms", max_terms, 1)])]
+    figure, ax, rows = _named_rows(ax, shown.index)
+    scaled = shown[["coef", "ci_lower", "ci_upper"]].div(shown["std_err"], axis=0).to_numpy()
+    clear = shown["p_value"].to_numpy() < alpha
+    for members, colour, name in ((clear, ORANGE, f"p < {alpha:g}"), (~clear, BLUE, "others")):
+        if members.any():
+            ax.hlines(rows[members], *scaled[members, 1:].T, color=colour, linewidth=1.5)
+            ax.plot(scaled[members, 0], rows[members], "o", color=colour, markersize=5, label=name)
+    ax.axvline(0, color=INK, linewidth=0.8)
+    ax.set_xlabel(f"estimate and {100 * (1 - alpha):g}% selective interval, in standard errors")
+    if len(shown):
+        _legend_above(ax, "right")
+    if len(shown) < len(table):
+        ax.set_title(f"clearest {len(shown)} of {len(table):,}", loc="left", fontsize=9)
     return figure

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 
 import numpy as np
@@ -15,6 +15,7 @@ from berhureg.fit.value import Fit
 from berhureg.inference import diagnostics
 from berhureg.inference.hypotheses import coefficient_table
 from berhureg.inference.resampling import Bootstrap, bootstrap_table
+from berhureg.inference.selective import Selective, bundle_table, selective_table
 from berhureg.report.tables import WIDTH, Report, Table, printable
 
 CRITERION_NAMES = {"bic": "BIC", "robust-bic": "robust BIC", "aic": "AIC", "ebic": "EBIC"}
@@ -44,7 +45,9 @@ def _how_chosen(fit: Fit) -> str:
         return "fixed" if tuning.lams is not None else "none needed"
     if fit.criterion != "cv":
         return CRITERION_NAMES[fit.criterion] + (", eff. df" if tuning.effective_df else "")
-    folds = tuning.folds if isinstance(tuning.folds, int) else tuning.folds.max() + 1
+    folds = tuning.folds
+    if not isinstance(folds, int):
+        folds = len(folds) if folds.ndim == 2 else folds.max() + 1
     return f"{folds}-fold CV" + (", 1 SE" if tuning.rule == "1se" else "")
 
 
@@ -129,9 +132,8 @@ def fit_summary(fit: Fit, alpha: float, title: str | None, max_rows: int | None 
         dropped = [name for name in _terms(fit) if name not in kept]
     if dropped:
         paragraphs.append(f"Not selected ({len(dropped):,}): {listing(dropped, _NAMES_LISTED)}")
-    notes = [f"[{number}] {note}" for number, note in enumerate(_notes(fit), 1)]
     coefficients = Table(rows, "l" + "r" * (len(rows[0]) - 1), True)
-    return Report([_overview(fit, title), coefficients], [*paragraphs, "Notes:", *notes])
+    return Report([_overview(fit, title), coefficients], [*paragraphs, *_numbered(_notes(fit))])
 
 
 def _marks(fit: Fit) -> tuple[list[str], np.ndarray]:
@@ -143,6 +145,8 @@ def _marks(fit: Fit) -> tuple[list[str], np.ndarray]:
 
 
 def _notes(fit: Fit) -> Iterator[str]:
+    if fit.model.options.family.selects and fit.lam > 0 and fit.selected.any():
+        yield "For p-values and intervals that allow for the selection, call selective()."
     yield from fit.notes
     options = fit.model.options
     if np.isfinite(fit.bse).any():
@@ -165,10 +169,13 @@ def _notes(fit: Fit) -> Iterator[str]:
 
 def _assumptions(fit: Fit) -> str:
     options = fit.model.options
-    unit = "clusters" if fit.options.covariance.kind == "cluster" else "rows"
+    covariance = fit.options.covariance
+    units = {"cluster": "clusters", "HAC": f"rows, once more than {covariance.maxlags} apart,"}
+    unit = units.get(covariance.kind, "rows")
     traits = ["of equal variance"] * (fit.options.covariance.kind == "oracle")
     traits += ["symmetric about 0"] * (options.loss == "huber")
     noise = f"independent {unit}" + (f" with noise {' and '.join(traits)}" if traits else "")
+    noise = noise.removesuffix(",")
     if options.family.is_ridge and fit.lam > 0:
         return f"P-values assume {noise}, and ignore the bias that ridge brings."
     selects = options.family.penalizes and fit.lam > 0
@@ -256,4 +263,51 @@ def bootstrap_summary(boot: Bootstrap, alpha: float, title: str | None) -> Repor
         Table(overview, "lrlr", False, title or "Bootstrap Results"),
         Table(rows, "lrrrrr", True),
     ]
-    return Report(tables, ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))])
+    return Report(tables, _numbered(notes))
+
+
+_SELECTIVE_NOTES = {
+    "conditional": "The target is each column's coefficient in the model with every column. Given "
+    "that a column was selected, its p-value and interval hold their level. 'coef' and 'std err' "
+    "are that model's, and do not allow for the selection.",
+    "split": "The target is each column's coefficient in the model with every column, provided "
+    "that half of the rows can find its effects. Each split selects on one half and estimates on "
+    "the other. The figures are medians, and hold for all columns at once, so they are cautious.",
+}
+
+
+def selective_summary(found: Selective, alpha: float, title: str | None) -> Report:
+    """Return the report on selective inference."""
+    method = found.method if found.method != "split" else f"{len(found.estimates)} splits"
+    overview = [
+        ["Model:", _shortened(" ".join(found.subject.split()), 250)],
+        ["Method:", method, "Covariance:", found.covariance],
+    ]
+    sums = bundle_table(found, alpha)
+    sums.index = [f"Bundle {number}" for number in range(1, len(sums) + 1)]
+    rows = [["", "coef", "std err", "p-value", *_limits(alpha)]]
+    for name, coef, error, pvalue, *limits in pd.concat(
+        [sums, selective_table(found, alpha)]
+    ).itertuples():
+        rows.append([name, _number(coef), _number(error), f"{pvalue:.3f}", *map(_number, limits)])
+    tables = [
+        Table(overview, "lrlr", False, title or "Selective Inference"),
+        Table(rows, "lrrrrr", True),
+    ]
+    pairs = zip(found.term_names, found.term_pvalues, strict=True)
+    if terms := [[name, f"{pvalue:.3f}"] for name, pvalue in pairs if name not in found.names]:
+        tables.append(Table([["whole term", "p-value"], *terms], "lr", True))
+    paragraphs = [
+        f"{name}: {listing(members, _NAMES_LISTED)}"
+        for name, members in zip(sums.index, found.bundles, strict=True)
+    ]
+    notes = [_SELECTIVE_NOTES[found.method], *found.notes]
+    if found.bundles:
+        notes.append("A bundle's row is the sum of its coefficients, in its first column's units.")
+    if not found.names:
+        notes.append("No column was selected, so there is nothing to test.")
+    return Report(tables, [*paragraphs, *_numbered(notes)])
+
+
+def _numbered(notes: Iterable[str]) -> list[str]:
+    return ["Notes:", *(f"[{number}] {note}" for number, note in enumerate(notes, 1))]

@@ -5,11 +5,13 @@ from berhureg.results.bootstrap import BootstrapResults
 from berhureg.results.fitted import PenalizedHuberResults
 from berhureg.results.path import RegularizationPath
 from berhureg.results.prediction import PredictionResults
+from berhureg.results.selective import SelectiveResults
 
 __all__ = [
     "BootstrapResults",
     "PenalizedHuberResults",
     "PredictionResults",
     "RegularizationPath",
+    "SelectiveResults",
     "load",
 ]

@@ -80,7 +80,7 @@ class Result(Saveable[V]):
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients, in your units; exactly 0 where not selected."""
+        """The coefficients, in your units."""
         return self._column("coef")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -128,7 +128,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    PenalizedHuber, PenalizedHuberResults or BootstrapResults
+    PenalizedHuber, PenalizedHuberResults, BootstrapResults or SelectiveResults
         Whichever was saved.
     """
     return _restore(archive.read_state(path))

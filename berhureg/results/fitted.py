@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from berhureg.criterion import arrays
 from berhureg.criterion.losses import OUTLIER_SPREADS
+from berhureg.errors import check_choice
 from berhureg.execution import Progress
 from berhureg.fit import checks, steps
-from berhureg.fit.fit_options import group_codes, revised_covariance
+from berhureg.fit.fit_options import revised_covariance
+from berhureg.fit.folds import group_codes
 from berhureg.fit.value import Fit
 from berhureg.inference import diagnostics, hypotheses, intervals, resampling
 from berhureg.inference.grouping import grouping_table
 from berhureg.inference.hypotheses import Law
+from berhureg.inference.likelihood import log_likelihood
+from berhureg.inference.selective import METHODS, selective
 from berhureg.report.ecosystem import register_with_stargazer
 from berhureg.results.base import Result, shown, wrap
 from berhureg.results.bootstrap import BootstrapResults
 from berhureg.results.path import RegularizationPath, regularization_path
 from berhureg.results.prediction import PredictionResults
+from berhureg.results.selective import SelectiveResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.stats.contrast import ContrastResults
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
 class PenalizedHuberResults(Result[Fit], wraps=Fit):
@@ -147,6 +151,31 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
         return 1 - (1 - self.rsquared) * total / self.df_resid if self.df_resid else np.nan
 
     @property
+    def llf(self) -> float:
+        """The log-likelihood at `params`: Gaussian, or under Huber's loss of Huber's own law."""
+        return log_likelihood(self._value)
+
+    @property
+    def aic(self) -> float:
+        """``-2·llf + 2·k``, where ``k`` is `df_model` and the constant."""
+        return -2 * self.llf + 2 * self._value.df_used
+
+    @property
+    def bic(self) -> float:
+        """``-2·llf + log(nobs)·k``. The criterion that chose `lam` is in `path`."""
+        return float(-2 * self.llf + np.log(self.nobs) * self._value.df_used)
+
+    @property
+    def fvalue(self) -> float:
+        """Wald's F that the model explains no more than a constant, the selection being given."""
+        return hypotheses.overall_test(self._value)[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`. After a selection it is too small."""
+        return hypotheses.overall_test(self._value)[1]
+
+    @property
     def fittedvalues(self) -> pd.Series:
         """The fitted values, offset included."""
         return self._by_row(self._value.fitted)
@@ -164,12 +193,17 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
     @property
     def ssr(self) -> float:
         """The weighted sum of squared residuals."""
-        return arrays.total(self._value.weighted_resid**2, self._value.design.freq_weights)
+        return float(self._value.weighted_resid**2 @ self._value.counts)
 
     @property
     def leverage(self) -> pd.Series:
         """Each row's hat value on the model's columns. Huber's loss does not bound its pull."""
         return self._by_row(diagnostics.leverage(self._value))
+
+    @property
+    def cooks_distance(self) -> pd.Series:
+        """Cook's distance of each row, from `resid_pearson` and `leverage`."""
+        return self._by_row(diagnostics.cooks_distance(self._value))
 
     @property
     def robust_weights(self) -> pd.Series:
@@ -233,7 +267,38 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
         return self.wald_test(r_matrix, use_f=True)
 
     @checks.known_keywords
-    def predict(self, data: Any = None, *, offset: ArrayLike | None = None) -> pd.Series:
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term in the model, on its selected columns, taking the selection as given.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms of one column.
+        extra_constraints : list of (str, array_like), optional
+            Further hypotheses, each with its name.
+        combine_terms : list of str, optional
+            Each adds a joint test of the terms whose names contain it.
+        scalar : bool
+            Accepted as in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its `table` has a row per test.
+        """
+        more = extra_constraints or (), combine_terms or ()
+        return hypotheses.term_tests(self._value, skip_single, *more)
+
+    @checks.known_keywords
+    def predict(
+        self, data: Any = None, *, offset: ArrayLike | None = None, lam: ArrayLike | None = None
+    ) -> Any:
         """Predict the response.
 
         Parameters
@@ -243,12 +308,19 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
             default, the rows of the fit.
         offset : array_like, optional
             The new rows' offset, if the model's was given as an array.
+        lam : float or sequence, optional
+            Predict with the fit `at` this level, or at each of these.
 
         Returns
         -------
         pandas.Series
-            One value for each row, NaN where a selected column is missing.
+            One value for each row, NaN where a selected column is missing. With several levels,
+            a DataFrame with a column for each.
         """
+        if lam is not None:
+            lams = checks.non_negative_array("lam", lam)
+            columns = [self.at(level).predict(data, offset=offset) for level in lams]
+            return pd.concat(columns, axis=1, keys=lams) if np.ndim(lam) else columns[0]
         return intervals.predict(self._value, data, offset)
 
     @checks.known_keywords
@@ -270,6 +342,21 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
         PredictionResults
         """
         return PredictionResults(self, data, weights, offset)
+
+    def at(self, lam: float) -> PenalizedHuberResults:
+        """Return the fit at another penalty level, solved exactly, with the same pilot and `lam2`.
+
+        Parameters
+        ----------
+        lam : float
+            It need not lie on the grid. A relaxed result is relaxed again at the new level.
+
+        Returns
+        -------
+        PenalizedHuberResults
+        """
+        level = 0.0 if np.ndim(lam) == 0 and lam == 0 else checks.positive_number("lam", lam)
+        return self._of(steps.at_level(self._value, level))
 
     def relax(self) -> PenalizedHuberResults:
         """Choose the columns again, now that they need not be shrunk to be chosen.
@@ -316,7 +403,7 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
         n: int = 500,
         *,
         seed: int = 0,
-        groups: ArrayLike | None = None,
+        groups: ArrayLike | str | None = None,
         n_jobs: int | None = None,
         progress: bool | Literal["auto"] = "auto",
     ) -> BootstrapResults:
@@ -328,7 +415,7 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
             The number of resamples.
         seed : int
             Decides the resamples.
-        groups : array_like, optional
+        groups : array_like or column name, optional
             A label per row, to resample whole clusters. By default those of
             ``cov_type="cluster"``, if the fit used it; else single rows.
         n_jobs, progress
@@ -344,6 +431,42 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
         codes = codes if groups is None else group_codes(fit.design, groups, "groups")
         with Progress(progress, "Bootstrap", "resample") as bar:
             return BootstrapResults._of(resampling.bootstrap(fit, n, seed, codes, n_jobs, bar))
+
+    @checks.known_keywords
+    def selective(
+        self,
+        method: str = "auto",
+        *,
+        n_splits: int = 25,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | Literal["auto"] = "auto",
+    ) -> SelectiveResults:
+        """Return p-values and intervals that allow for the selection.
+
+        The target is each selected column's coefficient in the model with every column. The whole
+        procedure is repeated, with its pilot, its tuning and any `relax`.
+
+        Parameters
+        ----------
+        method : {"auto", "conditional", "split"}
+            ``"conditional"`` finds the responses that would have selected each column, and needs
+            the model with every column to be identified. Where it is not, ``"auto"`` takes
+            ``"split"``, which selects on one half of the rows and tests on the other.
+        n_splits, seed : int
+            The number of splits, and what decides them.
+        n_jobs, progress
+            As for `PenalizedHuber.fit`. The result does not depend on them.
+
+        Returns
+        -------
+        SelectiveResults
+        """
+        method = check_choice("method", method, METHODS)
+        splits = checks.whole_number("n_splits", n_splits, 1), checks.whole_number("seed", seed)
+        checks.execution_options(n_jobs, progress)
+        with Progress(progress, "Selective inference", "step") as bar:
+            return SelectiveResults._of(selective(self._value, method, *splits, n_jobs, bar))
 
     def grouping(self) -> pd.DataFrame:
         """Set the grouping bound of the paper's Theorem 1 beside what it bounds.

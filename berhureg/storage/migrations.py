@@ -12,7 +12,7 @@ FORMAT = 2
 _ADDED_IN_2: dict[str, Any] = {
     "design": {"fingerprints": None, "attached": [], "notes": []},
     "options": {"terms": None, "resistant": False},
-    "fit": {"tuning": {"relax": False}},
+    "fit": {"tuning": {"relax": False}, "covariance": {"maxlags": 0}},
     "terms": None,
     "bundles": [],
     "ridge": 0.0,

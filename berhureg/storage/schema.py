@@ -13,6 +13,7 @@ from berhureg.fit.model_options import ModelOptions
 from berhureg.fit.sandwich import CovarianceOptions
 from berhureg.fit.value import Fit, Model, Trace
 from berhureg.inference.resampling import Bootstrap
+from berhureg.inference.selective import Selective
 from berhureg.storage.design_schema import design_from_state, design_to_state
 from berhureg.storage.migrations import FORMAT, migrate
 from berhureg.tuning.inputs import Terms, Tuning
@@ -71,7 +72,7 @@ _FIT = _Record(
         FitOptions,
         "tuning covariance",
         tuning=_Record(Tuning, "lams lam2s criterion effective_df folds rule solver seed relax"),
-        covariance=_Record(CovarianceOptions, "kind groups use_correction shrinkage use_t"),
+        covariance=_Record(CovarianceOptions, "kind groups maxlags use_correction shrinkage use_t"),
     ),
     path=_Record(Trace, "lam:lams params criterion criterion_se df scale tau gap by_cvxpy"),
     covariance=_Record(Covariance, "columns centre factor null units"),
@@ -81,6 +82,11 @@ _KINDS = {
     "results": _FIT,
     "bootstrap": _Record(
         Bootstrap, "names params numbers draws failures intercept n_clusters terms"
+    ),
+    "selective": _Record(
+        Selective,
+        """method subject covariance use_t names bundles estimates errors df regions multiplicity
+        term_names term_pvalues notes""",
     ),
 }
 

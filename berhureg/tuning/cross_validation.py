@@ -16,6 +16,21 @@ from berhureg.tuning.information import pulled_in
 from berhureg.tuning.inputs import Estimator, Sample, Tuning
 from berhureg.tuning.preparation import prepare
 
+TRAINED, TESTED = 1, 2
+
+
+class Split(NamedTuple):
+    """The rows to test on, and a mask of those to train on, or None for all the others."""
+
+    tested: np.ndarray
+    training: np.ndarray | None
+
+    def trained(self, n_rows: int) -> np.ndarray:
+        """Return the positions of the rows to train on."""
+        if self.training is None:
+            return np.delete(np.arange(n_rows), self.tested)
+        return np.flatnonzero(self.training)
+
 
 class Scores(NamedTuple):
     """Held-out loss per observation and its standard error: a row per λ₂, a column per λ."""
@@ -25,10 +40,22 @@ class Scores(NamedTuple):
     worst_gap: float
 
 
-def assign_folds(n_rows: int, tuning: Tuning) -> np.ndarray:
-    """Return each row's fold, numbered from 0."""
+def assign_folds(n_rows: int, tuning: Tuning) -> list[Split]:
+    """Return the splits that have rows on both sides."""
+    if not isinstance(tuning.folds, int) and tuning.folds.ndim == 2:
+        splits = [Split(np.flatnonzero(r == TESTED), r == TRAINED) for r in tuning.folds]
+    else:
+        labels = _fold_labels(n_rows, tuning)
+        splits = [Split(np.flatnonzero(labels == fold), None) for fold in np.unique(labels)]
+    splits = [split for split in splits if split.tested.size and split.trained(n_rows).size]
+    if not splits:
+        raise InputError("No split of cv has rows both to train on and to test on.")
+    return splits
+
+
+def _fold_labels(n_rows: int, tuning: Tuning) -> np.ndarray:
     if not isinstance(tuning.folds, int):
-        return np.unique(tuning.folds, return_inverse=True)[1]
+        return tuning.folds
     if tuning.folds > n_rows:
         raise InputError(
             f"Cross-validation with cv={tuning.folds} needs at least as many rows, and there are "
@@ -47,7 +74,7 @@ class CrossValidation:
 
     sample: Sample
     estimator: Estimator
-    folds: np.ndarray
+    folds: list[Split]
     solver: str
     reference: np.ndarray
     spread: float
@@ -56,7 +83,7 @@ class CrossValidation:
         self, lams: np.ndarray, lam2s: np.ndarray, n_jobs: int | None, progress: Progress
     ) -> Scores:
         """Refit without each fold in turn, and score every pair of penalties on it."""
-        tasks = [(fold, lams, lam2s) for fold in range(self.folds.max() + 1)]
+        tasks = [(fold, lams, lam2s) for fold in self.folds]
         progress.expect(len(tasks) * lams.size * lam2s.size)
         outcomes = []
         for outcome in run_tasks(self._score_fold, tasks, n_jobs):
@@ -64,19 +91,20 @@ class CrossValidation:
             progress.advance(lams.size * lam2s.size)
         sums, common, gaps = map(np.array, zip(*outcomes, strict=True))
 
-        sizes = np.bincount(self.folds, self.sample.freq)
+        freq = arrays.counted(np.ones(len(self.reference)), self.sample.freq)
+        sizes = np.array([freq[fold.tested].sum() for fold in self.folds])
         shares = sizes / sizes.sum()
         means = (sums - common[:, None, None]) / sizes[:, None, None]
         mean = np.tensordot(shares, means, 1)
-        error = np.sqrt(np.tensordot(shares, (means - mean) ** 2, 1) / (len(sizes) - 1))
+        error = np.sqrt(np.tensordot(shares, (means - mean) ** 2, 1) / (len(sizes) - 1 or np.nan))
         if not isinstance(self.estimator.loss, Huber):
             mean += common.sum() / sizes.sum()  # stays the plain mean squared error
         return Scores(mean, error, float(gaps.max()))
 
     def _score_fold(
-        self, fold: int, lams: np.ndarray, lam2s: np.ndarray
+        self, fold: Split, lams: np.ndarray, lam2s: np.ndarray
     ) -> tuple[np.ndarray, float, float]:
-        training = self.sample.rows(np.flatnonzero(self.folds != fold))
+        training = self.sample.rows(fold.trained(len(self.reference)))
         prepared = prepare(training, self.estimator, self.solver)
         share, family = training.nobs / self.sample.nobs, self.estimator.family
         points = [
@@ -88,7 +116,7 @@ class CrossValidation:
         ]
         params = prepared.standardized.coordinates.params(np.array([p.coefs for p in points]))
 
-        held_out = np.flatnonzero(self.folds == fold)
+        held_out = fold.tested
         sums, common = np.zeros(len(params)), 0.0
         for part in arrays.row_chunks(len(held_out), len(params)):
             rows = held_out[part]

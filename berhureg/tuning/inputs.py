@@ -50,8 +50,10 @@ class Sample:
         """Return the weighted standard deviations of some design columns."""
         return np.sqrt(self.shares @ self.centred(self.exog[:, columns]) ** 2)
 
-    def rows(self, rows: np.ndarray) -> Sample:
-        """Return the sample of some rows, which may repeat."""
+    def rows(self, rows: np.ndarray | slice) -> Sample:
+        """Return the sample of some rows, which may repeat; a slice stands for all."""
+        if isinstance(rows, slice):
+            return self
         return replace(
             self,
             response=self.response[rows],
@@ -116,7 +118,10 @@ class Estimator:
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """The options of `fit` that decide the coefficients. A grid of None is automatic."""
+    """The options of `fit` that decide the coefficients. A grid of None is automatic.
+
+    `folds` is their number, a fold per row, or a matrix with each row's role in each split.
+    """
 
     lams: np.ndarray | None
     lam2s: np.ndarray | None
@@ -127,3 +132,7 @@ class Tuning:
     solver: str
     seed: int
     relax: bool = False
+
+    def on_rows(self, rows: np.ndarray | slice) -> Tuning:
+        """Return the options for a sample of some of the rows."""
+        return self if isinstance(self.folds, int) else replace(self, folds=self.folds[..., rows])

@@ -51,6 +51,8 @@ def _screen_outlasts_penalty(prepared: Prepared, lams: np.ndarray | None) -> boo
 
 def coefficients(sample: Sample, estimator: Estimator, tuning: Tuning) -> tuple[np.ndarray, float]:
     """Run every stage, and return only the user's coefficients and their duality gap."""
+    if tuning.solver == "auto":
+        tuning = replace(tuning, solver="newton")  # one of many fits, which are no small job
     found = estimate(sample, estimator, tuning)
     params = found.prepared.params(found.point.coefs)
     if not tuning.relax:

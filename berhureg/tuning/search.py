@@ -62,7 +62,7 @@ class Search:
         self.limits = Limits(prepared, tuning, lams)
         self.criterion = tuning.criterion if self.problem.width > self.problem.n_free else None
         self.folds = assign_folds(self.problem.n_rows, tuning) if self.criterion == "cv" else None
-        n_paths = len(self.lam2s) * (1 if self.folds is None else self.folds.max() + 2)
+        n_paths = len(self.lam2s) * (1 if self.folds is None else len(self.folds) + 1)
         self.solver = choose_solver(tuning.solver, self.problem, n_paths * len(lams))
         self.paths = [self._new_path(lam2) for lam2 in self.lam2s]
         self.values, self.errors = np.zeros((2, len(self.lam2s), 0))

@@ -35,7 +35,8 @@ def test_the_path(prostate, prostate_fit):
     ax = res.plot_path().axes[0]
     assert sorted(texts(ax)) == sorted(prostate.columns[:-1])
     assert ax.lines[0].get_xdata()[0] == res.lam
-    large = next(lines for lines in ax.collections if lines.get_label().startswith("large group"))
+    large = ax.collections[0]
+    assert len({tuple(colour) for colour in large.get_colors()}) == len(res.large_group)
     expected = (res.path.params * prostate.std(ddof=0))[res.large_group]
     np.testing.assert_allclose([curve[:, 1] for curve in large.get_segments()], expected.T)
 

@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from berhureg.design.data import limits
 from berhureg.errors import InputError, listing
 
 # A DataFrame stands for a variable of several numeric columns.
@@ -43,6 +44,14 @@ def unmask(values: Any) -> Any:
     filled = np.array(values.data, dtype=float if numeric else object)
     filled[np.ma.getmaskarray(values)] = np.nan
     return filled
+
+
+def dense(values: Any) -> Any:
+    """Turn a SciPy sparse matrix into an array, if it is within the size limit."""
+    if not hasattr(values, "toarray"):
+        return values
+    limits.check_size(values.shape[0], values.shape[-1] if values.ndim > 1 else 1)
+    return values.toarray()
 
 
 def as_series(values: Any, name: str) -> pd.Series:
@@ -127,8 +136,7 @@ def _complex_error(name: str) -> InputError:
 
 def clean_matrix(values: Any, name: str) -> pd.DataFrame:
     """Convert a variable of several columns to floats."""
-    if hasattr(values, "toarray"):
-        raise InputError(f"{name!r} is a sparse matrix. Convert it with .toarray().")
+    values = dense(values)
     frame = values if isinstance(values, pd.DataFrame) else pd.DataFrame(np.asarray(unmask(values)))
     matrix = np.empty(frame.shape)
     for position, (_, column) in enumerate(frame.items()):

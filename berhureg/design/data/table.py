@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -92,6 +92,11 @@ class Table:
     def is_own(self, name: str) -> bool:
         """Whether a column came with the data, and not from the caller's variables."""
         return name in self._positions
+
+    def without(self, names: Collection[str]) -> Table:
+        """Return the other columns, safe from later edits to the user's frame."""
+        others = [position for position, name in enumerate(self.names) if name not in names]
+        return Table(self._frame.iloc[:, others], self.labelled)
 
     def renamed(self, names: Sequence[str]) -> Table:
         """Return the same columns under other names."""

@@ -48,6 +48,8 @@ class Design:
         How the columns are made from data, and where the rows used lie in the data given.
     notes
         What the user should know about the data.
+    spare
+        The data's other columns, which may be named as labels. They are never saved.
     """
 
     endog: np.ndarray
@@ -65,6 +67,7 @@ class Design:
     recipe: Recipe
     input_rows: InputRows
     notes: tuple[str, ...] = ()
+    spare: Table | None = None
 
     def __post_init__(self) -> None:
         for array in (self.endog, self.exog, self.weights, self.freq_weights, self.offset):
@@ -137,12 +140,10 @@ class Design:
         """Return per-row labels, such as clusters or folds, for the rows used.
 
         `values` has one for every row of the data, or for every row used. A Series is aligned by
-        its index.
+        its index, and a string names a column of the data.
         """
         if isinstance(values, str):
-            raise InputError(
-                f"{option} takes a label per row, not a name: pass data[{values!r}] instead."
-            )
+            values = self._labels_named(values, option)
         series = as_series(values, option)
         count, positions, labelled = self.input_rows
         by_index = labelled and isinstance(values, pd.Series | pd.DataFrame)
@@ -164,6 +165,19 @@ class Design:
                 "that row a label, or leave it out with subset=."
             )
         return np.array(series.to_numpy())
+
+    def _labels_named(self, name: str, option: str) -> np.ndarray:
+        if name in self.recipe.copied:
+            return self.exog[:, self.recipe.copied[name]]
+        if name in self.row_labels.names and name not in (self.spare or ()):
+            return self.row_labels.get_level_values(name).to_numpy()
+        if self.spare is None:
+            raise InputError(
+                f"{option} names {name!r}, but a saved model keeps only the columns that it uses. "
+                f"Pass the labels themselves, as data[{name!r}]."
+            )
+        self.spare.require(name, f"is given as {option}")
+        return self.spare.column(name).to_numpy()[self.input_rows.used]
 
     def new_rows(self, data: Any, needed: np.ndarray, offset: Any = None) -> NewRows:
         """Return design columns for new data, made as those of the fit were.

@@ -87,6 +87,7 @@ def design_from_arrays(
             array_columns=given_names,
             array_named=named,
         ),
+        spare=table.without(set(names)),
         **rows.description(),
     )
 

@@ -112,6 +112,7 @@ def design_from_formula(
             },
             attached=[name for name in layout.copied if not table.is_own(name)],
         ),
+        spare=table.without(layout.copied),
         **rows.description(),
     )
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from berhureg.design.data.columns import unmask
+from berhureg.design.data.columns import dense, unmask
 from berhureg.design.data.precision import relative_rounding
 from berhureg.design.data.rows import finite, offset_values, refuse_infinite
 from berhureg.design.data.table import Table, as_table, is_table, one_row
@@ -184,10 +184,8 @@ def _check_width(width: int, names: list[str]) -> list[str]:
 
 def as_matrix(values: Any, subject: str) -> np.ndarray:
     """Return unnamed values as an array of at most two dimensions."""
-    if hasattr(values, "toarray"):
-        raise InputError(f"{subject} must be dense. Convert the sparse matrix with .toarray().")
     try:
-        matrix = np.asarray(unmask(values))
+        matrix = np.asarray(unmask(dense(values)))
     except ValueError as error:
         raise InputError(f"{subject} must have rows of equal length.") from error
     if matrix.dtype.kind in "US" and isinstance(values, list | tuple):

@@ -18,7 +18,7 @@ from berhureg.tuning.relaxation.units import Catalogue, Unit
 
 _SIZE_POWER = 2.0
 """Sizes ``k`` have prior odds ``(k + 1)**-power``. At 0, noise would pass for many tiny effects."""
-_SPLIT_COST = 5.0
+_SPLIT_COST = 3.5
 _COARSE_LEVELS = np.geomspace(1, 1e-18, 37)
 _FINE_LEVELS = np.geomspace(3, 1 / 3, 21)
 
@@ -68,9 +68,11 @@ class Likelihood:
         """Return ``-2 log`` of a set's prior probability. A split bundle counts as its columns."""
         blocks = self.catalogue.blocks
         split = {unit.block for unit in units if blocks[unit.block].tied and not unit.tied}
-        count = self.catalogue.count + sum(len(blocks[block].columns) - 1 for block in split)
+        sizes = [len(blocks[block].columns) for block in split]
+        count = self.catalogue.count + sum(sizes) - len(sizes)
         size_cost = _SIZE_POWER * math.log1p(len(units))
-        return 2 * (float(log_choose(count, len(units))) + size_cost) + _SPLIT_COST * len(split)
+        split_cost = sum(_SPLIT_COST + 2 * math.log(size) for size in sizes)
+        return 2 * (float(log_choose(count, len(units))) + size_cost) + split_cost
 
     def price(self, size: int) -> float:
         """Return about what the prior charges for one more unit in a set of this size."""

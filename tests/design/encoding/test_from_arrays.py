@@ -89,7 +89,7 @@ def test_missing_values_are_dropped_only_on_request(exog):
         (Y, [[1, "a"]] * N, "'x2' must be numeric"),
         (Y, DATA[["k"]].astype("category"), "'k' must be numeric, but it holds categories"),
         (DATA.g, X, "'g' must be numeric"),
-        (Y, scipy.sparse.csr_array(X), "toarray"),
+        (Y, scipy.sparse.coo_array((10**6, 10**4)), "the limit is"),
         (Y, X.T, "endog has 30 values, but exog has 2 rows.*Transpose"),
         (Y, X[:, :, None], r"shape \(30, 2, 1\)"),
         (Y, [[1, 2], [3]], "equal length"),

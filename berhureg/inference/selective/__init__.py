@@ -1,0 +1,6 @@
+"""Tests and intervals that allow for the selection."""
+
+from berhureg.inference.selective.analysis import METHODS, selective
+from berhureg.inference.selective.value import Selective, bundle_table, selective_table
+
+__all__ = ["METHODS", "Selective", "bundle_table", "selective", "selective_table"]

@@ -1,0 +1,135 @@
+"""Find where a target is selected, along the line on which only its own estimate moves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion.certificate import CONVERGED_GAP
+from berhureg.errors import BerhuregError
+from berhureg.fit.steps import Plain
+from berhureg.inference.selective.targets import Measure, Target
+from berhureg.tuning.inputs import Estimator, Sample, Tuning
+from berhureg.tuning.procedure import coefficients
+
+_FARTHEST = 50.0
+_CLEAR = 6.0
+"""A statistic this far from a boundary hardly feels where exactly it lies."""
+_FINEST = 0.005
+
+
+class Line(NamedTuple):
+    """The observed statistic, the region that selects the target, and how many fits failed."""
+
+    statistic: float
+    region: list[float]
+    failures: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class LineSearch:
+    """Repeats the procedure with the response moved. `full` is the fit of every column."""
+
+    sample: Sample
+    estimator: Estimator
+    tuning: Tuning
+    full: Plain
+    params: np.ndarray
+
+    def along(self, target: Target) -> Line:
+        """Search a single estimate's whole line, or the ray on which several grow together."""
+        measure, single = Measure.of(target, self.full), len(target.rows) == 1
+        whitening = measure.whitening()
+        if whitening is None:
+            return Line(math.nan, [])
+        scores = np.abs(whitening) @ measure.estimates if single else whitening @ measure.estimates
+        observed = float(scores[0] if single else np.linalg.norm(scores))
+        if not self.estimator.weights[target.columns].all():  # always in the model
+            return Line(observed, [-math.inf if single else 0.0, math.inf])
+        unit = np.abs(whitening) if single else (scores / observed @ whitening)[None]
+        shift = self._response_shift(unit @ measure.loadings)
+        # A lone coefficient is 0 somewhere between its signs, so a few points find where.
+        terms = self.estimator.terms
+        signed = single and (
+            terms is None or not any(terms.labels[target.columns[0]] in t for t in terms.composite)
+        )
+        failures = []
+
+        def state(params: np.ndarray) -> int:
+            own = params[target.columns]
+            return int(np.sign(target.rows[0] @ own)) if signed else int(own.any())
+
+        def state_at(statistic: float) -> int:
+            moved = replace(
+                self.sample, response=self.sample.response + (statistic - observed) * shift
+            )
+            try:
+                params, gap = coefficients(moved, self.estimator, self.tuning)
+            except BerhuregError:
+                params, gap = 0 * self.params, math.inf
+            failures.append(gap > CONVERGED_GAP)
+            return state(params)
+
+        if single:
+            scan = [-3.0, 0.0, 3.0] if signed else [-4.5, -3.0, -1.5, 0.0, 1.5, 3.0, 4.5]
+        else:
+            scan = np.arange(0.0, math.sqrt(len(scores)) + 5, 1.25).tolist()
+        region = _region(state_at, scan, observed, state(self.params) or 1, single)
+        return Line(observed, region, sum(failures))
+
+    def _response_shift(self, loadings: np.ndarray) -> np.ndarray:
+        """Return the change of the response that raises the statistic by 1.
+
+        The full fit then moves by its covariance with the statistic, and its residuals stay.
+        """
+        covariance = self.full.covariance
+        moves = covariance.factor @ loadings[0]
+        exog = self.sample.exog[:, covariance.columns]
+        return (exog - exog[:, :1] * covariance.centre) @ moves
+
+
+def _region(
+    state_at: Callable[[float], int],
+    scan: list[float],
+    observed: float,
+    state: int,
+    whole_line: bool,
+) -> list[float]:
+    """Scan, go on outwards while unselected, and bisect wherever neighbouring states differ."""
+    if abs(observed) > max(scan) + 3.5:
+        scan = [*scan, observed - math.copysign(3.0, observed)]
+    states = {point: state_at(point) for point in scan if abs(point - observed) > 0.25 or not point}
+    states[observed] = state
+    for end, direction in [(max, 1.0), (min, -1.0)][: 1 + whole_line]:
+        while not states[last := end(states)] and abs(last) < _FARTHEST:
+            further = last + direction * max(abs(last), 3.0)
+            states[further] = state_at(further)
+
+    points = sorted(states)
+    pending = list(pairwise(points))
+    while pending:
+        low, high = pending.pop()
+        if states[low] != states[high] and high - low > _tolerance(low, high, observed):
+            middle = (low + high) / 2
+            states[middle] = state_at(middle)
+            pending += [(low, middle), (middle, high)]
+
+    points = sorted(states)
+    region = [-math.inf if whole_line else 0.0] * bool(states[points[0]])
+    for low, high in pairwise(points):
+        if bool(states[low]) != bool(states[high]):
+            region.append((low + high) / 2)
+    return region + [math.inf] * (len(region) % 2)
+
+
+def _tolerance(low: float, high: float, observed: float) -> float:
+    """Place a boundary to a small part of a standard error, and of its distance from the data."""
+    distance = max(low - observed, observed - high)
+    if distance > _CLEAR and abs(observed) > _CLEAR:
+        return 1.0
+    return min(max(0.4 * distance, _FINEST), 0.1)

@@ -1,0 +1,62 @@
+"""What selective inference is about: selected columns, bundles' sums and whole terms."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion.arrays import split_spectrum
+from berhureg.fit.steps import Plain
+from berhureg.fit.value import Fit
+
+
+class Target(NamedTuple):
+    """Combinations `rows` of the coefficients of some design columns, tested together."""
+
+    columns: list[int]
+    rows: np.ndarray
+
+
+class Measure(NamedTuple):
+    """A target under an unpenalized fit: its `estimates`, and a root of their covariance."""
+
+    estimates: np.ndarray
+    loadings: np.ndarray
+
+    @classmethod
+    def of(cls, target: Target, plain: Plain) -> Measure:
+        """Read a target off a fit. Its loadings are NaN if the fit cannot estimate it."""
+        inside = np.equal.outer(target.columns, plain.covariance.columns)
+        loadings = plain.covariance.loadings(target.rows @ inside)
+        if not inside.any(axis=1).all():
+            loadings = np.full(loadings.shape, np.nan)
+        return cls(target.rows @ plain.params[target.columns], loadings)
+
+    @property
+    def error(self) -> float:
+        """The standard error of a single estimate."""
+        return float(np.linalg.norm(self.loadings))
+
+    def whitening(self) -> np.ndarray | None:
+        """Return the matrix that makes the estimates independent, if they all have an error."""
+        if np.isnan(self.loadings).any():
+            return None
+        root, null = split_spectrum(self.loadings @ self.loadings.T)
+        return None if null.size else root.T
+
+
+def single_targets(fit: Fit) -> list[Target]:
+    """Return each selected column, and then each bundle's sum in its first column's units."""
+    targets = [Target([int(column)], np.ones((1, 1))) for column in np.flatnonzero(fit.selected)]
+    for members in fit.bundles:
+        # Tied coefficients are inverse to their columns' deviations, with aligned signs.
+        targets.append(Target(members, fit.params[members[0]] / fit.params[members][None]))
+    return targets
+
+
+def term_targets(fit: Fit) -> dict[str, Target]:
+    """Return each term in the model, with all its columns that the user did not rule out."""
+    allowed = np.isfinite(fit.model.options.weights)
+    columns = {name: [j for j in at if allowed[j]] for name, at in fit.selected_terms.items()}
+    return {name: Target(at, np.eye(len(at))) for name, at in columns.items()}
