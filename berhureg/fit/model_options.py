@@ -17,7 +17,7 @@ from berhureg.design.formula.linear_statements import Statement, read_statements
 from berhureg.errors import InputError, check_choice, listing
 from berhureg.fit import checks
 from berhureg.fit.checks import Option
-from berhureg.fit.term_options import weights_by_term, whole_terms
+from berhureg.fit.term_options import factor_terms, weights_by_term, whole_terms
 from berhureg.tuning.inputs import Estimator, Terms
 from berhureg.tuning.pilots import PILOTS
 from berhureg.tuning.preparation import check_feasible
@@ -67,6 +67,8 @@ class ModelOptions:
         With the bounds among them.
     terms
         None if columns are selected one by one.
+    factors
+        The columns of each term that consists of factors alone.
     """
 
     loss: str
@@ -80,6 +82,7 @@ class ModelOptions:
     constraints: Constraints | None
     terms: Terms | None
     resistant: bool
+    factors: list[list[int]]
 
     @property
     def family(self) -> Family:
@@ -97,6 +100,8 @@ class ModelOptions:
             weights=self.weights,
             pilot=self.pilot,
             constraints=self.constraints,
+            resistant=self.resistant,
+            factors=self.factors,
             terms=self.terms if self.family.penalizes else None,
         )
 
@@ -118,6 +123,7 @@ def resolve_model_options(design: Design, loss: str, keywords: Mapping[str, Any]
         pilot=given["pilot"] if adaptive else None,
         weights=weights,
         terms=terms,
+        factors=factor_terms(design),
         constraints=_constraints(design, given["bounds"], given["constraints"]),
     )
 

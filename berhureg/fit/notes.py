@@ -9,7 +9,6 @@ import numpy as np
 
 from berhureg.criterion.certificate import CONVERGED_GAP
 from berhureg.criterion.losses import Huber
-from berhureg.design import Design
 from berhureg.errors import (
     BerhuregWarning,
     ConvergenceWarning,
@@ -21,6 +20,7 @@ from berhureg.errors import (
 from berhureg.fit.value import Fit
 from berhureg.solvers.path import Point
 from berhureg.tuning.inputs import Tuning
+from berhureg.tuning.resistance.warning_signs import rows_that_hold
 from berhureg.tuning.search import Estimate
 from berhureg.tuning.standardize import Standardized
 
@@ -57,13 +57,20 @@ def issue_notes(fit: Fit, final: Final, search: Estimate | None) -> list[str]:
         *(_limit_remarks(search, names) if search else ()),
         *(columns if search else ((text, None) for text, _ in columns)),
         *_degeneracy_remarks(final, fit.df_used),
-        *(_tie_remarks(fit.design) if fit.model.options.loss == "huber" and fit.scale > 0 else ()),
+        *(
+            _tie_remarks(fit.design.endog[fit.kept], fit.counts[fit.kept])
+            if fit.model.options.loss == "huber" and fit.scale > 0
+            else ()
+        ),
         *_error_remarks(fit),
     ]
     for text, category in remarks:
         if category is not None:
             warn(text, category)
-    return [text for text, _ in remarks] + list(_factor_notes(fit, final.standardized))
+    return [text for text, _ in remarks] + [
+        *_factor_notes(fit, final.standardized),
+        *_leverage_notes(fit),
+    ]
 
 
 def _convergence_remarks(point: Point, search: Estimate | None) -> Iterator[_Remark]:
@@ -75,6 +82,14 @@ def _convergence_remarks(point: Point, search: Estimate | None) -> Iterator[_Rem
     elif worst > CONVERGED_GAP:
         text = f"Some fits made in choosing lam did not converge (duality gap up to {worst:.1e})."
         yield f"{text} The chosen one did. {remedy}", ConvergenceWarning
+
+
+def _leverage_notes(fit: Fit) -> Iterator[str]:
+    if fit.rejected is None and (rows := rows_that_hold(fit.model.sample, fit.params)).size:
+        yield (
+            "A few rows with extreme predictors hold this fit, against the trend of the others: "
+            f"{listing(fit.design.row_labels[rows], 5)}. If they may be wrong, use resistant=True."
+        )
 
 
 def _factor_notes(fit: Fit, standardized: Standardized) -> Iterator[str]:
@@ -148,12 +163,12 @@ def _degeneracy_remarks(final: Final, df: float) -> Iterator[_Remark]:
         yield text, None
 
 
-def _tie_remarks(design: Design) -> Iterator[_Remark]:
-    if design.freq_weights is None:
-        values, counts = np.unique(design.endog, return_counts=True)
+def _tie_remarks(response: np.ndarray, freq: np.ndarray) -> Iterator[_Remark]:
+    if (freq == 1).all():
+        values, counts = np.unique(response, return_counts=True)
     else:
-        values, codes = np.unique(design.endog, return_inverse=True)
-        counts = np.bincount(codes, design.freq_weights)
+        values, codes = np.unique(response, return_inverse=True)
+        counts = np.bincount(codes, freq)
     if counts.max() > max(_MANY_TIES * counts.sum(), 2):
         text = (
             f"The response is {values[counts.argmax()]:g} in {counts.max() / counts.sum():.0%} of "

@@ -22,6 +22,7 @@ from berhureg.tuning import relaxation
 from berhureg.tuning.information import active_columns
 from berhureg.tuning.inputs import Sample, Tuning
 from berhureg.tuning.procedure import estimate
+from berhureg.tuning.resistance import rejected_rows
 from berhureg.tuning.search import Estimate
 
 
@@ -38,6 +39,8 @@ def make_fit(
     """
     with single_threaded():
         estimator = model.options.estimator()
+        if estimator.resistant and rejected is None:
+            rejected = rejected_rows(model.sample, estimator)
         kept = slice(None) if rejected is None else np.flatnonzero(~rejected)
         sample, on_rows = model.sample.rows(kept), options.on_rows(kept)
         found = estimate(sample, estimator, on_rows.tuning, n_jobs, progress)

@@ -67,3 +67,10 @@ def weights_by_term(design: Design, terms: Terms, weights: np.ndarray) -> np.nda
             "must treat its columns alike. Name the term, not some of its columns."
         )
     return np.where(terms.closure(weights == 0) & np.isfinite(weights), 0.0, weights)
+
+
+def factor_terms(design: Design) -> list[list[int]]:
+    """Return the columns of each term that consists of factors alone."""
+    blocks = design.recipe.blocks
+    starts = {b.start for b in blocks if b.parts and all(part.coding for part in b.parts)}
+    return [list(columns) for columns in design.terms.values() if columns[0] in starts]

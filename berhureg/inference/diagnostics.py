@@ -7,6 +7,7 @@ import pandas as pd
 
 from berhureg.criterion import arrays
 from berhureg.fit.value import Fit
+from berhureg.tuning.resistance.outlyingness import robust_distances
 
 
 def leverage(fit: Fit) -> np.ndarray:
@@ -28,6 +29,8 @@ def standardized_residuals(fit: Fit) -> np.ndarray:
     """Return the weighted residuals over sigma."""
     # The residuals of an exact fit are rounding error, and none of them stands out.
     exact = not fit.sigma > 1e-13 * np.median(np.abs(fit.fitted))
+    if exact and fit.rejected is not None:
+        return np.where(fit.rejected, np.copysign(np.inf, fit.resid), 0.0)
     return 0.0 * fit.resid if exact else fit.weighted_resid / fit.sigma
 
 
@@ -46,12 +49,21 @@ def robust_weights(fit: Fit) -> np.ndarray:
     """Return ``min(1, M·s/|r|)``. At a scale of 0, only the rows fitted exactly have weight."""
     sizes, edge = np.abs(fit.weighted_resid), fit.model.options.M * fit.scale
     if fit.model.options.loss == "ls" or not (edge or fit.sigma > 0):
-        return np.ones(len(sizes))
-    return edge / np.maximum(sizes, edge) if edge else 1.0 * (sizes <= 1e-8 * fit.sigma)
+        return 1.0 * (fit.counts > 0)
+    weights = edge / np.maximum(sizes, edge) if edge else 1.0 * (sizes <= 1e-8 * fit.sigma)
+    return weights * (fit.counts > 0)
+
+
+def robust_distance(fit: Fit) -> tuple[np.ndarray, int]:
+    """Return how far each row's predictors lie from the majority's, and in how many dimensions."""
+    candidates = fit.design.slopes & np.isfinite(fit.model.options.weights)
+    few = 5 * candidates.sum() <= len(fit.counts)
+    columns = np.flatnonzero(candidates if few else fit.selected)[: len(fit.counts) // 3]
+    return robust_distances(fit.design.exog[:, columns])
 
 
 def outliers(fit: Fit, threshold: float) -> pd.DataFrame:
-    """List the rows beyond `threshold` times sigma, the most extreme first."""
+    """List the rows beyond `threshold` times sigma or set aside, the most extreme first."""
     columns = {
         "observed": fit.design.endog,
         "fitted": fit.fitted,
@@ -61,7 +73,9 @@ def outliers(fit: Fit, threshold: float) -> pd.DataFrame:
         "leverage": leverage(fit),
     }
     sizes = np.abs(columns["std_resid"])
-    rows = np.flatnonzero(sizes > threshold)
+    if fit.rejected is not None:
+        columns["rejected"] = fit.rejected
+    rows = np.flatnonzero((sizes > threshold) | (fit.counts == 0))
     rows = rows[np.argsort(-sizes[rows], kind="stable")]
     labels = fit.design.row_labels[rows]
     return pd.DataFrame({name: values[rows] for name, values in columns.items()}, labels)

@@ -181,7 +181,7 @@ def _loadings(fit: Fit, matrix: np.ndarray) -> np.ndarray:
         raise InputError("The hypothesis cannot be tested: the constraints fix every coefficient.")
     if covariance.factor.any() and covariance.is_constant(loadings, rows).any():
         raise InputError(
-            "The hypothesis cannot be tested: a bound, a constraint or a bundle fixes its value."
+            "The hypothesis cannot be tested: a bundle, a bound or a constraint fixes its value."
         )
     return loadings
 

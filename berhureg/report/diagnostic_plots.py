@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from berhureg.criterion.losses import OUTLIER_SPREADS
 from berhureg.fit import checks
@@ -27,9 +27,9 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     """Draw residuals against the fit, the normal quantiles and the leverage."""
     max_labels = checks.whole_number("max_labels", max_labels, 0)
     fitted, leverage = fit.fitted, diagnostics.leverage(fit)
-    resid, labels = diagnostics.standardized_residuals(fit), fit.design.row_labels
+    resid, labels = diagnostics.standardized_residuals(fit).clip(-1e99, 1e99), fit.design.row_labels
     quantiles = ndtri((resid.argsort().argsort() + 0.5) / len(resid))
-    outlying = np.abs(resid) > OUTLIER_SPREADS
+    outlying = np.abs(resid) > OUTLIER_SPREADS if fit.rejected is None else fit.rejected
     named = np.argsort(-np.abs(resid), kind="stable")[: min(max_labels, int(outlying.sum()))]
     # Huber's loss does not protect against leverage, so the worst such rows are named too.
     levers = np.argsort(-leverage, kind="stable")[: min(max_labels, 2)]
@@ -38,15 +38,28 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     strongest = np.argsort(-cooks, kind="stable")[: min(max_labels, 3)]
     levers = np.union1d(levers, strongest[cooks[strongest] > _COOK_LEVELS[0]])
 
-    figure = canvas.new_figure(9.0, 7.0)
-    versus_fit, normal, location, versus_leverage = figure.subplots(2, 2).ravel()
+    resistant = fit.rejected is not None
+    figure = canvas.new_figure(9.0, 10.0 if resistant else 7.0)
+    axes = figure.subplot_mosaic("ab;cd;ee" if resistant else "ab;cd")
+    versus_fit, normal, location, versus_leverage = (axes[key] for key in "abcd")
     standard, root = "residual / sigma", np.sqrt(np.abs(resid))
-    for ax, x, y, title, x_name, y_name in (
+    panels = [
         (versus_fit, fitted, resid, "Residuals vs fitted", "fitted value", standard),
         (normal, quantiles, resid, "Normal Q-Q", "normal quantile", standard),
         (location, fitted, root, "Scale-location", "fitted value", f"√|{standard}|"),
         (versus_leverage, leverage, resid, "Residuals vs leverage", "leverage", standard),
-    ):
+    ]
+    if resistant:
+        distance, dimension = diagnostics.robust_distance(fit)
+        title = "Outlier map, with the rows set aside in orange"
+        panels.append(
+            (axes["e"], distance, resid, title, "robust distance of the predictors", standard)
+        )
+        if dimension:
+            axes["e"].axvline(
+                np.sqrt(chdtri(dimension, 0.025)), color=GREY, linewidth=0.8, linestyle=":"
+            )
+    for ax, x, y, title, x_name, y_name in panels:
         ax.set(xlabel=x_name, ylabel=y_name)
         ax.set_title(title, loc="left", fontsize=10)
         ax.spines[["top", "right"]].set_visible(False)
@@ -58,7 +71,7 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
             for level in (-OUTLIER_SPREADS, 0, OUTLIER_SPREADS):
                 ax.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
         if ax is versus_fit or ax is location:
-            _running_median(ax, x, y)
+            _running_median(ax, x[fit.kept], y[fit.kept])
         if ax is versus_leverage:
             _cook_contours(ax, fit.df_used)
         rows = np.union1d(named, levers) if ax is versus_leverage else named

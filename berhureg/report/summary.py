@@ -79,6 +79,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
     right = [
         ("No. Observations:", _count(fit.nobs)),
         ("Rows dropped:", str(design.n_missing)),
+        *([] if fit.rejected is None else [("Rows set aside:", str(fit.rejected.sum()))]),
         ("Selected:", f"{fit.selected.sum()} of {fit.design.slopes.sum()}"),
         *[("Terms selected:", f"{len(fit.selected_terms)} of {len(_terms(fit))}")] * by_terms,
         ("Df Model:", _count(fit.df_model)),
@@ -158,7 +159,13 @@ def _notes(fit: Fit) -> Iterator[str]:
         )
     if fit.large.any():
         yield "BerHu shrinks the large group together, as ridge does, and the rest as lasso does."
-    if options.loss == "huber":
+    if fit.rejected is not None and fit.rejected.any():
+        yield (
+            "Set aside, as far from the model that most rows follow: "
+            f"{listing(fit.design.row_labels[fit.rejected], 15)}. The estimates rest on the other "
+            "rows. See outliers()."
+        )
+    elif fit.rejected is None and options.loss == "huber":
         count = int((np.abs(diagnostics.standardized_residuals(fit)) > OUTLIER_SPREADS).sum())
         yield (
             f"{count:,} {'row lies' if count == 1 else 'rows lie'} beyond 3 sigma"
@@ -204,12 +211,13 @@ def brief(fit: Fit) -> str:
     if model.family.penalizes:
         setting += f"; lambda: {fit.lam:.4g} ({_how_chosen(fit)})"
     setting += "; relaxed" * fit.options.tuning.relax
+    aside = "" if fit.rejected is None else f" ({fit.rejected.sum():,} more set aside)"
     lines = [
         _shortened(
             printable(f"PenalizedHuberResults: {design.formula or design.endog_name}"), WIDTH
         ),
         setting,
-        f"{_count(fit.nobs)} rows; {fit.selected.sum()} of {fit.design.slopes.sum()} columns "
+        f"{_count(fit.nobs)} rows{aside}; {fit.selected.sum()} of {design.slopes.sum()} columns "
         f"selected; sigma: {_number(fit.sigma)}",
         *([] if fit.converged else ["The fit did NOT converge."]),
         "",

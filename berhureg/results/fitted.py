@@ -201,17 +201,22 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
         return self._by_row(diagnostics.leverage(self._value))
 
     @property
+    def rejected(self) -> pd.Series:
+        """Whether ``resistant=True`` set each row aside."""
+        return self._by_row(self._value.counts == 0)
+
+    @property
     def cooks_distance(self) -> pd.Series:
         """Cook's distance of each row, from `resid_pearson` and `leverage`."""
         return self._by_row(diagnostics.cooks_distance(self._value))
 
     @property
     def robust_weights(self) -> pd.Series:
-        """Each row's Huber weight, ``min(1, M·ŝ/|r|)``; all 1 under least squares."""
+        """Each row's Huber weight, ``min(1, M·ŝ/|r|)``; 1 under least squares; 0 if set aside."""
         return self._by_row(diagnostics.robust_weights(self._value))
 
     def outliers(self, threshold: float = OUTLIER_SPREADS) -> pd.DataFrame:
-        """List the rows whose residual exceeds `threshold` times `sigma`.
+        """List the rows whose residual exceeds `threshold` times `sigma`, and any set aside.
 
         Parameters
         ----------
@@ -510,7 +515,10 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
         return plot_coefficients(self._value, ax, alpha, max_terms, standardized)
 
     def plot_diagnostics(self, *, max_labels: int = 5) -> Figure:
-        """Draw the four residual plots of R's ``plot(lm)``, naming up to `max_labels` outliers."""
+        """Draw the four residual plots of R's ``plot(lm)``, naming up to `max_labels` outliers.
+
+        A resistant fit adds the outlier map: residuals against the predictors' robust distance.
+        """
         from berhureg.report.diagnostic_plots import plot_diagnostics
 
         return plot_diagnostics(self._value, max_labels)

@@ -11,7 +11,7 @@ FORMAT = 2
 
 _ADDED_IN_2: dict[str, Any] = {
     "design": {"fingerprints": None, "attached": [], "notes": []},
-    "options": {"terms": None, "resistant": False},
+    "options": {"terms": None, "resistant": False, "factors": []},
     "fit": {"tuning": {"relax": False}, "covariance": {"maxlags": 0}},
     "terms": None,
     "bundles": [],

@@ -57,7 +57,7 @@ _MODEL = _Record(
     design=_Design(dict, ""),
     options=_Record(
         ModelOptions,
-        "loss penalty M L gamma standardize pilot weights constraints terms resistant",
+        "loss penalty M L gamma standardize pilot weights constraints terms resistant factors",
         terms=_Record(Terms, "labels composite"),
         constraints=_Record(Constraints, "matrix limits equal"),
     ),

@@ -91,7 +91,8 @@ class Estimator:
     """The model's options. `weights` and `constraints` have an entry per design column.
 
     A weight of 0 leaves a column unpenalized, and an infinite one leaves it out. If `pilot` is
-    set, the other weights are to come from that fit.
+    set, the other weights are to come from that fit. `factors` has the columns of each term that
+    consists of factors alone.
     """
 
     loss: Loss
@@ -103,6 +104,8 @@ class Estimator:
     pilot: str | None
     constraints: Constraints | None
     terms: Terms | None
+    resistant: bool
+    factors: list[list[int]]
 
     @property
     def constrained(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from berhureg.tuning.inputs import Estimator, Sample, Tuning
 from berhureg.tuning.paths import GRID_DEPTH
 from berhureg.tuning.preparation import Prepared, prepare
 from berhureg.tuning.relaxation import relax
+from berhureg.tuning.resistance import rejected_rows
 from berhureg.tuning.search import Estimate, Search
 
 
@@ -53,6 +54,9 @@ def coefficients(sample: Sample, estimator: Estimator, tuning: Tuning) -> tuple[
     """Run every stage, and return only the user's coefficients and their duality gap."""
     if tuning.solver == "auto":
         tuning = replace(tuning, solver="newton")  # one of many fits, which are no small job
+    if estimator.resistant:
+        kept = np.flatnonzero(~rejected_rows(sample, estimator))
+        sample, tuning = sample.rows(kept), tuning.on_rows(kept)
     found = estimate(sample, estimator, tuning)
     params = found.prepared.params(found.point.coefs)
     if not tuning.relax:

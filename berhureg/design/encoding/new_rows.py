@@ -184,8 +184,9 @@ def _check_width(width: int, names: list[str]) -> list[str]:
 
 def as_matrix(values: Any, subject: str) -> np.ndarray:
     """Return unnamed values as an array of at most two dimensions."""
+    values = dense(values)
     try:
-        matrix = np.asarray(unmask(dense(values)))
+        matrix = np.asarray(unmask(values))
     except ValueError as error:
         raise InputError(f"{subject} must have rows of equal length.") from error
     if matrix.dtype.kind in "US" and isinstance(values, list | tuple):

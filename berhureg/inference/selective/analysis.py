@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,9 @@ def _conditional(
     progress: Progress,
 ) -> dict[str, Any]:
     tuning = fit.options.on_rows(fit.kept).tuning
-    search = LineSearch(fit.sample, fit.model.options.estimator(), tuning, full, fit.params)
+    # The line lies in the columns' span, so it moves no residual and sets no other row aside.
+    estimator = replace(fit.model.options.estimator(), resistant=False)
+    search = LineSearch(fit.sample, estimator, tuning, full, fit.params)
     lines = run_each(search.along, [*singles, *terms], n_jobs, progress)
     df = full.df if fit.options.covariance.use_t else math.inf
     pvalues = []
@@ -98,7 +101,7 @@ def _conditional(
             pvalues.append(truncated.pvalue(statistic, region, df))
         else:
             pvalues.append(truncated.radial_pvalue(statistic, region, rank, df))
-    notes = []
+    notes = ["The rows that were set aside are taken as given."] * (fit.rejected is not None)
     if failures := sum(line.failures for line in lines):
         notes.append(f"{failures} of the search's fits failed or did not converge.")
         warn(notes[-1], ConvergenceWarning)
@@ -126,6 +129,11 @@ def _split(
 ) -> dict[str, Any]:
     options = fit.options.on_rows(fit.kept)
     groups = options.covariance.groups
+    if fit.rejected is not None:
+        raise InputError(
+            "Sample splitting does not go with resistant=True: the rows were set aside by a model "
+            "chosen on all of them, so neither half would be independent of the selection."
+        )
     if options.covariance.kind == "HAC":
         raise InputError("Sample splitting needs independent halves, which cov_type='HAC' denies.")
     if fit.nobs < _FEWEST_ROWS_TO_SPLIT or (groups is not None and groups.max() < 3):

@@ -16,8 +16,8 @@ from scipy.optimize import brentq
 def _log_cdf(x: np.ndarray, df: float) -> np.ndarray:
     if math.isinf(df):
         return special.log_ndtr(x)
-    with np.errstate(divide="ignore"):
-        return np.maximum(np.log(special.stdtr(df, x)), special.log_ndtr(x))
+    tail = special.stdtr(df, x)
+    return np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), special.log_ndtr(x))
 
 
 def _log_mass(ends: np.ndarray, df: float) -> float:

@@ -18,7 +18,8 @@ from berhureg.tuning.relaxation.units import Catalogue, Unit
 
 _SIZE_POWER = 2.0
 """Sizes ``k`` have prior odds ``(k + 1)**-power``. At 0, noise would pass for many tiny effects."""
-_SPLIT_COST = 3.5
+_SPLIT_COST = 2.0
+"""With ``4·log(size)`` more, as a large bundle has many ways to look split by chance."""
 _COARSE_LEVELS = np.geomspace(1, 1e-18, 37)
 _FINE_LEVELS = np.geomspace(3, 1 / 3, 21)
 
@@ -71,7 +72,7 @@ class Likelihood:
         sizes = [len(blocks[block].columns) for block in split]
         count = self.catalogue.count + sum(sizes) - len(sizes)
         size_cost = _SIZE_POWER * math.log1p(len(units))
-        split_cost = sum(_SPLIT_COST + 2 * math.log(size) for size in sizes)
+        split_cost = sum(_SPLIT_COST + 4 * math.log(size) for size in sizes)
         return 2 * (float(log_choose(count, len(units))) + size_cost) + split_cost
 
     def price(self, size: int) -> float:

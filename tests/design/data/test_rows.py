@@ -151,7 +151,7 @@ def test_labels_follow_a_repeated_index():
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ("g", r"pass data\['g'\]"),
+        ("absent", "no column .absent."),
         ([1, 2], "groups has 2 labels, but the data have 30 rows"),
         (with_cell("g", None).g, "groups is missing in row 102"),
         (frame().g.reset_index(drop=True), "lacks the data's row 100"),

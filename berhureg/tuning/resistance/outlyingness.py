@@ -1,0 +1,120 @@
+"""How far rows lie from the bulk, by measures that half of the rows cannot move."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtr, chdtri
+
+from berhureg.criterion import arrays
+
+_SHORTEST_HALF = 1.349
+"""Its length under the standard normal law."""
+_FEW_VALUES = 4
+_ROWS_READ = 1000
+_COMPONENTS = 3
+
+
+def evenly_spaced(n_rows: int, count: int) -> np.ndarray:
+    """Pick about `count` rows from all over, in a pattern that no period of the data can match."""
+    if n_rows <= count:
+        return np.arange(n_rows)
+    return np.unique((np.arange(count) * 0.6180339887498949 % 1 * n_rows).astype(int))
+
+
+def representatives(freq: np.ndarray | None, n_rows: int, count: int) -> np.ndarray:
+    """Pick about `count` of the rows as if they were repeated by their frequencies."""
+    if freq is None:
+        return evenly_spaced(n_rows, count)
+    reached = np.cumsum(freq)
+    copies = max(round(reached[-1]), n_rows)
+    return np.searchsorted(reached, (evenly_spaced(copies, count) + 0.5) * reached[-1] / copies)
+
+
+def shortest_halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each column's centre and spread, and mark the columns with more than a few values.
+
+    They come from the shortest interval that holds half of the values. Unlike the median, it stays
+    put when two fifths of them move to one side.
+    """
+    ranked = np.sort(values[evenly_spaced(len(values), _ROWS_READ)], axis=0)
+    half, columns = len(ranked) // 2, np.arange(ranked.shape[1])
+    lengths = ranked[half:] - ranked[: len(ranked) - half]
+    # Rounded values tie, and then the middle of the ties is free of the column's sign and units.
+    ties = lengths <= lengths.min(axis=0) * (1 + 1e-9)
+    middles = (ranked[half:] + ranked[: len(ranked) - half]) / 2
+    centres = (middles * ties).sum(axis=0) / ties.sum(axis=0)
+    spreads = lengths.min(axis=0) / _SHORTEST_HALF
+    for column in columns[spreads == 0]:
+        # Only rounding separates the centre from the value that most rows share.
+        centres[column] = ranked[half, column]
+        spreads[column] = arrays.median_spread(values[:, column] - centres[column], None) or 1.0
+    varied = np.count_nonzero(np.diff(ranked, axis=0), axis=0) >= _FEW_VALUES
+    return centres, spreads, varied
+
+
+def locations(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Refine `shortest_halves` by the moments of the values near them.
+
+    A tight cluster at the centre shrinks the shortest half, and one to the side stretches it.
+    """
+    centres, spreads, varied = shortest_halves(values)
+    some = values[evenly_spaced(len(values), _ROWS_READ)]
+    low, high = np.quantile(some, [0.15, 0.85], axis=0)
+    nearer_side = np.minimum(centres - low, high - centres)
+    spreads = np.where(varied, np.clip(nearer_side, spreads, 20 * spreads), spreads)
+    for reach in (2.5, 2.5, 3.5, 3.5, 3.5):
+        offsets = some - centres
+        near = np.abs(offsets) <= reach * spreads
+        offsets *= near
+        shifts = offsets.sum(axis=0) / near.sum(axis=0)
+        variances = np.einsum("ij,ij->j", offsets, offsets) / near.sum(axis=0) - shifts**2
+        usable = varied & (variances > 1e-6 * spreads**2)
+        centres, spreads = (
+            centres + shifts * usable,
+            np.where(usable, np.abs(variances) ** 0.5, spreads),
+        )
+    return centres, spreads, varied
+
+
+def robust_scores(values: np.ndarray) -> np.ndarray:
+    """Centre and scale the columns that have more than a few values, and leave out the others."""
+    centres, spreads, varied = locations(values)
+    return (values[:, varied] - centres[varied]) / spreads[varied]
+
+
+def component_scores(scores: np.ndarray) -> np.ndarray:
+    """Project on the directions of greatest spread, along which a cluster of bad rows lies."""
+    if scores.shape[1] < 2:
+        return scores[:, :0]
+    tamed = scores.clip(-10, 10)
+    tamed = tamed - tamed.mean(axis=0)
+    if tamed.shape[1] > len(tamed):
+        return robust_scores(np.linalg.eigh(tamed @ tamed.T)[1][:, -_COMPONENTS:])
+    return robust_scores(tamed @ np.linalg.eigh(tamed.T @ tamed)[1][:, -_COMPONENTS:])
+
+
+def outlyingness(scores: np.ndarray) -> np.ndarray:
+    """Return each row's largest score, in a column or in a leading component."""
+    return np.abs(np.hstack([scores, component_scores(scores)])).max(axis=1, initial=0.0)
+
+
+def robust_distances(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return Mahalanobis distances from the most compact majority, and their dimension."""
+    scores = robust_scores(values)
+    count, width = scores.shape
+    if not width:
+        return np.zeros(count), 0
+    some = evenly_spaced(count, max(_ROWS_READ, 20 * width))
+    part, squares = scores[some], outlyingness(scores[some])
+    for step in range(12):
+        # Concentrate on the nearest half first, and then let in all that are not far from it.
+        share = 0.5 + min(width / len(part), 0.8) / 2
+        inside = squares <= (np.quantile(squares, share) if step < 6 else chdtri(width, 0.005))
+        if inside.sum() <= width + 1:
+            inside = squares <= np.quantile(squares, share)
+        centre = part[inside].mean(axis=0)
+        root, _ = arrays.split_spectrum(arrays.gram(part[inside] - centre) / inside.sum())
+        kept = inside.mean() if step < 6 else 0.995
+        root *= np.sqrt(chdtr(width + 2, chdtri(width, 1 - kept)) / kept)
+        squares = np.sum(((part - centre) @ root) ** 2, axis=1)
+    return np.linalg.norm((scores - centre) @ root, axis=1), root.shape[1]

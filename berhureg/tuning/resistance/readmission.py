@@ -1,0 +1,136 @@
+"""From the best half of the rows to all the rows that agree with it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from berhureg.criterion import arrays
+from berhureg.tuning.resistance.trimming import Rows
+
+_CUTOFF = 3.1
+"""In deviations of Gaussian noise. With few rows it widens as Student's t does."""
+_ROUNDS = 30
+_ALONE = 1 - 1e-8
+
+
+class Agreement(NamedTuple):
+    """The residuals from a fit to the kept rows, and what they would be at average leverage."""
+
+    resid: np.ndarray
+    adjusted: np.ndarray
+    df: float
+    unseen: np.ndarray
+    """Marks the rows outside the kept ones' span, of which that fit says nothing."""
+
+    @classmethod
+    def of(cls, rows: Rows, kept: np.ndarray) -> Agreement:
+        """Fit least squares to the kept rows."""
+        weights = kept * rows.freq
+        root, null = arrays.split_spectrum(arrays.gram(rows.matrix, weights))
+        coefs = root @ (weights * rows.response @ rows.matrix @ root)
+        resid, hat = rows.response - rows.matrix @ coefs, np.empty(len(kept))
+        for part in arrays.row_chunks(len(kept), len(root)):
+            whitened = rows.matrix[part] @ root
+            hat[part] = np.einsum("ij,ij->i", whitened, whitened)
+        lost = np.abs(rows.matrix @ (null / np.linalg.norm(null, axis=0))).max(axis=1, initial=0.0)
+        # Each row is judged as a prediction from the others, which spares good leverage points.
+        variance = np.where(kept, np.where(hat < _ALONE, 1 - hat, np.inf), 1 + hat)
+        df = max(weights.sum() - root.shape[1], 1.0)
+        return cls(resid, np.abs(resid) / np.sqrt(variance), df, ~kept & (lost > 1e-4))
+
+
+def readmitted(
+    rows: Rows, kept: np.ndarray, levels: list[np.ndarray], remote: np.ndarray
+) -> np.ndarray:
+    """Let in the rows that the kept ones predict, and put out the others, until that settles.
+
+    `levels` numbers the levels of each factor, and `remote` marks rows with extreme predictors.
+    """
+    nobody = np.zeros(len(kept), dtype=bool)
+    if not remote.any() or (kept & ~remote) @ rows.freq < 0.7 * (kept @ rows.freq):
+        return _settled(rows, kept, levels, remote, nobody, first=True)
+    kept = _settled(rows, kept & ~remote, levels, remote, remote, first=True)
+    if _agree_by_chance(rows, kept, remote):
+        return kept
+    return _settled(rows, kept, levels, remote, nobody, first=False)
+
+
+def _agree_by_chance(rows: Rows, kept: np.ndarray, remote: np.ndarray) -> bool:
+    """Tell whether remote rows scatter so evenly about the fit that those near it prove nothing.
+
+    A prediction far out is vague, so some of many bad rows will match it, and would then pull.
+    """
+    fit = Agreement.of(rows, kept)
+    scores = (np.sign(fit.resid) * fit.adjusted / _limit(rows, fit, kept, False))[remote]
+    near, beside = (
+        np.abs(scores) <= 1,
+        [(side * scores > 1) & (side * scores <= 4) for side in (1, -1)],
+    )
+    # Together the two bands are three times as wide as the one between them.
+    by_chance = 2 * min(band @ rows.freq[remote] for band in beside) / 3
+    return bool(by_chance > 0 and by_chance >= near @ rows.freq[remote] / 4)
+
+
+def _settled(
+    rows: Rows,
+    kept: np.ndarray,
+    levels: list[np.ndarray],
+    remote: np.ndarray,
+    barred: np.ndarray,
+    first: bool,
+) -> np.ndarray:
+    seen = set()
+    for number in range(_ROUNDS):
+        fit = Agreement.of(rows, kept)
+        limit = _limit(rows, fit, kept, first and not number)
+        before, kept = kept, (fit.adjusted <= limit) & ~fit.unseen & ~barred
+        for labels in [*levels, 1 * fit.unseen]:
+            kept = _with_every_level(kept, labels, fit.resid, limit, remote)
+        changed = np.count_nonzero(kept != before)
+        if (number and changed <= 1e-3 * len(kept)) or kept.tobytes() in seen:
+            break
+        seen.add(kept.tobytes())
+    return kept
+
+
+def _limit(rows: Rows, fit: Agreement, kept: np.ndarray, first: bool) -> float:
+    cutoff = -special.stdtrit(fit.df, special.ndtr(-_CUTOFF))
+    return max(float(cutoff) * _deviation(rows, fit, kept, first), 1e-9)
+
+
+def _deviation(rows: Rows, fit: Agreement, kept: np.ndarray, first: bool) -> float:
+    """Estimate the noise's deviation, allowing for the rows that were cut off."""
+    nobs, count = rows.freq.sum(), kept @ rows.freq
+    if first:
+        # The best half fits too well, so the median is taken over all rows.
+        return arrays.median_spread(
+            fit.adjusted[~fit.unseen],
+            rows.freq[~fit.unseen],
+            -1.0,
+            skip=min(count - fit.df, 0.12 * nobs),
+        )
+    edge = _CUTOFF if nobs > count else math.inf
+    inner = special.chdtr(3, edge**2) / special.chdtr(1, edge**2)
+    return math.sqrt(kept * rows.freq @ fit.resid**2 / fit.df / inner)
+
+
+def _with_every_level(
+    kept: np.ndarray, labels: np.ndarray, resid: np.ndarray, limit: float, remote: np.ndarray
+) -> np.ndarray:
+    """Where most of a level is out, its effect may be wrong: centre it on its median row."""
+    totals, inside = np.bincount(labels), np.bincount(labels, kept)
+    for level in np.flatnonzero(2 * inside < totals):
+        members = np.flatnonzero(labels == level)
+        voters = members[~remote[members]]
+        if not voters.size:  # one such row fits itself, and harms nothing else
+            voters = members[[np.abs(resid[members]).argmin()]]
+        ranked = np.sort(resid[voters])
+        middle = min(ranked[(len(ranked) - 1) // 2], ranked[len(ranked) // 2], key=abs)
+        agreeing = voters[np.abs(resid[voters] - middle) <= limit]
+        if len(agreeing) > inside[level]:
+            kept[members], kept[agreeing] = False, True
+    return kept

@@ -1,0 +1,123 @@
+"""Decide which rows to set aside: by all the columns, or among many by those that matter."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.criterion.losses import Huber
+from berhureg.tuning.inputs import Estimator, Sample
+from berhureg.tuning.relaxation import relax
+from berhureg.tuning.resistance.outlyingness import (
+    evenly_spaced,
+    locations,
+    outlyingness,
+    representatives,
+    robust_scores,
+)
+from berhureg.tuning.resistance.readmission import readmitted
+from berhureg.tuning.resistance.trimming import Rows, trimmed_half
+
+_ROWS_PER_COLUMN = 4
+_SUBSAMPLE = 1000
+_REMOTE = 5.0
+_SPARSE_ROUNDS = 4
+
+
+def rejected_rows(sample: Sample, estimator: Estimator) -> np.ndarray:
+    """Mark the rows that lie far from the linear model which the majority follows."""
+    columns, n_rows = np.flatnonzero(np.isfinite(estimator.weights)), len(sample.response)
+    if n_rows < 5:
+        return np.zeros(n_rows, dtype=bool)
+    if (
+        len(columns) <= max(n_rows / _ROWS_PER_COLUMN, min(8, n_rows / 2))
+        or not estimator.weights[columns].any()
+    ):
+        return ~_agreeing(sample, estimator, columns, [])
+    return ~_agreeing_among_many(sample, estimator, columns)
+
+
+def _agreeing(
+    sample: Sample, estimator: Estimator, columns: np.ndarray, starts: list[np.ndarray]
+) -> np.ndarray:
+    """Mark the rows that follow the majority's model on these columns."""
+    n_rows = len(sample.response)
+    if not 0 < len(columns) < n_rows - 1:
+        return np.ones(n_rows, dtype=bool)
+    some = representatives(sample.freq, n_rows, max(_SUBSAMPLE, 10 * len(columns)))
+    rows, remote = _scaled_rows(sample, columns, some)
+    kept = np.zeros(n_rows, dtype=bool)
+    kept[some[trimmed_half(rows.some(some), [start[some] for start in starts])]] = True
+    return readmitted(rows, kept, _levels(sample, estimator, columns), remote)
+
+
+def _agreeing_among_many(sample: Sample, estimator: Estimator, columns: np.ndarray) -> np.ndarray:
+    """Alternate between choosing columns on the kept rows, and rows by the chosen columns."""
+    scores = robust_scores(np.column_stack([sample.exog[:, columns], sample.response]))
+    remoteness = outlyingness(scores)
+    kept = remoteness <= min(
+        max(_REMOTE, np.quantile(remoteness, 0.6)), np.quantile(remoteness, 0.75)
+    )
+    robust = replace(estimator, loss=Huber(1.345), constraints=None)
+    for number in range(_SPARSE_ROUNDS):
+        part, start = sample.rows(np.flatnonzero(kept)), np.zeros(len(estimator.weights))
+        if sample.intercept is not None:
+            start[sample.intercept] = np.median(part.response) / part.exog[0, sample.intercept]
+        params = relax(part, robust, start).params
+        chosen = np.flatnonzero((params != 0) | (estimator.weights == 0))
+        if not number:  # bad rows that are still in may have hidden the columns that betray them
+            chosen = np.union1d(chosen, _most_associated(part, columns, len(kept) // 8))
+        before, kept = kept, _agreeing(sample, estimator, chosen, [kept])
+        if number and np.array_equal(before, kept):
+            break
+    return kept
+
+
+def _most_associated(sample: Sample, columns: np.ndarray, count: int) -> np.ndarray:
+    """Return the columns whose correlation with the response, both clipped, is strongest."""
+    values = np.column_stack([sample.exog[:, columns], sample.response])
+    centres, spreads, _ = locations(values)
+    tamed = ((values - centres) / spreads).clip(-1.5, 1.5)
+    tamed -= tamed.mean(axis=0)
+    strength = np.abs(tamed[:, -1] @ tamed[:, :-1]) / (
+        np.linalg.norm(tamed[:, :-1], axis=0) + 1e-12
+    )
+    return columns[np.argsort(-strength)[:count]]
+
+
+def _scaled_rows(sample: Sample, columns: np.ndarray, some: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """Scale the rows in a way that no gross value can upset, and mark the remote ones."""
+    matrix, response = sample.exog[:, columns], sample.response[:, None].copy()
+    shifted = sample.intercept is not None
+    remote = np.zeros(len(matrix), dtype=bool)
+    for values in (matrix, response):
+        centres, spreads, varied = locations(values[some])
+        for part in arrays.row_chunks(len(values), values.shape[1]):
+            scores = (values[part] - centres) / spreads
+            if values is matrix:
+                remote[part] = (np.abs(scores[:, varied]) > _REMOTE).any(axis=1)
+            values[part] = (scores if shifted else values[part] / spreads).clip(-1e12, 1e12)
+    matrix[:, columns == sample.intercept] = 1.0
+    if sample.weights is not None:
+        roots = np.sqrt(sample.weights / np.median(sample.weights))[:, None]
+        matrix *= roots
+        response *= roots
+    return Rows(matrix, response[:, 0], arrays.counted(np.ones(len(matrix)), sample.freq)), remote
+
+
+def _levels(sample: Sample, estimator: Estimator, columns: np.ndarray) -> list[np.ndarray]:
+    """Number the rows by the levels of each factor, and of each other column with two values."""
+    factors = [term for term in estimator.factors if np.isin(term, columns).any()]
+    coded = {column for term in factors for column in term}
+    glimpse = np.sort(sample.exog[evenly_spaced(len(sample.response), 200)][:, columns], axis=0)
+    simple = columns[np.count_nonzero(np.diff(glimpse, axis=0), axis=0) <= 1]
+    levels = []
+    for term in [*factors, *([column] for column in simple if column not in coded)]:
+        # Different rows of contrasts have different projections on an arbitrary direction.
+        marks = sum(np.sqrt(2.0 + 1.7 * at) * sample.exog[:, j] for at, j in enumerate(term))
+        values, labels = np.unique(marks, return_inverse=True)
+        if len(values) == 2 or (len(values) > 2 and term[0] in coded):
+            levels.append(labels)
+    return levels

@@ -1,0 +1,121 @@
+"""Least trimmed squares by concentration steps, from starts that need no luck on wide tables."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.criterion import arrays
+from berhureg.tuning.resistance.outlyingness import component_scores, outlyingness, robust_scores
+
+_RANDOM_STARTS = 300
+_RANDOM_UP_TO_COLUMNS = 12
+_FINALISTS = 8
+_FAR = 3.5
+_FAR_COST = 5.0
+_JUDGED_SHARE = 0.58
+"""Fits are judged on more than half of the rows, so that a tight cluster of 40% cannot win."""
+
+
+class Rows(NamedTuple):
+    """Robustly scaled rows, times the roots of any precision weights."""
+
+    matrix: np.ndarray
+    response: np.ndarray
+    freq: np.ndarray
+    """Ignored in trimming, which is given a row for each copy."""
+
+    def some(self, rows: np.ndarray) -> Rows:
+        """Return some of the rows."""
+        return Rows(*(part[rows] for part in self))
+
+    def smallest(self, sizes: np.ndarray, share: float) -> np.ndarray:
+        """Mark, along the last axis, this share of the rows; more if the columns need them."""
+        nobs, width = self.matrix.shape
+        needed = min((nobs + width + 1) // 2, max(_JUDGED_SHARE * nobs, 2.5 * width))
+        rank = math.ceil(min(max(share * nobs, needed), nobs) - 1e-9) - 1
+        return np.asarray(sizes <= np.partition(sizes, rank, axis=-1)[..., [rank]] * (1 + 1e-9))
+
+    def residuals(self, subsets: np.ndarray) -> np.ndarray:
+        """Fit least squares to each marked subset, and return the sizes of all rows' residuals."""
+        weights, width = 1.0 * subsets, self.matrix.shape[1]
+        if width <= _RANDOM_UP_TO_COLUMNS:
+            squares = (self.matrix[:, :, None] * self.matrix[:, None, :]).reshape(-1, width**2)
+            grams = (weights @ squares).reshape(-1, width, width)
+        else:
+            parts = (self.matrix[subset] for subset in subsets)
+            grams = np.array([arrays.gram(part) for part in parts])
+        # A subset may lack a factor's level. The damping then gives that level no effect.
+        diagonals = np.einsum("bii->bi", grams)
+        diagonals += 1e-10 * np.where(diagonals > 0, diagonals, 1.0)
+        coefs = np.linalg.solve(grams, (weights * self.response @ self.matrix)[..., None])[..., 0]
+        return np.abs(self.response - coefs @ self.matrix.T)
+
+
+def trimmed_half(rows: Rows, extra_starts: list[np.ndarray]) -> np.ndarray:
+    """Mark the half of the rows that one linear model fits best."""
+    scores = robust_scores(rows.matrix)
+    remoteness = outlyingness(scores)
+    orders = _orders(rows, scores, remoteness)
+    subsets = np.vstack([rows.smallest(orders, 0.5), *extra_starts])
+    if rows.matrix.shape[1] <= _RANDOM_UP_TO_COLUMNS:
+        subsets = np.vstack([subsets, _random_starts(rows, remoteness > _FAR)])
+    sizes = _concentrated(rows, subsets, 2)
+    best = np.argsort(_badness(rows, sizes, remoteness > _FAR), kind="stable")[: _FINALISTS // 2]
+    sizes = _concentrated(rows, rows.smallest(sizes[best], 0.5), 8)
+    return rows.smallest(sizes[_badness(rows, sizes, remoteness > _FAR).argmin()], 0.5)
+
+
+def _orders(rows: Rows, scores: np.ndarray, remoteness: np.ndarray) -> np.ndarray:
+    """Rank the rows in several ways, of which at least one should put the bad ones last."""
+    response = robust_scores(rows.response[:, None])
+    joint = np.hstack([scores, response])
+    orders = [
+        np.maximum(remoteness, outlyingness(joint)),
+        np.linalg.norm(joint, axis=1),
+        rows.residuals(np.ones((1, len(joint)), dtype=bool))[0],
+    ]
+    # A cluster to one side leaves the other side's half clean.
+    directions = np.hstack([response, component_scores(joint)]).T
+    orders += [*directions, *-directions]
+    if scores.size:
+        longest_tail = np.argmax(np.minimum(scores**2, 100).sum(axis=0))
+        orders += [remoteness, np.abs(scores[:, longest_tail])]
+    return np.array(orders)
+
+
+def _random_starts(rows: Rows, far: np.ndarray) -> np.ndarray:
+    """Return the most promising halves that grow from exact fits to a few rows."""
+    count, width = rows.matrix.shape
+    draws = np.random.default_rng(0).random((_RANDOM_STARTS, min(count, 300)))
+    elemental = draws <= np.sort(draws, axis=1)[:, [min(width, draws.shape[1]) - 1]]
+    some = np.linspace(0, count - 1, draws.shape[1]).astype(int)
+    few = rows.some(some)
+    sizes = _concentrated(few, elemental, 3)
+    best = np.argsort(_badness(few, sizes, far[some]), kind="stable")[:_FINALISTS]
+    subsets = np.zeros((len(best), count), dtype=bool)
+    subsets[:, some] = few.smallest(sizes[best], 0.5)
+    return subsets
+
+
+def _concentrated(rows: Rows, subsets: np.ndarray, steps: int) -> np.ndarray:
+    """Fit each subset and take the half that it fits best, again and again."""
+    sizes = rows.residuals(subsets)
+    for _ in range(steps - 1):
+        before, subsets = subsets, rows.smallest(sizes, 0.5)
+        if np.array_equal(before, subsets):
+            break
+        sizes = rows.residuals(subsets)
+    return sizes
+
+
+def _badness(rows: Rows, sizes: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """Score fits by their trimmed squares, and against those that rest on remote rows."""
+    half, judged = rows.smallest(sizes, 0.5), rows.smallest(sizes, _JUDGED_SHARE)
+    capped = np.minimum(sizes, 4 * (sizes * half).max(axis=1, keepdims=True))
+    squares = np.mean(capped**2, axis=1, where=judged)
+    return np.log(np.maximum(squares, 1e-18)) + _FAR_COST * (half & far).sum(axis=1) / half.sum(
+        axis=1
+    )

@@ -1,0 +1,106 @@
+"""Each feature works with each other one, or refuses with a clear error."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from support import arrays, model, simulate
+
+import berhureg
+from berhureg.sklearn import PenalizedHuberRegressor
+
+ROWS = np.arange(90)
+DATA = simulate(90, 4).assign(g=list("abc") * 30)
+DATA["y"] += 3 * (DATA.g == "b")
+
+# name: the model's options, the fit's options, and what is then called
+FEATURES = {
+    "least squares": ({"loss": "ls"}, {}, None),
+    "weights": ({"weights": 1 + ROWS % 3 / 4}, {}, None),
+    "frequencies": ({"freq_weights": 1 + ROWS % 2}, {}, None),
+    "offset": ({"offset": np.sin(ROWS) / 9}, {}, None),
+    "no intercept": ({"formula": "y ~ 0 + ."}, {}, None),
+    "unpenalized": ({"unpenalized": "x4"}, {}, None),
+    "constraints": ({"bounds": {"x2": (None, 0)}, "constraints": "x3 >= x4"}, {}, None),
+    "elastic net": ({"penalty": "elastic-net"}, {"lam2": 0.1, "criterion": "ebic"}, None),
+    "clusters": ({}, {"cov_type": "cluster", "cov_kwds": {"groups": ROWS // 4}}, None),
+    "terms": ({"select": "terms"}, {}, None),
+    "resistant": ({"resistant": True}, {}, None),
+    "HAC": ({}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}, None),
+    "splits": ({}, {"cv": [(ROWS[:60], ROWS[60:])], "criterion": "cv"}, None),
+    "relax": ({}, {}, lambda res: res.relax()),
+    "at": ({}, {}, lambda res: res.at(res.lam / 2)),
+    "refit": ({}, {}, lambda res: res.refit()),
+    "bootstrap": ({}, {}, lambda res: res.bootstrap(2)),
+    "conditional": ({}, {"lam": 9.0}, lambda res: res.selective()),
+    "split": ({}, {}, lambda res: res.selective("split", n_splits=3)),
+}
+NAMES = list(FEATURES)
+LAST_STEPS = set(NAMES[-3:])
+REFUSED = {
+    ("frequencies", "HAC"): "place in time",
+    ("HAC", "bootstrap"): "dependence in time",
+    ("HAC", "split"): "independent halves",
+    ("resistant", "split"): "does not go with resistant",
+    ("refit", "conditional"): "before any refit",
+    ("refit", "split"): "before any refit",
+}
+PAIRS = [
+    pair
+    for pair in itertools.combinations(NAMES, 2)
+    if NAMES.index(pair[1]) >= NAMES.index("terms") and not set(pair) <= LAST_STEPS
+]
+
+
+def run(pair):
+    first, second = (FEATURES[name] for name in pair)
+    result = model(DATA, **first[0] | second[0]).fit(**first[1] | second[1])
+    for call in filter(None, (first[2], second[2])):
+        result = call(result)
+    return result
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
+def test_a_pair_finds_the_effect_and_is_saved_whole(pair):
+    if pair in REFUSED:
+        with pytest.raises(berhureg.InputError, match=REFUSED[pair]):
+            run(pair)
+        return
+    result = run(pair)
+    expected = model(DATA, "ls", penalty="none").fit().params["x1"]
+    assert result.params["x1"] == pytest.approx(expected, rel=0.25)
+    assert np.isfinite(result.conf_int().loc["x1"]).all()
+    back = pickle.loads(pickle.dumps(result))
+    assert str(back.summary()) == str(result.summary())
+    if isinstance(result, berhureg.PenalizedHuberResults):
+        assert result.converged
+        pd.testing.assert_series_equal(back.predict(DATA), result.fittedvalues)
+        assert np.isfinite([back.llf, back.cooks_distance.max(), back.fvalue]).all()
+        assert "x1" in back.wald_test_terms().table.index
+
+
+def test_everything_at_once_is_drawn_and_saved_to_a_file(tmp_path):
+    res = model(DATA, select="terms", resistant=True).fit().relax()
+    assert {"g", "x1"} <= {text.get_text() for text in res.plot_path().axes[0].texts}
+    assert [len(plot().axes) for plot in (res.plot_coefficients, res.plot_diagnostics)] == [1, 5]
+    pyplot.close("all")
+    for result in res, res.selective(), res.bootstrap(2):
+        result.save(tmp_path / "saved")
+        assert berhureg.load(tmp_path / "saved").tidy().equals(result.tidy())
+
+
+@pytest.mark.parametrize("on", itertools.combinations(["relax", "resistant", "groups"], 2))
+def test_the_estimator_is_the_same_model(on):
+    X, y = arrays(simulate(tails=2))
+    options = {
+        "resistant": "resistant" in on,
+        "groups": [0, 0, 1, 1, 2, 2] if "groups" in on else None,
+    }
+    estimator = PenalizedHuberRegressor(relax="relax" in on, **options).fit(X, y)
+    res = berhureg.PenalizedHuber(y, X, **options).fit()
+    np.testing.assert_allclose(
+        estimator.predict(X), (res.relax() if "relax" in on else res).fittedvalues
+    )
