@@ -84,14 +84,14 @@ def _sum_rows(problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]
     scales = np.array([solution.scale for solution in solutions])
     sums = _huber_sums(problem, coefs, scales) if robust else _squares_sums(problem, coefs)
     # Any score gives a valid bound, so a solver may bring a better one than the residuals give.
-    for point, solution in enumerate(solutions):
-        if (score := solution.score) is not None:
-            far = _far(problem, scales)
-            resid = problem.residuals(solution.coefs).clip(-far, far)
-            weighted = counted(score, problem.freq)
-            sums.gradient[point] = weighted @ problem.matrix
-            sums.score_squares[point], sums.score_resid[point] = weighted @ score, weighted @ resid
-            sums.score_peak[point] = np.abs(score).max()
+    if given := [point for point, solution in enumerate(solutions) if solution.score is not None]:
+        score, far = np.array([solutions[point].score for point in given]), _far(problem, scales)
+        resid = (problem.response - coefs[given] @ problem.matrix.T).clip(-far, far)
+        weighted = counted(score, problem.freq)
+        sums.gradient[given] = weighted @ problem.matrix
+        sums.score_squares[given] = np.einsum("ij,ij->i", weighted, score)
+        sums.score_resid[given] = np.einsum("ij,ij->i", weighted, resid)
+        sums.score_peak[given] = np.abs(score).max(axis=1)
     return sums
 
 

@@ -153,10 +153,16 @@ class Huber:
         normalized median of the residuals that were not fitted exactly (to within `zero`).
         """
         nobs, scale = _n_observations(resid, freq), self.scale(resid, freq)
+        usable = scale > zero and self.gaussian_scale > 0 and df < nobs
+        estimate = scale / self.gaussian_scale * nobs / (nobs - df) if usable else 0.0
+        # A count shows that the median is low enough, more cheaply than the median itself.
+        if (
+            usable
+            and 2 * total(np.abs(resid) > estimate, freq)
+            < total(np.abs(resid) > zero, freq) - df - 1
+        ):
+            return estimate
         fallback = median_spread(resid, freq, zero, skip=round(df))
-        if scale <= zero or self.gaussian_scale == 0 or df >= nobs:
-            return fallback
-        estimate = scale / self.gaussian_scale * nobs / (nobs - df)
         return estimate if estimate > _COLLAPSE_RATIO * fallback else fallback
 
 

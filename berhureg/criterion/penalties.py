@@ -31,7 +31,8 @@ class Bend(NamedTuple):
 class WeightedL1:
     """``Σ w|β|``, and the vocabulary that every norm speaks.
 
-    `value` and `dual` work along the last axis, so that one call serves a whole path.
+    `value`, `dual` and, without groups, `bend` work along the last axis, so that one call serves a
+    whole path.
     """
 
     separable = True
@@ -70,7 +71,7 @@ class WeightedL1:
         ratio = gradient * self.inverse
         return np.where(np.abs(ratio) >= self.dual(gradient) * (1 - 1e-12), ratio, 0.0)
 
-    def bend(self, coefs: np.ndarray, lam: float) -> Bend | None:
+    def bend(self, coefs: np.ndarray, lam: Any) -> Bend | None:
         """Differentiate what `lam` times the norm adds to ``λ·Σ w|β|``, if anything."""
         return None
 
@@ -104,7 +105,7 @@ class BerHu(WeightedL1):
         """
         order = (-sizes).argsort(axis=-1)
         weights = self.weights[order]
-        ranked = sizes[order] if sizes.ndim == 1 else np.take_along_axis(sizes, order, -1)
+        ranked = sizes[order] if sizes.ndim == 1 else np.sort(sizes)[:, ::-1]
         bounds = (weights * ranked * ranked).cumsum(-1) / (offset + weights.cumsum(-1))
         return np.sqrt(bounds[bounds.argmax()] if sizes.ndim == 1 else bounds.max(axis=-1))
 
@@ -131,16 +132,16 @@ class BerHu(WeightedL1):
         """Evaluate the dual norm."""
         return self._level(np.abs(gradient) * self.inverse, 2 * self.tau_cost / self.L)
 
-    def bend(self, coefs: np.ndarray, lam: float) -> Bend | None:
+    def bend(self, coefs: np.ndarray, lam: Any) -> Bend | None:
         """Differentiate the large group's quadratic part, with ``τ`` kept at its best."""
-        knee = float(self._knee(coefs))
-        if knee == 0:
+        knee = self._knee(coefs)[..., None]
+        if not np.count_nonzero(knee):
             return None
         beyond = coefs - np.minimum(np.maximum(coefs, -knee), knee)
-        diagonal = (lam / knee) * self.weights * (beyond != 0)
+        diagonal = lam / knee * self.weights * (beyond != 0)
         pull = diagonal * coefs
-        size = float(pull @ coefs)
-        return Bend(diagonal * beyond, diagonal, pull / math.sqrt(size) if size > 0 else None)
+        size = np.sqrt(np.add.reduce(pull * coefs, -1, keepdims=True))
+        return Bend(diagonal * beyond, diagonal, pull / (size + 1e-300))
 
     def conic(self, cp: Any, coefs: Any) -> tuple[Any, list[Any]]:
         """Write the penalty as a second-order cone program."""

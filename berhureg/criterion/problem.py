@@ -50,12 +50,12 @@ class Problem:
     rounding: np.ndarray | None = None
     groups: np.ndarray | None = None
 
-    @property
+    @cached_property
     def n_rows(self) -> int:
         """Number of stored rows."""
         return self.matrix.shape[0]
 
-    @property
+    @cached_property
     def width(self) -> int:
         """Number of coefficients."""
         return self.matrix.shape[1]

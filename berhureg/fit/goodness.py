@@ -9,7 +9,7 @@ import numpy as np
 from berhureg.criterion import arrays
 from berhureg.criterion.losses import OUTLIER_SPREADS, Huber
 from berhureg.criterion.problem import Problem
-from berhureg.solvers.newton_path import fit_null
+from berhureg.solvers.null_fit import fit_null
 from berhureg.tuning.inputs import Sample
 
 

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 
 from berhureg.criterion.curvature import Curvature
 from berhureg.criterion.penalties import Bend, Penalty
+from berhureg.criterion.problem import Problem
 from berhureg.solvers.states import State
 
 RELATIVE_TOLERANCE = 1e-9
@@ -38,6 +39,14 @@ class _Conditions:
         self.error = float(self.errors[self.errors.argmax()])  # several times faster than max()
 
 
+def gradient_precision(
+    problem: Problem, thresholds: np.ndarray, rounding: float = State.rounding
+) -> np.ndarray:
+    """Return the reciprocal of the error that each entry of the gradient may have."""
+    shares = np.where(thresholds > 0, rounding, SMOOTH_TOLERANCE)
+    return 1 / (RELATIVE_TOLERANCE * thresholds + shares * problem.gradient_units)
+
+
 def minimize(state: State, penalty: Penalty) -> State:
     """Iterate from `state` to the minimum of the loss plus `penalty`.
 
@@ -48,8 +57,7 @@ def minimize(state: State, penalty: Penalty) -> State:
         return state
     thresholds = penalty.lam * norm.weights
     kinked = thresholds > 0
-    rounding = np.where(kinked, state.rounding, SMOOTH_TOLERANCE) * problem.gradient_units
-    precision = 1 / (RELATIVE_TOLERANCE * thresholds + rounding)
+    precision = gradient_precision(problem, thresholds, state.rounding)
     joint_entry = penalty.lam > 0 and not norm.separable
 
     def judge(state: State) -> _Conditions:

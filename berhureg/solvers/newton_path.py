@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import takewhile
 
 import numpy as np
 
-from berhureg.criterion import arrays
 from berhureg.criterion.certificate import Certificate, certify
 from berhureg.criterion.penalties import Penalty, WeightedL1
 from berhureg.criterion.problem import Problem, Solution
 from berhureg.solvers.band import start_state
+from berhureg.solvers.crowded import CrowdedPath, is_crowded
 from berhureg.solvers.newton import RELATIVE_TOLERANCE
+from berhureg.solvers.null_fit import NullFit
+from berhureg.solvers.stacked import is_small, solve_stacked
 from berhureg.solvers.states import State, state_by_row
 from berhureg.solvers.ties import Ties
 from berhureg.solvers.vanishing import first_floor, solve_point, solve_with_score
@@ -22,36 +24,13 @@ _WORKING_SET_FROM = 128
 _FIRST_WORKING_SET = 40
 _LONGEST_WIDE_JUMP = 0.5
 _PREDICTOR_DEGREE = 2
-
-
-class NullFit(NamedTuple):
-    """The fit of the free columns alone, and the loss's pull on every column there."""
-
-    solution: Solution
-    gradient: np.ndarray
-    spread: float
-
-    def is_optimal(self, penalty: Penalty) -> bool:
-        """Tell whether the penalty keeps every coefficient at 0."""
-        return bool(penalty.norm.dual(self.gradient) <= penalty.lam * (1 + RELATIVE_TOLERANCE))
+_DOUBTS_ALLOWED = 3
 
 
 def solve_from(problem: Problem, penalty: Penalty, start: Solution) -> Solution:
     """Minimise from a given point, with every sum taken afresh from the rows."""
     floor = first_floor(problem, start.scale)
     return solve_with_score(state_by_row(problem, start.coefs, start.scale, floor), penalty)
-
-
-def fit_null(problem: Problem) -> NullFit:
-    """Fit the free columns with every penalized coefficient at 0."""
-    free = problem.on_columns(slice(problem.n_free))
-    start = start_state(free, np.zeros(free.width), free.unit, first_floor(free, free.unit))
-    solution, _ = solve_point(start, Penalty.nothing(free.width))
-    resid = free.residuals(solution.coefs)
-    gradient = arrays.counted(free.score(solution), problem.freq) @ problem.matrix
-    gradient[np.abs(gradient) <= 1e-13 * problem.gradient_units] = 0.0
-    coefs = np.append(solution.coefs, np.zeros(problem.width - free.width))
-    return NullFit(solution._replace(coefs=coefs), gradient, problem.spread(resid))
 
 
 class NewtonPath:
@@ -61,7 +40,7 @@ class NewtonPath:
         self.problem, self.norm, self.null, self.ties = problem, norm, null, ties
         self.screens = problem.width > max(_WORKING_SET_FROM, problem.n_rows / 20)
         self.working = np.arange(problem.width) < (problem.n_free if self.screens else np.inf)
-        self.gradient = null.gradient
+        self.gradient, self.doubts = null.gradient, 0
         self.restart(null.solution, None)
 
     def restart(self, solution: Solution, penalty: Penalty | None) -> None:
@@ -70,6 +49,7 @@ class NewtonPath:
         self.working = self.norm.magnitudes(1.0 * (self.working | (solution.coefs != 0))) > 0
         self.state: State | None = None
         self.trail: list[tuple[float, np.ndarray]] = []
+        self.crowded: CrowdedPath | None = None
 
     def solve(self, penalties: Sequence[Penalty]) -> tuple[list[Solution], Certificate]:
         """Solve and certify a leading run of `penalties`: at least one, usually all."""
@@ -86,10 +66,15 @@ class NewtonPath:
             self._solve_run([target._replace(lam=lam)])
 
     def _solve_run(self, penalties: Sequence[Penalty]) -> tuple[list[Solution], Certificate]:
+        if solutions := self._solve_crowded(penalties):
+            certificate = certify(self.problem, penalties[: len(solutions)], solutions)
+            self.gradient = certificate.gradient[-1]
+            return solutions, certificate
         if self.screens and self._missing(self.gradient, penalties[-1], 0.9).any():
             self._admit(self.gradient, penalties[-1], 0.5)
         while True:
             solutions = self._solve_on_working_set(penalties)
+            penalties = penalties[: len(solutions)]
             certificate = certify(self.problem, penalties, solutions)
             good = len(penalties)
             if not self.working.all():
@@ -103,6 +88,25 @@ class NewtonPath:
                 self._admit(self.gradient, penalties[good], 0.8)
             if good:
                 return solutions[:good], Certificate(*(part[:good] for part in certificate))
+
+    def _is_crowded(self, penalty: Penalty, last: Solution) -> bool:
+        return self.doubts < _DOUBTS_ALLOWED and is_crowded(self.problem, penalty, last)
+
+    def _solve_crowded(self, penalties: Sequence[Penalty]) -> list[Solution]:
+        """Solve a leading run in the space of the rows, if the model is large enough for that."""
+        if self.last_penalty is None or not self._is_crowded(penalties[0], self.last):
+            return []
+        crowded = self.crowded or CrowdedPath(self.problem, self.last, self.last_penalty.lam)
+        solutions: list[Solution] = []
+        # Runs start short, as the search for λ often stops at the first large model.
+        for penalty in penalties[: 1 + crowded.n_solved // 4]:
+            if (solution := crowded.solve(penalty)) is None:
+                break
+            solutions.append(self.ties.shared(solution))
+        if solutions:
+            self.restart(solutions[-1], penalties[len(solutions) - 1])
+        self.crowded, self.doubts = crowded if solution else None, self.doubts + (solution is None)
+        return solutions
 
     def _missing(self, gradient: np.ndarray, penalty: Penalty, ease: float = 1.0) -> np.ndarray:
         """Mark the columns outside the working set whose pull exceeds `ease` times their limit."""
@@ -131,9 +135,10 @@ class NewtonPath:
         whole = len(columns) == self.problem.width
         norm = penalties[0].norm.restricted(columns)
         solutions = []
-        for penalty in penalties:
-            if not self.trail and self.null.is_optimal(penalty):
-                solutions.append(self.null.solution)
+        for penalty, known in zip(penalties, self._shortcuts(penalties), strict=True):
+            if known is not None:
+                self.last, self.state, self.trail = known, None, []
+                solutions.append(known)
                 continue
             if self.state is None:
                 part = self.problem if whole else self.problem.on_columns(columns)
@@ -149,7 +154,19 @@ class NewtonPath:
                 coefs[columns] = solution.coefs
                 solution = solution._replace(coefs=coefs)
             solutions.append(self.ties.shared(solution))
+            if self._is_crowded(penalty, solution):
+                break
         return solutions
+
+    def _shortcuts(self, penalties: Sequence[Penalty]) -> list[Solution | None]:
+        """Return the solutions that need no walk along the path, and None for the others."""
+        null = self.null
+        empty = len(list(takewhile(null.is_optimal, penalties)))
+        rest = penalties[empty:]
+        if null.solution.scale > 0 and is_small(self.problem, self.norm, len(rest)):
+            found = solve_stacked(self.problem, rest, null)
+            return [null.solution] * empty + found
+        return [null.solution] * empty + [None] * len(rest)
 
     def _remember(self, level: float, coefs: np.ndarray) -> None:
         """Keep the last few solutions; only two, if a column has just gone in or out."""

@@ -16,7 +16,8 @@ from berhureg.criterion.penalties import Penalty, WeightedL1
 from berhureg.criterion.problem import Problem, Solution
 from berhureg.errors import SolverError
 from berhureg.solvers.constrained import refine
-from berhureg.solvers.newton_path import NewtonPath, NullFit, fit_null, solve_from
+from berhureg.solvers.newton_path import NewtonPath, solve_from
+from berhureg.solvers.null_fit import NullFit, fit_null
 from berhureg.solvers.ties import Ties
 
 if TYPE_CHECKING:
@@ -84,8 +85,8 @@ class PathSolver:
             return
         while penalties:
             solutions, certificate = self._newton.solve(penalties[: self._batch_size])
-            for position, solution in enumerate(solutions):
-                point = _point(penalties[position], solution, certificate, position, "newton")
+            points = _points(penalties, solutions, certificate, "newton")
+            for point, solution in zip(points, solutions, strict=True):
                 yield point if point.gap <= TARGET_GAP else self._repair(point, solution)
             penalties = penalties[len(solutions) :]
 
@@ -93,7 +94,7 @@ class PathSolver:
     def _batch_size(self) -> int:
         """Certifying many points at once is cheaper, but wastes those a caller does not want."""
         if 2 * self.problem.width > self.problem.n_rows:
-            return 5
+            return 25 if self._newton.crowded else 5
         if self._newton.screens:
             return 10
         slow = isinstance(self.problem.loss, Huber) and self.problem.matrix.size > 1e6
@@ -110,8 +111,8 @@ class PathSolver:
         return ConicProgram(self.problem, self.norm, self.null.solution.coefs)
 
     def _certified(self, penalty: Penalty, solution: Solution, solver: str) -> Point:
-        solution = self.ties.shared(solution)
-        return _point(penalty, solution, certify(self.problem, [penalty], [solution]), 0, solver)
+        shared = [self.ties.shared(solution)]
+        return _points([penalty], shared, certify(self.problem, [penalty], shared), solver)[0]
 
     def _repair(self, point: Point, solution: Solution) -> Point:
         """Try again without the rounding that the updates gathered, then try cvxpy."""
@@ -190,8 +191,14 @@ def _gap(point: Point) -> float:
     return point.gap
 
 
-def _point(
-    penalty: Penalty, solution: Solution, certificate: Certificate, position: int, solver: str
-) -> Point:
-    loss, objective, gap = (float(values[position]) for values in certificate[:3])
-    return Point(penalty, solution.coefs, solution.scale, loss, objective, gap, solver)
+def _points(
+    penalties: Sequence[Penalty], solutions: list[Solution], certificate: Certificate, solver: str
+) -> list[Point]:
+    """Describe the solutions of the first few penalties."""
+    measures = np.column_stack(certificate[:3]).tolist()
+    return [
+        Point(penalty, solution.coefs, solution.scale, loss, objective, gap, solver)
+        for penalty, solution, (loss, objective, gap) in zip(
+            penalties, solutions, measures, strict=False
+        )
+    ]

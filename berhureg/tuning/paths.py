@@ -29,7 +29,7 @@ def first_grids(prepared: Prepared, tuning: Tuning) -> tuple[np.ndarray, np.ndar
         # Huber's loss is in the response's units where a sum of squares is in their square.
         unit = null.spread if isinstance(problem.loss, Huber) and null.spread else 1.0
         lam2s = spectrum.lam2_grid() / unit if lam2s is None else lam2s
-        lams = spectrum.ridge_grid() / unit if lams is None and is_ridge else lams
+        lams = spectrum.ridge_grid / unit if lams is None and is_ridge else lams
     return prepared.top * np.geomspace(1, GRID_DEPTH, GRID_SIZE) if lams is None else lams, lam2s
 
 

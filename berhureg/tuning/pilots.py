@@ -11,7 +11,7 @@ from berhureg.criterion.losses import Huber
 from berhureg.criterion.penalties import Family, Penalty, WeightedL1, by_groups
 from berhureg.criterion.problem import Problem
 from berhureg.errors import InputError
-from berhureg.solvers.newton_path import NullFit
+from berhureg.solvers.null_fit import NullFit
 from berhureg.solvers.path import PathSolver, Point
 from berhureg.tuning.evidence import WIDE_SHARE, Evidence
 from berhureg.tuning.information import (

@@ -12,7 +12,7 @@ from berhureg.criterion import arrays
 from berhureg.criterion.penalties import WeightedL1, by_groups
 from berhureg.criterion.problem import Constraints, Problem
 from berhureg.errors import InputError
-from berhureg.solvers.newton_path import NullFit, fit_null
+from berhureg.solvers.null_fit import NullFit, fit_null
 from berhureg.solvers.path import PathSolver
 from berhureg.tuning.inputs import Estimator, Sample
 from berhureg.tuning.pilots import Pilot, fit_pilot

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Spectrum:
         self.values, self.vectors = values[kept], vectors[:, kept]
         self.free_root, _ = split_spectrum(problem.free_products[:, :free])
 
+    @cached_property
     def ridge_grid(self) -> np.ndarray:
         """Return least-squares ridge penalties, from nearly total shrinkage to nearly none."""
         smallest = max(self.values[0], 1e-8 * self.values[-1])
@@ -61,14 +63,18 @@ class Spectrum:
         total = weighted @ response
         return level, parts, max(total - level @ level - parts @ parts, 1e-14 * total)
 
+    @cached_property
+    def _shrinkage(self) -> tuple[np.ndarray, np.ndarray]:
+        """Along the grid: the squared share that each eigenvector loses, and the df left."""
+        lost = self.ridge_grid[:, None] / (self.ridge_grid[:, None] + self.values)
+        return lost**2, self.problem.n_free + (1 - lost).sum(axis=1)
+
     def best_ridge(self, response: np.ndarray) -> tuple[np.ndarray, float]:
         """Fit the ridge that generalized cross-validation prefers. Returns it and its df."""
         problem, free = self.problem, self.problem.n_free
         level, parts, unexplained = self._decompose(response)
-        grid = self.ridge_grid()
-        lost = grid[:, None] / (grid[:, None] + self.values)
-        df = free + (1 - lost).sum(axis=1)
-        rss = (unexplained if df[-1] < problem.nobs - 0.5 else 0.0) + lost**2 @ parts**2
+        grid, (lost_squares, df) = self.ridge_grid, self._shrinkage
+        rss = (unexplained if df[-1] < problem.nobs - 0.5 else 0.0) + lost_squares @ parts**2
         best = int(np.argmin(rss / np.maximum(problem.nobs - df, 1e-12) ** 2))
         shrunk = parts / (self.values + grid[best])
         if self.wide:

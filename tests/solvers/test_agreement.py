@@ -1,5 +1,6 @@
 """The path solver, the cvxpy back end and the paper's own program reach the same optimum."""
 
+import contextlib
 import warnings
 
 import cvxpy as cp
@@ -30,7 +31,9 @@ def appendix_objective(X, y, loss, pilot, lam):
     program = cp.Problem(cp.Minimize(objective), [w >= L * tau, w >= cp.abs(beta)])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        return program.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        with contextlib.suppress(cp.SolverError):  # this is at the limit of what Clarabel can do
+            return program.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        return program.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
 
 
 @each_loss

@@ -1,0 +1,75 @@
+"""Walk down a path by exchanges, with the interior-point method for the levels where they fail."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from berhureg.criterion.losses import Huber
+from berhureg.criterion.penalties import Penalty, WeightedL1
+from berhureg.criterion.problem import Problem, Solution
+from berhureg.solvers.crowded.exchange import Exchange
+from berhureg.solvers.crowded.interior import find_pattern
+from berhureg.solvers.crowded.rows import Guess, Rows
+
+_CROWDED_SHARE = 0.2
+_COLUMNS_PER_ROW = 1.8
+_FIRST_GAP = 1e-6
+_ATTEMPTS = 5
+
+
+def is_crowded(problem: Problem, penalty: Penalty, last: Solution) -> bool:
+    """Tell whether these methods suit the level that follows the solution `last`."""
+    if problem.width < problem.n_rows or not isinstance(problem.loss, Huber):
+        return False
+    is_lasso = type(penalty.norm) is WeightedL1 and penalty.lam > 0
+    return is_lasso and int(np.count_nonzero(last.coefs)) > _CROWDED_SHARE * problem.n_rows
+
+
+class CrowdedPath:
+    """Solves penalties in decreasing order, from the solution `last` at the level `lam`."""
+
+    def __init__(self, problem: Problem, last: Solution, lam: float) -> None:
+        self.rows = Rows(problem)
+        self.trail = [(lam, self.rows.guess(last))]
+        self.exchange: Exchange | None = None
+        self.n_solved = 0
+
+    def solve(self, penalty: Penalty) -> Solution | None:
+        """Return the solution, or None where the pattern stays in doubt, as among tied columns."""
+        if self.exchange is None or self.exchange.ridge != penalty.ridge:
+            self.exchange = Exchange(self.rows, penalty)
+        with np.errstate(all="ignore"):  # a guess that goes astray is given up
+            found = self.exchange.settle(penalty, self._predicted(penalty.lam))
+            found = found or self._from_interior(self.exchange, penalty)
+        if found is None:
+            return None
+        self.trail, self.n_solved = [self.trail[-1], (penalty.lam, found)], self.n_solved + 1
+        return self.rows.solution(found)
+
+    def _predicted(self, lam: float) -> Guess:
+        """Extrapolate the last two solutions, under the last one's pattern."""
+        (far, first), (near, last) = self.trail[0], self.trail[-1]
+        if not 0 < near - lam <= 1.5 * (far - near):
+            return last
+        ahead = (near - lam) / (far - near)
+        coefs = last.coefs + ahead * (last.coefs - first.coefs) * (last.coefs != 0)
+        score = last.score + ahead * (last.score - first.score) * (last.sides == 0)
+        scale = max(last.scale + ahead * (last.scale - first.scale), 0.3 * last.scale)
+        return Guess(coefs, score, scale, self.rows.columns @ score, last.signs, last.sides)
+
+    def _from_interior(self, exchange: Exchange, penalty: Penalty) -> Guess | None:
+        """Try the columns with the strongest pull, and more of them while others ask to enter."""
+        norm, last, gap = penalty.norm, self.trail[-1][1], _FIRST_GAP
+        chosen, keenness = last.signs != 0, np.abs(last.gradient) * norm.inverse
+        extra = int(_COLUMNS_PER_ROW * self.rows.problem.n_rows)
+        for _ in range(_ATTEMPTS):
+            chosen[np.argsort(-keenness * ~chosen)[:extra]] = True
+            columns = np.flatnonzero(chosen & norm.penalized)
+            guess = find_pattern(self.rows, penalty, last, columns, gap)
+            keenness = np.abs(guess.gradient) * norm.inverse
+            asking = int(np.count_nonzero(keenness * ~chosen > penalty.lam))
+            # A ridge lets exchanges bring in the columns that were overlooked.
+            if (penalty.ridge or not asking) and (found := exchange.settle(penalty, guess)):
+                return found
+            extra, gap = 4 * asking + 20, gap if asking else gap / 100
+        return None
