@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import daxpy
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 _NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
 _CHUNK_CELLS = 1 << 17
@@ -25,6 +27,13 @@ def total(values: np.ndarray, freq: np.ndarray | None) -> float:
 def take(values: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarray | None:
     """Select rows of an optional per-row array."""
     return None if values is None else values[rows]
+
+
+def rows_of(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Copy some rows; column by column where that is how the matrix is stored, which is quicker."""
+    if isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous:
+        return matrix.T.take(rows, axis=1).T
+    return matrix[rows]
 
 
 def submatrix(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -66,11 +75,22 @@ def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
         yield slice(start, start + size)
 
 
+def product(matrix: np.ndarray, coefs: np.ndarray) -> np.ndarray:
+    """Multiply a tall matrix by coefficients, reading only the columns in use if they are few."""
+    used = coefs.nonzero()[0]
+    if 2 * len(used) > len(coefs) or not isinstance(matrix, np.ndarray):
+        return matrix @ coefs
+    fitted = np.zeros(len(matrix))
+    for column in used:
+        fitted = daxpy(matrix[:, column], fitted, a=coefs[column])
+    return fitted
+
+
 def gram(
     matrix: np.ndarray, weights: np.ndarray | None = None, columns: np.ndarray | None = None
 ) -> np.ndarray:
     """Return ``A' diag(weights) A`` on the given columns, for non-negative weights."""
-    if weights is None and columns is None:
+    if weights is None and columns is None and isinstance(matrix, np.ndarray):
         return matrix.T @ matrix
     width = matrix.shape[1] if columns is None else len(columns)
     result = np.zeros((width, width))
@@ -113,3 +133,13 @@ def split_spectrum(
     positive = values > 1e-12 * max(values.max(initial=0.0), 1.0) + noise
     vectors /= sizes[:, None]
     return vectors[:, positive] / np.sqrt(values[positive]), vectors[:, ~positive]
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """Return `split_spectrum`'s root, or Cholesky's where the rank is plainly full."""
+    factor, failed = dpotrf(matrix, lower=1)
+    if len(matrix) and not failed:
+        root = dtrtri(factor, lower=1)[0].T
+        if (root * root).sum(axis=1) @ matrix.diagonal() < 1e8:
+            return root
+    return split_spectrum(matrix)[0]

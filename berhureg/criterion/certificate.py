@@ -86,7 +86,7 @@ def _sum_rows(problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]
     # Any score gives a valid bound, so a solver may bring a better one than the residuals give.
     if given := [point for point, solution in enumerate(solutions) if solution.score is not None]:
         score, far = np.array([solutions[point].score for point in given]), _far(problem, scales)
-        resid = (problem.response - coefs[given] @ problem.matrix.T).clip(-far, far)
+        resid = (problem.response - (problem.matrix @ coefs[given].T).T).clip(-far, far)
         weighted = counted(score, problem.freq)
         sums.gradient[given] = weighted @ problem.matrix
         sums.score_squares[given] = np.einsum("ij,ij->i", weighted, score)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from berhureg.criterion import arrays
 from berhureg.criterion.losses import Huber, Loss
+from berhureg.criterion.scaled_matrix import ScaledMatrix
 
 
 class Constraints(NamedTuple):
@@ -42,7 +43,8 @@ class Problem:
     """
 
     response: np.ndarray
-    matrix: np.ndarray
+    matrix: Any
+    """An array, or a `ScaledMatrix`."""
     n_free: int
     loss: Loss
     freq: np.ndarray | None = None
@@ -85,8 +87,8 @@ class Problem:
     @cached_property
     def free_products(self) -> np.ndarray:
         """The inner products of the free columns with all columns."""
-        if self.n_free == self.width:
-            return self.gram
+        if self.n_free == self.width or "gram" in self.__dict__:
+            return self.gram[: self.n_free]
         return arrays.counted(self.matrix[:, : self.n_free].T, self.freq) @ self.matrix
 
     @cached_property
@@ -98,7 +100,10 @@ class Problem:
     @cached_property
     def column_squares(self) -> np.ndarray:
         """Each column's sum of squares, kept above 0 because it serves as a unit."""
-        squares = arrays.column_squares(self.matrix, self.freq)
+        if isinstance(self.matrix, ScaledMatrix):
+            squares = self.gram.diagonal()
+        else:
+            squares = arrays.column_squares(self.matrix, self.freq)
         return np.where(squares > 0, squares, self.nobs)
 
     @cached_property
@@ -167,7 +172,8 @@ class Problem:
 
     def _sibling(self, columns: np.ndarray | slice, n_free: int) -> Problem:
         rounding, groups = (arrays.take(part, columns) for part in (self.rounding, self.groups))
-        matrix = self.matrix[:, columns]
+        whole = self.matrix
+        matrix = whole.on_columns(columns) if isinstance(whole, ScaledMatrix) else whole[:, columns]
         sibling = Problem(
             self.response, matrix, n_free, self.loss, self.freq, None, rounding, groups
         )

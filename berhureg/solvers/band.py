@@ -9,10 +9,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from berhureg.criterion import arrays
-from berhureg.criterion.arrays import counted, submatrix, take
+from berhureg.criterion.arrays import counted, rows_of, submatrix, take
 from berhureg.criterion.curvature import Curvature
 from berhureg.criterion.losses import Huber
 from berhureg.criterion.problem import Problem
@@ -47,25 +46,17 @@ class _Ledger:
         self.problem, self.loss = problem, loss
         self.sizes = np.sqrt(problem.column_squares / problem.nobs)
         # Cauchy-Schwarz: a row's distance to the edge changes by at most its reach times the move.
-        squares = np.einsum("ij,ij,j->i", problem.matrix, problem.matrix, self.sizes**-2)
+        blocks = (problem.matrix[rows] for rows in arrays.row_chunks(problem.n_rows, problem.width))
+        squares = np.concatenate([(block * block) @ self.sizes**-2 for block in blocks])
         self.inverse_reach = 1 / np.sqrt(squares + 1)
         self.sides: np.ndarray | None = None
         self.coefs, self.inner, self.outer = np.zeros((3, problem.width))
         self.gram = np.zeros((problem.width,) * 2)
 
-    def _residuals(self, coefs: np.ndarray) -> np.ndarray:
-        used = coefs.nonzero()[0]
-        if 2 * len(used) > len(coefs):
-            return self.problem.residuals(coefs)
-        resid = self.problem.response.copy()
-        for column in used:
-            resid = daxpy(self.problem.matrix[:, column], resid, a=-coefs[column])
-        return resid
-
     def drop_anchor(self, coefs: np.ndarray, guess: float, floor: float) -> State:
         """Read every row at `coefs`, and return the state there."""
         problem = self.problem
-        resid = self._residuals(coefs)
+        resid = problem.response - arrays.product(problem.matrix, coefs)
         scale = self.loss.fit_scale(resid, problem.freq, problem.nobs, 0.0, guess, floor)
         if scale.value <= floor:
             return HuberState.at(problem, coefs, floor, floor)
@@ -97,7 +88,7 @@ class _Ledger:
             self.inner = self.inner - self.gram @ (coefs - self.coefs)
             for part in arrays.row_chunks(len(changed), len(coefs)):
                 rows = changed[part]
-                block, old, new = matrix[rows], self.sides[rows], sides[rows]
+                block, old, new = rows_of(matrix, rows), self.sides[rows], sides[rows]
                 joined = counted((np.abs(old) - np.abs(new)).astype(float), take(freq, rows))
                 self.gram = self.gram + (block.T * joined) @ block
                 self.inner += (joined * resid[rows]) @ block
@@ -120,7 +111,11 @@ class _Anchor:
         assert ledger.sides is not None
         problem, M = ledger.problem, ledger.loss.M
         self.ledger, self.coefs, self.scale, self.radius = ledger, ledger.coefs, scale, radius
-        self.matrix, self.freq, self.resid = problem.matrix[band], take(problem.freq, band), resid
+        self.matrix, self.freq, self.resid = (
+            rows_of(problem.matrix, band),
+            take(problem.freq, band),
+            resid,
+        )
         self.sides = ledger.sides[band].astype(float)
         self.inside = self.sides == 0
         self.gram, self.inner, self.outer = ledger.gram, ledger.inner, 2 * M * ledger.outer

@@ -73,7 +73,7 @@ class _Compiled:
         self.variable = cp.Variable(problem.width)
         coefs = cp.multiply(1 / self.sizes, self.variable)
         self.lam, self.ridge = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
-        objective, constraints = self._loss(problem.matrix / self.sizes, response)
+        objective, constraints = self._loss(np.asarray(problem.matrix) / self.sizes, response)
         if with_norm:
             value, needed = norm.conic(cp, coefs)
             objective, constraints = objective + self.lam * value, constraints + needed

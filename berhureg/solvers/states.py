@@ -132,7 +132,7 @@ class InlierGram:
         elif len(changed):
             signs = counted(inside[changed] * 2.0 - 1.0, arrays.take(self.freq, changed))
             for part in arrays.row_chunks(len(changed), len(self.value)):
-                rows = self.matrix[changed[part]]
+                rows = arrays.rows_of(self.matrix, changed[part])
                 signed = rows.T * signs[part]
                 self.value = dgemm(1.0, signed, rows, 1.0, self.value.T, overwrite_c=1).T
         self.inside = inside

@@ -19,7 +19,7 @@ class Ties:
             return
         matrix, sizes = problem.matrix, np.sqrt(problem.column_squares / problem.nobs)
         # Equal columns have equal projections on any vector, so a sort finds the candidates.
-        sample = matrix[:: max(problem.n_rows // 20_000, 1)]
+        sample = matrix[:: max(problem.n_rows // 2_000, 1)]
         probe = np.sin(np.arange(1.0, len(sample) + 1) ** 2)
         marks = np.abs(probe @ sample)
         order = problem.n_free + np.argsort(marks[problem.n_free :])

@@ -94,7 +94,7 @@ class Evidence:
         weighted = arrays.counted(resid, problem.freq)
         pulls, misfit = weighted @ problem.matrix, float(weighted @ resid)
         products = problem.products(columns)
-        root, _ = arrays.split_spectrum(products[:, columns])
+        root = arrays.inverse_root(products[:, columns])
         loadings, explained = root.T @ products, pulls[columns] @ root
         rss, left = misfit - explained @ explained, problem.nobs - len(explained)
         if misfit <= problem.exact_squares:

@@ -37,6 +37,11 @@ class Sample:
         return self.freq if self.weights is None else counted(self.weights, self.freq)
 
     @property
+    def total_importance(self) -> float:
+        """The sum of the rows' `importance`."""
+        return float(len(self.response) if self.importance is None else self.importance.sum())
+
+    @property
     def shares(self) -> np.ndarray:
         """Each row's share of the `importance`."""
         importance = counted(np.ones(len(self.response)), self.importance)

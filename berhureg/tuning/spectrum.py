@@ -54,7 +54,7 @@ class Spectrum:
         """Return a response's parts along the free columns and the eigenvectors, and the rest."""
         problem, free = self.problem, self.problem.n_free
         weighted = counted(response, problem.freq)
-        products = weighted @ problem.matrix[:, : free if self.wide else None]
+        products = weighted @ (problem.matrix[:, :free] if self.wide else problem.matrix)
         level = products[:free] @ self.free_root
         if self.wide:
             parts = (self.roots * response) @ self.vectors

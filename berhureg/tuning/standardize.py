@@ -8,24 +8,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from berhureg.criterion import arrays
 from berhureg.criterion.problem import Constraints, Problem
+from berhureg.criterion.scaled_matrix import ScaledMatrix
 from berhureg.errors import InputError
 from berhureg.tuning.collinearity import Precision, independent_columns
 from berhureg.tuning.coordinates import Coordinates, on_scaled_columns
 from berhureg.tuning.inputs import Estimator, Sample
+from berhureg.tuning.scaling import LARGEST, ROUNDING, scale_columns
 from berhureg.tuning.term_bases import orthonormalize_terms
 
-_ROUNDING = 1e-14
-"""Variation below this share of a column's mean is rounding error."""
 _COLLINEAR = 1e-9
 _ROUNDING_MARGIN = 3.0
 """A column computed in single precision has been rounded more than once."""
-_LARGEST = 1e140
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +70,16 @@ def standardize(sample: Sample, estimator: Estimator) -> Standardized:
         order = np.where(ranks == 2, terms.labels, order)  # a term's columns lie together
     columns = np.lexsort((order, ranks))[: np.count_nonzero(ranks < 3)]
     n_free = int(np.count_nonzero(ranks < 2))
-    matrix, shifts, sizes, constant = _scaled_columns(sample, columns, n_free, estimator)
+    divided = estimator.standardize | (np.arange(len(columns)) < n_free)
+    is_final = n_free <= has_intercept and not (terms and terms.composite)
+    matrix, shifts, sizes, lengths, constant = scale_columns(sample, columns, divided, is_final)
 
     rules = np.zeros((0, len(columns)))
     if estimator.constraints is not None:
         centre = shifts / sizes[0] if has_intercept else shifts
         rules = on_scaled_columns(estimator.constraints.matrix[:, columns], centre, sizes)
     # A column's rounding error, relative to its variation, grows with its mean.
-    tolerances = _COLLINEAR + _ROUNDING * np.abs(shifts / sizes)
-    lengths = np.sqrt(arrays.column_squares(matrix, freq))
+    tolerances = _COLLINEAR + ROUNDING * np.abs(shifts / sizes)
     level_lengths = np.abs(shifts / sizes) * lengths[:1]
     errors = _ROUNDING_MARGIN * sample.rounding[columns] * np.hypot(lengths, level_lengths)
     precision = Precision(tolerances, errors, lengths)
@@ -95,9 +96,9 @@ def standardize(sample: Sample, estimator: Estimator) -> Standardized:
     level = arrays.median(sample.response, freq) if has_intercept else 0.0
     response = sample.response - level
     peak = np.abs(response).max()
-    if peak > _LARGEST or 0 < peak < 1 / _LARGEST:
+    if peak > LARGEST or 0 < peak < 1 / LARGEST:
         raise InputError(f"The response reaches {peak:.3g}, too extreme to square. Rescale it.")
-    if peak <= _ROUNDING / 10 * abs(level):
+    if peak <= ROUNDING / 10 * abs(level):
         response[:] = 0.0
     if sample.weights is not None:
         response *= np.sqrt(sample.weights)
@@ -112,62 +113,6 @@ def standardize(sample: Sample, estimator: Estimator) -> Standardized:
         errors[:n_free] = 0.0  # those are now orthonormal
         problem = replace(problem, rounding=errors[kept] / np.sqrt(problem.column_squares))
     return Standardized(problem, coordinates, columns[constant & ~kept], columns[~constant & ~kept])
-
-
-def _scaled_columns(
-    sample: Sample, columns: np.ndarray, n_free: int, estimator: Estimator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    n_rows, has_intercept = len(sample.response), sample.intercept is not None
-    importance = sample.importance
-    shares = np.full(n_rows, 1 / n_rows) if importance is None else importance / importance.sum()
-    roots = None if sample.weights is None else np.sqrt(sample.weights)[:, None]
-    matrix = np.empty((n_rows, len(columns)), order="F")
-    shifts, sizes = np.zeros(len(columns)), np.ones(len(columns))
-    constant = np.zeros(len(columns), dtype=bool)
-
-    width = max(100_000 // n_rows, 1)
-    for start in range(0, len(columns), width):
-        part = slice(start, start + width)
-        chosen, block = columns[part], matrix[:, part]
-        raw = sample.exog[:, chosen] if width > 1 else sample.exog[:, chosen[0], None]
-        means = shares @ raw
-        np.subtract(raw, means, out=block)
-        leftover = shares @ block
-        block -= leftover
-        means += leftover
-        with np.errstate(over="ignore"):
-            squares = arrays.column_squares(block, importance)
-        deviations = np.sqrt(squares / (n_rows if importance is None else importance.sum()))
-        flat = deviations <= _ROUNDING * np.abs(means)
-        _check_magnitudes(block, deviations, chosen)
-
-        positions = np.arange(start, start + len(chosen))
-        scaled = estimator.standardize | (positions < n_free)
-        size = np.where(scaled & ~flat, deviations, 1.0)
-        if has_intercept:
-            block[:, flat] = 0.0
-            if start == 0:
-                block[:, 0] = size[0] = raw[0, 0]
-                means[0], flat[0] = 0.0, False
-            shifts[part] = means
-        else:
-            block[:] = raw
-            size = np.where(scaled & flat & (means != 0), np.abs(means), size)
-        block *= 1 / size
-        if roots is not None:
-            block *= roots
-        sizes[part], constant[part] = size, flat
-    return matrix, shifts, sizes, constant
-
-
-def _check_magnitudes(block: np.ndarray, deviations: np.ndarray, columns: np.ndarray) -> None:
-    for position in np.flatnonzero(~((deviations < _LARGEST) & (deviations > 1 / _LARGEST))):
-        peak = np.abs(block[:, position]).max()
-        if peak > 0:
-            raise InputError(
-                f"Column {columns[position]} of the design, counting from 0, varies by "
-                f"{peak:.3g}, too extreme to square. Rescale it."
-            )
 
 
 def _orthogonalize(
@@ -190,7 +135,10 @@ def _orthogonalize(
     kept = (lengths > 0) | rules.any(axis=0)
     if n_free <= has_intercept:
         factor = math.sqrt(nobs) / lengths[0] if n_free else 1.0
-        matrix[:, :n_free] *= factor
+        if isinstance(matrix, ScaledMatrix):
+            matrix.factors[:n_free] *= factor
+        else:
+            matrix[:, :n_free] *= factor
         return kept, factor * np.eye(n_free, int(kept.sum()))
 
     triangle = arrays.triangular_factor(matrix[:, :n_free], freq)
@@ -226,10 +174,12 @@ def _orthogonalize(
     return kept, np.hstack([basis, -basis @ overlap[independent][:, kept[n_free:]]])
 
 
-def _compact(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def _compact(matrix: Any, kept: np.ndarray) -> Any:
     """Close the gaps left by dropped columns, without a second copy of the matrix."""
     if kept.all():
         return matrix
+    if isinstance(matrix, ScaledMatrix):
+        return matrix.on_columns(kept)
     sources = np.flatnonzero(kept)
     for target, source in enumerate(sources):
         if target != source:

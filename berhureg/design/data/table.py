@@ -6,7 +6,6 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,19 +74,15 @@ class Table:
         else:
             self._cleaned[name] = clean(as_series(values, name), name).set_axis(self.index)
 
-    def is_empty(self, name: str) -> bool:
-        """Whether a column of the data has no value at all."""
-        if (
-            name in self._cleaned
-            or name in self._repeated
-            or not self._starts_missing[self._positions[name]]
-        ):
-            return False
-        return bool(self._frame.iloc[:, self._positions[name]].isna().all())
-
-    @cached_property
-    def _starts_missing(self) -> np.ndarray:
-        return np.asarray(self._frame.iloc[:1].isna().to_numpy().all(axis=0))
+    def empty_columns(self) -> list[str]:
+        """Return the columns of the data that have no value at all."""
+        starts_missing = self._frame.iloc[:1].isna().to_numpy().all(axis=0)
+        return [
+            self.names[position]
+            for position in np.flatnonzero(starts_missing)
+            if self.names[position] not in self._cleaned.keys() | self._repeated
+            and self._frame.iloc[:, position].isna().all()
+        ]
 
     def is_own(self, name: str) -> bool:
         """Whether a column came with the data, and not from the caller's variables."""
@@ -171,10 +166,20 @@ class Table:
         for start in range(0, len(names), step):
             part = slice(start, start + step)
             positions = [self._positions[name] for name in names[part]]
-            yield part, self._frame.take(positions, axis=1).to_numpy(dtype=float)
+            first, count = positions[0], len(positions)
+            adjacent = positions == list(range(first, first + count))
+            chosen = self._frame.iloc[:, slice(first, first + count) if adjacent else positions]
+            yield part, chosen.to_numpy(dtype=float)
 
     def _views(self, names: Iterable[str]) -> list[np.ndarray]:
-        return [self._frame.iloc[:, self._positions[name]].to_numpy() for name in names]
+        columns = [column for _, column in self._frame.items()]  # far quicker than `iloc`
+        return [columns[self._positions[name]].to_numpy() for name in names]
+
+    def _strips(self, views: list[np.ndarray], n_rows: int) -> Iterator[slice]:
+        """Cut the rows into strips, unless each column is stored in one piece."""
+        whole = all(view.flags.contiguous for view in views)
+        step = max(n_rows, 1) if whole else _STRIP_ROWS
+        return (slice(start, start + step) for start in range(0, n_rows, step))
 
     def not_finite(self, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
         """Yield the name and values of each plain column that holds NaN or infinity."""
@@ -185,9 +190,9 @@ class Table:
             return
         views = dict(zip(names, self._views(names), strict=True))
         finite = dict.fromkeys(names, True)
-        for start in range(0, len(self), _STRIP_ROWS):
+        for strip in self._strips(list(views.values()), len(self)):
             for name, view in views.items():
-                finite[name] = finite[name] and np.isfinite(view[start : start + _STRIP_ROWS]).all()
+                finite[name] = finite[name] and np.isfinite(view[strip]).all()
         yield from ((name, views[name]) for name in names if not finite[name])
 
     def copy_plain(
@@ -200,8 +205,7 @@ class Table:
                 out[:, positions[part]] = block[rows]
             return
         views = self._views(targets)
-        for start in range(0, len(out), _STRIP_ROWS):
-            strip = slice(start, start + _STRIP_ROWS)
+        for strip in self._strips(views, len(out)):
             source = strip if isinstance(rows, slice) else rows[strip]
             for position, view in zip(positions, views, strict=True):
                 out[strip, position] = view[source]

@@ -22,6 +22,8 @@ from berhureg.design.formula.terms import INTERCEPT
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import FormulaError, InputError
 
+_NO_TERMS: list[Term] = []
+
 
 class Part(NamedTuple):
     """One variable of a product, with its coding if it is a factor."""
@@ -82,9 +84,14 @@ def lay_out(
     factor, and `copied` are the plain numeric columns. The empty term is the intercept.
     """
     _check_fewest_columns(terms, variables, contrasts, n_rows)
-    groups: dict[frozenset[int], list[Term]] = {frozenset(): []}
+    # A plain column that no product uses needs no coding, and on wide data that is nearly all.
+    alone = copied.difference(*(term for term in terms if len(term) > 1))
+    groups: dict[frozenset[int] | int, list[Term]] = {frozenset(): []}
     for term in terms:
-        groups.setdefault(frozenset(term).difference(contrasts), []).append(term)
+        if term and term[0] in alone:
+            groups[term[0]] = _NO_TERMS
+        else:
+            groups.setdefault(frozenset(term).difference(contrasts), []).append(term)
     codings: dict[tuple[int, bool], Coding] = {}
 
     def part(number: int, full: bool | None) -> Part:
@@ -100,6 +107,10 @@ def lay_out(
     planned: list[tuple[str, int, list[Block] | None]] = []
     width = 0
     for numeric, group in groups.items():
+        if isinstance(numeric, int):
+            planned.append((variables[numeric].name, width, None))
+            width += 1
+            continue
         spanned: set[Any] = set()
         for term in sorted(group, key=len):
             name = _term_name(term, variables)
@@ -111,6 +122,7 @@ def lay_out(
             limits.check_size(n_rows, width)
             is_copy = len(term) == 1 and term[0] in copied
             planned.append((name, start, None if is_copy else blocks))
+    limits.check_size(n_rows, width)
     return _name_columns(planned)
 
 
@@ -126,7 +138,7 @@ def _check_fewest_columns(
     for number, contrast in contrasts.items():
         if contrast is None:
             widths[number] = max(1, len(variables[number].levels or ()) - 1)
-    sizes = [math.prod([widths[number] for number in term]) for term in terms]
+    sizes = [math.prod(map(widths.__getitem__, term)) for term in terms]
     widest = _term_name(terms[sizes.index(most := max(sizes))], variables)
     limits.check_size(n_rows, sum(sizes), f" {widest} alone gives {most:,}." if most > 1 else "")
 
@@ -158,7 +170,7 @@ def _name_columns(planned: Iterable[tuple[str, int, list[Block] | None]]) -> Lay
                 layout.names.append(":".join(labels) if labels else INTERCEPT)
         if name in layout.terms:
             raise _clash(name)
-        layout.terms[name] = tuple(range(start, len(layout.names)))
+        layout.terms[name] = (start,) if blocks is None else tuple(range(start, len(layout.names)))
     if len(set(layout.names)) < len(layout.names):
         raise _clash(Counter(layout.names).most_common(1)[0][0])
     return layout

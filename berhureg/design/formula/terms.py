@@ -123,9 +123,11 @@ class ParsedFormula:
 
     def _drop_empty_columns(self, side: RightSide) -> list[str]:
         """Leave out what the dot alone brought in and has no value, as a trailing comma gives."""
-        unwritten = set().union(*side.terms).intersection(self._dot_variables or ()) - side.written
-        empty = {n for n in unwritten if self._scope.table.is_empty(self.variables[n].name)}
-        for key in [key for key in side.terms if key & empty]:
+        named = {self._numbers.get(name) for name in self._scope.table.empty_columns()}
+        empty = (
+            set().union(*side.terms).intersection(named, self._dot_variables or ()) - side.written
+        )
+        for key in [key for key in side.terms if not empty.isdisjoint(key)]:
             del side.terms[key]
         return [self.variables[number].name for number in sorted(empty)]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +28,7 @@ from berhureg.design.formula.transforms import Learnt, Memory
 from berhureg.errors import FormulaError, InputError
 
 _SAMPLE_ROWS = 12
+_NOTHING = np.empty(0)
 _UNSEEN = "The fit has no coefficient for it: correct it, or make it missing to predict NaN."
 _AS_IN_FIT = "It held numbers in the fit."
 
@@ -84,9 +85,9 @@ class Variable:
     expression: Expression | None = None
     levels: list[Any] | None = None
     width: int = 1
-    learnt: list[Learnt] = field(default_factory=list)
+    learnt: Sequence[Learnt] = ()
     sample: dict[str, Values] = field(default_factory=dict)
-    expected: np.ndarray = field(default_factory=lambda: np.empty(0))
+    expected: np.ndarray = field(default_factory=lambda: _NOTHING)
     row_wise: bool = True
 
     @property
@@ -119,7 +120,7 @@ class Variable:
         """Evaluate the expression with what it has learnt; the result is blank outside `rows`."""
         assert self.expression is not None
         index = next(iter(inputs.values())).index
-        values, _ = compute(self.expression, inputs, index, Memory(rows, self.learnt))
+        values, _ = compute(self.expression, inputs, index, Memory(rows, list(self.learnt)))
         out = self._blank(len(rows))
         out[rows] = self.encode(values.iloc[rows], strict)
         return out

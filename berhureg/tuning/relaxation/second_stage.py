@@ -139,7 +139,8 @@ def _fit(
 ) -> Relaxed:
     """Fit the ridge on ``matrix @ basis`` under the model's own loss and constraints."""
     full = whole.problem
-    matrix = np.asfortranarray((basis.T @ full.matrix.T).T)
+    used = np.unique(basis.nonzero()[0])
+    matrix = np.asfortranarray((basis[used].T @ full.matrix[:, used].T).T)
     problem = Problem(full.response, matrix, full.n_free, full.loss, full.freq)
     part = replace(whole, problem=problem, coordinates=whole.coordinates.combined(basis))
     part = constrained(part, estimator.constraints)

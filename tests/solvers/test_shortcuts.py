@@ -1,0 +1,114 @@
+"""The faster routes give what the plain Newton path gives, and are the ones that run."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import each_loss, model, simulate
+
+from berhureg.criterion.scaled_matrix import ScaledMatrix
+from berhureg.solvers import band, newton_path
+from berhureg.solvers.crowded import CrowdedPath
+from berhureg.tuning import scaling
+
+
+def count_results(monkeypatch, owner, name):
+    results, call = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a: results.append(call(*a)) or results[-1])
+    return results
+
+
+def random_rows(rng, n):
+    choices = {"weights": rng.uniform(0.3, 3, n), "freq_weights": rng.integers(1, 4, n)}
+    return {name: values for name, values in choices.items() if rng.random() < 0.4}
+
+
+def assert_same_path(first, second):
+    assert first.path.table["gap"].max() <= 1e-7
+    size = second.path.params.abs().to_numpy().max()
+    np.testing.assert_allclose(first.path.params, second.path.params, atol=1e-7 * size)
+    assert first.selected == second.selected
+
+
+@each_loss
+@pytest.mark.parametrize("seed", range(8))
+def test_a_stacked_path_is_the_path_solved_level_by_level(loss, seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    n, penalty = [60, 300][seed % 2], ["adaptive-berhu", "lasso", "elastic-net", "berhu"][seed // 2]
+    data = simulate(n, 8, seed, rng.choice([1, 3, 30]), rng.choice([0, 0.9]))
+    options = {"penalty": penalty, "unpenalized": ["x4"][: seed % 3 == 0], **random_rows(rng, n)}
+    tuning = {"solver": "newton", "criterion": "bic", "lam2": 2.0 if "net" in penalty else None}
+    stacks = count_results(monkeypatch, newton_path, "solve_stacked")
+    stacked = model(data, loss, **options).fit(**tuning)
+    assert sum(solution is not None for stack in stacks for solution in stack) > 80
+    monkeypatch.setattr(newton_path, "is_small", lambda *_: False)
+    assert_same_path(stacked, model(data, loss, **options).fit(**tuning))
+
+
+@pytest.mark.filterwarnings("ignore::berhureg.TuningWarning")
+@pytest.mark.parametrize("seed", range(9))
+def test_a_crowded_path_is_the_path_solved_in_the_coefficients(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    data = simulate(30, 90, seed, rng.choice([1, 3, 30]), rng.choice([0, 0.9]))
+    data["x7"] *= 30
+    options = {"standardize": seed != 4, "unpenalized": ["x4"][: seed % 2], **random_rows(rng, 30)}
+    lam2 = [0.0, 0.01, 3.0][seed % 3]
+    tuning = {
+        "lam": np.geomspace(40, 0.04, 25),
+        "lam2": lam2,
+        "criterion": "bic",
+        "solver": "newton",
+    }
+    levels = count_results(monkeypatch, CrowdedPath, "solve")
+    crowded = model(data, penalty="elastic-net", **options).fit(**tuning)
+    assert sum(solution is not None for solution in levels) > 10
+    monkeypatch.setattr(newton_path, "is_crowded", lambda *_: False)
+    assert_same_path(crowded, model(data, penalty="elastic-net", **options).fit(**tuning))
+
+
+@pytest.mark.filterwarnings("ignore::berhureg.TuningWarning")
+def test_a_crowded_path_survives_tied_rows_and_columns():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(0, 2, (24, 60))).add_prefix("x")
+    data = data.assign(twin=data.x1, y=data.x1 + data.x2 + rng.integers(0, 3, 24))
+    res = model(pd.concat([data, data[:4]]), penalty="lasso").fit(np.geomspace(20, 0.1, 20))
+    assert res.path.table["gap"].max() <= 1e-6
+
+
+CALLS = {
+    "default": ({}, {}, lambda res: res),
+    "weights": (
+        {"weights": 1 + np.arange(400) % 3, "freq_weights": 1 + np.arange(400) % 2},
+        {},
+        lambda res: res,
+    ),
+    "no intercept": ({"formula": "y ~ 0 + ."}, {"cov_type": "HC3"}, lambda res: res),
+    "left out": (
+        {"formula": "y ~ . + I(0 * x1)", "penalty": "adaptive-lasso"},
+        {},
+        lambda res: res.refit(),
+    ),
+    "ridge": (
+        {"penalty": "ridge"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(400) // 9}},
+        lambda res: res,
+    ),
+    "bounds": ({"bounds": {"x2": (None, 0)}}, {"lam": 3.0, "solver": "cvxpy"}, lambda res: res),
+    "relax": ({"resistant": True}, {}, lambda res: res.relax()),
+}
+
+
+@each_loss
+@pytest.mark.filterwarnings("ignore::berhureg.DataWarning")
+@pytest.mark.parametrize("call", CALLS)
+def test_a_design_scaled_on_the_fly_gives_the_fit_of_its_copy(loss, call, monkeypatch):
+    (options, tuning, then), data = CALLS[call], simulate(400, 6) * [1, 9, 1, 1, 0.01, 1, 1] + 0.2
+    tuning = {"solver": "newton"} | tuning
+    copied = then(model(data, loss, **options).fit(**tuning))
+    monkeypatch.setattr(scaling, "_CELLS_NOT_COPIED", 0)
+    monkeypatch.setattr(scaling, "_ROWS_PER_COLUMN_NOT_COPIED", 1)
+    monkeypatch.setattr(newton_path, "is_small", lambda *_: False)
+    monkeypatch.setattr(band, "_WORTHWHILE_CELLS", 0)
+    products = count_results(monkeypatch, ScaledMatrix, "__rmatmul__")
+    res = then(model(data, loss, **options).fit(**tuning))
+    assert products and res.converged
+    pd.testing.assert_frame_equal(res.tidy(), copied.tidy(), rtol=1e-6, atol=1e-9)
