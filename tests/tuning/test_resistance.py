@@ -144,3 +144,15 @@ def test_clean_data_get_no_such_note():
 def test_splitting_is_refused():
     with pytest.raises(berhureg.InputError, match="does not go with resistant"):
         fit(contaminated()[0], resistant=True).selective("split")
+
+
+@pytest.mark.parametrize("rows", [[7], [3, 20, 50]])
+def test_a_misplaced_decimal_point_cannot_erase_a_modest_effect(rows, prostate):
+    data = prostate.copy()
+    data.loc[rows, "lweight"] *= 10
+    ordinary = fit(data, formula="lpsa ~ .")
+    assert "lweight" not in ordinary.selected
+    assert any("resistant=True" in note for note in ordinary.notes)
+    res = fit(data, formula="lpsa ~ .", resistant=True)
+    assert res.rejected[rows].all()
+    assert "lweight" in res.selected

@@ -13,6 +13,7 @@ from berhureg.tuning.resistance.trimming import Rows
 
 _CUTOFF = 3.1
 """In deviations of Gaussian noise. With few rows it widens as Student's t does."""
+_STRICTEST = 0.7
 _ROUNDS = 30
 _ALONE = 1 - 1e-8
 
@@ -39,8 +40,10 @@ class Agreement(NamedTuple):
         lost = np.abs(rows.matrix @ (null / np.linalg.norm(null, axis=0))).max(axis=1, initial=0.0)
         # Each row is judged as a prediction from the others, which spares good leverage points.
         variance = np.where(kept, np.where(hat < _ALONE, 1 - hat, np.inf), 1 + hat)
+        # Matching a vague prediction proves little, so the cutoff is one on the density instead.
+        strictness = np.maximum(1 - np.log1p(hat * ~kept) / _CUTOFF**2, _STRICTEST**2)
         df = max(weights.sum() - root.shape[1], 1.0)
-        return cls(resid, np.abs(resid) / np.sqrt(variance), df, ~kept & (lost > 1e-4))
+        return cls(resid, np.abs(resid) / np.sqrt(variance * strictness), df, ~kept & (lost > 1e-4))
 
 
 def readmitted(

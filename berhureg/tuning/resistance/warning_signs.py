@@ -13,6 +13,7 @@ from berhureg.tuning.resistance.outlyingness import (
 )
 
 _EXTREME = 5.0
+_OUTWEIGHING = 10.0
 _MOST_COLUMNS = 500
 _ROWS_READ = 400
 _MOST_SUSPECT_COLUMNS = 20
@@ -56,10 +57,11 @@ def rows_that_hold(sample: Sample, params: np.ndarray) -> np.ndarray:
         trusted = trusted & (np.abs(resid) <= 4 * spread)
     hat = np.einsum("ij,ij->i", whitened, whitened)
     pull = (fitted - (response - resid)) * np.sign(resid)
-    contradicted = np.abs(resid) > 4 * spread * np.sqrt(1 + hat)
-    followed = (pull > np.maximum(np.abs(resid) / 10, 3 * spread * np.sqrt(hat))) & (
-        np.abs(matrix @ null).sum(axis=1) < 1e-6
-    )
+    # A row that outweighs all the others is worth a note on weaker evidence.
+    evidence = np.where(hat > _OUTWEIGHING, 2.5, 4.0) * spread
+    contradicted = np.abs(resid) > evidence * np.sqrt(1 + hat)
+    followed = pull > np.maximum(np.abs(resid) / 10, 0.75 * evidence * np.sqrt(hat))
+    followed &= np.abs(matrix @ null).sum(axis=1) < 1e-6
     return rows[contradicted & followed & (np.arange(len(rows)) >= len(ordinary)) & (spread > 0)]
 
 
