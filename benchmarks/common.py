@@ -39,12 +39,14 @@ def as_frame(predictors: np.ndarray, response: np.ndarray) -> pd.DataFrame:
     return frame
 
 
-def simulation_options(description: str | None) -> argparse.Namespace:
-    """Read the command line of a simulation, and make its output folder."""
+def simulation_options(description: str | None, **flags: str) -> argparse.Namespace:
+    """Read the command line of a simulation, with any more `flags`, and make its output folder."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: all)")
     parser.add_argument("--quick", action="store_true", help="two runs, to check the script")
     parser.add_argument("--out", type=Path, default=OUTPUT, help="folder for tables and plots")
+    for name, purpose in flags.items():
+        parser.add_argument(f"--{name}", action="store_true", help=purpose)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     return options

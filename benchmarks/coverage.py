@@ -1,6 +1,6 @@
 """Measure how often berhureg's 95% intervals cover, and how often it selects the exact model.
 
-Every fit is the default adaptive BerHu. Writes coverage.md.
+Every fit is the default adaptive BerHu. Writes coverage.md, or with --relax coverage-relaxed.md.
 """
 
 from __future__ import annotations
@@ -113,6 +113,32 @@ def bootstrap_run(design: str, n: int, loss: str, run: int, resamples: int) -> l
     return [{"design": design, "n": n, "loss": loss, **judge(intervals, truth)}]
 
 
+def relaxed_run(design: str, n: int, loss: str, run: int) -> list[dict[str, Any]]:
+    """Score the second stage's intervals, with the covariance type that suits the design."""
+    data, truth, groups = draw(design, n, run)
+    errors: dict[str, Any] = {"cov_type": "HC3" if design == "unequal variances" else "oracle"}
+    if design == "clusters":
+        errors = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    fit = BUILDERS[loss]("y ~ .", data).fit(solver="newton", progress=False, **errors).relax()
+    exact = ((fit.params.to_numpy()[1:] != 0) == (truth != 0)).all()
+    labels = {"design": design, "n": n, "loss": loss, "cov_type": errors["cov_type"]}
+    return [{**labels, "exact": exact, **judge(fit.conf_int(), truth)}]
+
+
+def relaxed_report(results: pd.DataFrame, runs: int) -> str:
+    """Write the page on the second stage."""
+    rows = table(
+        results,
+        ["design", "n", "loss", "cov_type"],
+        ["coverage", "width", "exact model"],
+        lambda part: [*interval_cells(part), with_error(part["exact"], 2)],
+    )
+    return (
+        "# Coverage after `relax()`\n\nWritten by `python benchmarks/coverage.py --relax`: "
+        f"{runs} runs per row, on the designs of the [coverage study](coverage.md).\n\n{rows}"
+    )
+
+
 def table(
     results: pd.DataFrame, keys: list[str], header: list[str], cells: Callable[[Any], list[str]]
 ) -> str:
@@ -153,10 +179,15 @@ def scale_cells(runs: pd.DataFrame) -> list[str]:
 
 def main() -> None:
     """Run everything, and write the report."""
-    options, start = simulation_options(__doc__), time.perf_counter()
+    options = simulation_options(__doc__, relax="study the second stage instead")
+    start = time.perf_counter()
     runs, boot_runs, resamples = (2, 2, 3) if options.quick else (400, 50, 200)
     settings = [*itertools.product(LAWS, SIZES), *((design, 400) for design in DEPARTURES)]
     tasks = [(*s, loss, run) for s in settings for loss in BUILDERS for run in range(runs)]
+    if options.relax:
+        report = relaxed_report(run_all(relaxed_run, tasks, options.jobs, "Second stage"), runs)
+        (options.out / "coverage-relaxed.md").write_text(report, encoding="utf-8")
+        return
     results = run_all(formula_run, tasks, options.jobs, "Standard errors")
     settings = [*itertools.product(LAWS, SIZES[:2]), ("blocks", 400)]
     tasks = [

@@ -15,7 +15,7 @@ from common import as_frame, autoregressive_columns, machine, markdown, run_all,
 
 import berhureg
 
-FIRST_SEED = 10_000
+FIRST_SEED = 20_000
 """The second stage's constants were settled on seeds below this."""
 FEW = (3, 1.5, 0, 0, 2, 0, 0, 1, 0, -1)
 METHODS = ("default", "adaptive lasso", "relax()")

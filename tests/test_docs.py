@@ -37,6 +37,7 @@ def test_the_reference_names_everything_public():
         berhureg.PenalizedHuber,
         berhureg.PenalizedHuberResults,
         berhureg.BootstrapResults,
+        berhureg.SelectiveResults,
     ):
         members = {name: getattr(owner, name) for name in dir(owner) if not name.startswith("_")}
         assert [name for name, member in members.items() if not member.__doc__] == []

@@ -180,3 +180,17 @@ def test_the_schema_has_a_key_for_every_field():
     for record in pending:
         pending += [part for part in record.parts.values() if part.fields]
         assert set(record.fields.values()) == set(inspect.signature(record.build).parameters)
+
+
+@pytest.mark.parametrize("kind", ["results", "selective", "bootstrap"])
+def test_format_2_still_opens(kind):
+    """A relaxed, resistant fit by terms. Its files and the JSON are never regenerated."""
+    saved = berhureg.load(FIXTURES / f"format-2-{kind}.berhureg")
+    expected = json.loads((FIXTURES / "format-2.json").read_text())
+    table = saved.tidy().select_dtypes("number")
+    np.testing.assert_allclose(table, expected[kind], rtol=1e-7)
+    if kind == "results":
+        assert saved.bundles == [["lcavol", "twin"]]
+        assert saved.selected_terms == expected["terms"]
+        assert saved.rejected[5] and saved.cov_type == "cluster"
+        np.testing.assert_allclose(saved.at(saved.lam).params, saved.params, atol=1e-6)

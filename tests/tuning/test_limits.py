@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from support import SELECTING, each_loss, fit, model
 
 
@@ -94,3 +95,20 @@ def test_the_pilot_screens_out_no_constrained_column(loss):
     assert tied.params["x0"] == pytest.approx(tied.params[screened]) != 0
     bounded = model(data, loss, bounds={screened: (0.5, None)}).fit()
     assert bounded.params[screened] == 0.5
+
+
+@each_loss
+@pytest.mark.parametrize("seed", range(16))
+def test_obvious_effects_are_those_of_least_squares_in_any_shape_and_units(loss, seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([16, 30, 80, 400]))
+    p = min(max(int(n * rng.uniform(0.05, 0.75)), 1), 60)
+    effects = rng.choice([-1, 1], p) * 10 ** rng.uniform(2, rng.choice([2.3, 6]), p)
+    data = (frame(n, p, effects, seed=seed) + rng.normal(0, 5, p + 1)) * 10 ** rng.uniform(
+        -6, 6, p + 1
+    )
+    columns = data.drop(columns="y")
+    plain = sm.OLS(data["y"], sm.add_constant(columns / columns.std())).fit()
+    slopes = fit(data, loss).params[1:] * columns.std()
+    assert slopes.all()
+    assert (abs(slopes - plain.params[1:]) < 3 * plain.bse[1:]).all()
