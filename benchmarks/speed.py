@@ -163,22 +163,85 @@ def least_squares_path() -> str:
 def large_fits() -> str:
     """Time default fits on large, wide and zero-inflated data, and measure their memory."""
     rows = []
-    for n, p, zeros in [(100_000, 50, 0), (1_000_000, 50, 0), (200, 20_000, 0), (5_000, 50, 0.5)]:
+    for n, p, zeros in [(1_000_000, 50, 0), (200, 20_000, 0), (5_000, 50, 0.5)]:
         data = make_data(n, p)
         data["y"] = data["y"].mask(np.random.default_rng(1).random(n) < zeros, 0.0)
-        ((seconds, fit),) = timed(partial(default_fit, data), seconds=25)
+        ((seconds, fit),) = timed(partial(default_fit, data), seconds=12)
         selected, gap = len(fit.selected), fit.path.table["gap"].max()
         del fit
-        tracemalloc.start()
-        default_fit(data)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = peak_bytes(partial(default_fit, data))
         label = f"{n:,} × {p:,}" + (", half of y zero" if zeros else "")
         memory = f"{peak / 1e6:,.0f} MB ({peak / (8 * data.size):.1f}× the data)"
         rows.append([label, f"{seconds:.2f} s", memory, selected, f"{gap:.0e}"])
     return markdown(
         ["n × p", "default rlm fit", "extra peak memory", "selected", "worst gap"], rows
     )
+
+
+def grouped_data(n: int, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the response, the columns, and labels that put them in groups of five."""
+    X, _, y = standardized(make_data(n, p))
+    return y, X, np.arange(p) // 5
+
+
+def group_lasso_difference() -> float:
+    """Return how far the group lasso's fitted values lie from skglm's, in deviations of y."""
+    from skglm import GroupLasso
+
+    y, X, groups = grouped_data(500, 50)
+    bases = [np.linalg.qr(X[:, groups == group])[0] for group in np.unique(groups)]
+    bases, model = np.hstack(bases) * len(y) ** 0.5, berhureg.PenalizedHuber
+    path = model(y, X, "ls", penalty="lasso", groups=groups).fit(solver="newton").path
+    differences = []
+    for lam, params in zip(path.lams[::10], path.params.to_numpy()[::10], strict=True):
+        peer = GroupLasso(5, lam * 5**0.5 / (2 * len(y)), tol=1e-12).fit(bases, y)
+        differences.append(np.abs(peer.predict(bases) - params[0] - X @ params[1:]).max())
+    return max(differences) / y.std()
+
+
+def whole_terms() -> str:
+    """Time selection by groups against selection by columns, and check it against skglm."""
+    y, X, groups = grouped_data(5_000, 100)
+    rows = []
+    for penalty in ("adaptive-berhu", "lasso"):
+        rows.append([f"`{penalty}`"])
+        for loss in ("ls", "huber"):
+            build = partial(berhureg.PenalizedHuber, y, X, loss, penalty=penalty)
+            (plain, _), (whole, _) = timed(build().fit, build(groups=groups).fit, seconds=2)
+            rows[-1].append(f"{whole / plain:.1f}×")
+    table = markdown(["time by groups, over by columns", "`ols`", "`rlm`"], rows)
+    return f"{table}\nLargest difference from skglm's fit: {group_lasso_difference():.0e}\n"
+
+
+def peak_bytes(call: Callable[[], Any]) -> int:
+    """Return the most memory that a call holds at once."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def growth() -> str:
+    """Time each option at ten times the rows, and at ten times the columns."""
+    rows = []
+    for n, p in [
+        (5_000, 100),
+        (10_000, 50),
+        (100_000, 50),
+        (1_000_000, 50),
+        (10_000, 500),
+        (200, 2_000),
+        (200, 20_000),
+    ]:
+        y, X, groups = grouped_data(n, p)
+        build = partial(berhureg.PenalizedHuber, y, X)
+        models = build(), build(groups=groups), build(resistant=True)
+        calls = [models[0].fit, models[0].fit().relax, models[1].fit, models[2].fit]
+        times = zip(timed(*calls, seconds=1), map(peak_bytes, calls), strict=True)
+        cells = [f"{seconds:.2f} s, {peak / 1e6:,.0f} MB" for (seconds, _), peak in times]
+        rows.append([f"{n:,} × {p:,}", *cells])
+    return markdown(["n × p", "`fit()`", "then `relax()`", "whole terms", "resistant"], rows)
 
 
 def cross_validated_fits() -> str:
@@ -201,6 +264,7 @@ def small_fits() -> str:
     """Time the work of an interactive analysis of the prostate data."""
     data = berhureg.datasets.load_prostate()
     fit = berhureg.rlm("lpsa ~ .", data).fit()
+    folded = berhureg.rlm("y ~ .", make_data(1500, 10))
     calls = {
         "`ols(...).fit()`, which takes cvxpy": lambda: berhureg.ols("lpsa ~ .", data).fit(),
         "`rlm(...).fit()`": lambda: berhureg.rlm("lpsa ~ .", data).fit(),
@@ -208,15 +272,19 @@ def small_fits() -> str:
             "lpsa ~ .", data, penalty="elastic-net"
         ).fit(),
         "500 bootstrap resamples of the `rlm` fit, one core": lambda: fit.bootstrap(500),
+        "`selective()` of the `rlm` fit, one core": fit.selective,
+        "`rlm` on 1,500 × 10 with 150 fold labels": lambda: folded.fit(cv=np.arange(1500) % 150),
     }
-    times = [f"{seconds:.2f} s" for seconds, _ in timed(*calls.values(), seconds=40)]
-    return markdown(["prostate data", "time"], zip(calls, times, strict=True))
+    times = [f"{seconds:.2f} s" for seconds, _ in timed(*calls.values(), seconds=6)]
+    return markdown(["prostate data, unless stated", "time"], zip(calls, times, strict=True))
 
 
 PARTS = {
     "huber": huber_paths,
     "ls": least_squares_path,
     "large": large_fits,
+    "terms": whole_terms,
+    "growth": growth,
     "cv": cross_validated_fits,
     "small": small_fits,
 }
