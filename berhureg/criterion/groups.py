@@ -11,10 +11,11 @@ class Groups:
     """The runs of equal `labels`. Methods work along the last axis, and give a value per column."""
 
     def __init__(self, labels: np.ndarray) -> None:
-        self.leads = np.append(True, labels[1:] != labels[:-1])[: len(labels)]
+        self.leads = np.ones(len(labels), dtype=bool)
         """Marks each group's first column."""
-        self.starts, self.labels = np.flatnonzero(self.leads), np.cumsum(self.leads) - 1
-        self.widths = np.diff(self.starts, append=len(labels))[self.labels]
+        self.leads[1:] = labels[1:] != labels[:-1]
+        self.starts, self.labels = self.leads.nonzero()[0], self.leads.cumsum() - 1
+        self.widths = np.bincount(self.labels)[self.labels]
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sum over each column's group."""
@@ -45,7 +46,11 @@ class Turn(NamedTuple):
 
     def both_sides(self, matrix: np.ndarray) -> np.ndarray:
         """Express a symmetric matrix in the reflected coordinates."""
-        return self(self(matrix).T)
+        normals = np.zeros((len(matrix), len(self.groups.starts)))
+        normals[np.arange(len(matrix)), self.groups.labels] = self.normals
+        through = matrix @ normals
+        change = (through - normals @ (normals.T @ through / 2)) @ normals.T
+        return matrix - change - change.T
 
     def on(self, columns: np.ndarray) -> Turn:
         """Restrict to some whole groups."""

@@ -41,7 +41,7 @@ def orthonormalize_terms(
         kept = independent_columns(triangle, Precision(*(part[used] for part in precision)))
         used, targets = used[kept], used[kept][kept >= len(used) - len(own)]
         if targets.size:
-            square = arrays.triangular_factor(triangle[:, kept])
+            square = np.linalg.qr(triangle[:, kept], mode="r")
             basis = solve_triangular(square, length * np.eye(len(used)))[:, -len(targets) :]
             values = matrix[:, used] @ basis
             # Axes that the span alone decides, for the steps that look at single columns.
@@ -49,7 +49,8 @@ def orthonormalize_terms(
             matrix[:, targets], alone[targets] = values @ axes, False
             places = np.repeat(used, len(targets)), np.tile(targets, len(used))
             blocks.append((*places, (basis @ axes).ravel()))
-        matrix[:, np.setdiff1d(own, targets)] = 0.0
+        if len(targets) < len(own):
+            matrix[:, np.setdiff1d(own, targets)] = 0.0
 
     blocks.append((np.flatnonzero(alone), np.flatnonzero(alone), np.ones(alone.sum())))
     rows, targets, weights = map(np.concatenate, zip(*blocks, strict=True))
