@@ -40,7 +40,9 @@ class NewtonPath:
         self.problem, self.norm, self.null, self.ties = problem, norm, null, ties
         self.screens = problem.width > max(_WORKING_SET_FROM, problem.n_rows / 20)
         self.working = np.arange(problem.width) < (problem.n_free if self.screens else np.inf)
-        self.gradient, self.doubts = null.gradient, 0
+        self.gradient = null.gradient
+        self.doubts = 0
+        """How many crowded levels had to be left to Newton's method."""
         self.restart(null.solution, None)
 
     def restart(self, solution: Solution, penalty: Penalty | None) -> None:
@@ -105,7 +107,8 @@ class NewtonPath:
             solutions.append(self.ties.shared(solution))
         if solutions:
             self.restart(solutions[-1], penalties[len(solutions) - 1])
-        self.crowded, self.doubts = crowded if solution else None, self.doubts + (solution is None)
+        self.crowded = crowded if solution else None
+        self.doubts += solution is None
         return solutions
 
     def _missing(self, gradient: np.ndarray, penalty: Penalty, ease: float = 1.0) -> np.ndarray:

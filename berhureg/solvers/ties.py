@@ -19,13 +19,14 @@ class Ties:
             return
         matrix, sizes = problem.matrix, np.sqrt(problem.column_squares / problem.nobs)
         # Equal columns have equal projections on any vector, so a sort finds the candidates.
-        sample = matrix[:: max(problem.n_rows // 2_000, 1)]
-        probe = np.sin(np.arange(1.0, len(sample) + 1) ** 2)
-        marks = np.abs(probe @ sample)
+        probe = np.resize(
+            np.sin(np.arange(1.0, min(problem.n_rows, 9973) + 1) ** 2), problem.n_rows
+        )
+        marks = np.abs(probe @ matrix)
         order = problem.n_free + np.argsort(marks[problem.n_free :])
         if problem.groups is not None:
             order = order[Groups(problem.groups).widths[order] == 1]
-        apart = np.diff(marks[order]) > _TOLERANCE * len(sample) * sizes[order[1:]]
+        apart = np.diff(marks[order]) > _TOLERANCE * problem.n_rows * sizes[order[1:]]
         if apart.all():
             return
         for run in np.split(order, np.flatnonzero(apart) + 1):
