@@ -1,4 +1,4 @@
-"""The four residual plots that R's ``plot(lm)`` draws."""
+"""The four residual plots that R's ``plot(lm)`` draws, and a resistant fit's outlier map."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_LINEAR_UP_TO = 12.0
+_LINEAR_UP_TO = 4.0
 _COOK_LEVELS = (0.5, 1.0)
 
 
@@ -27,6 +27,7 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     """Draw residuals against the fit, the normal quantiles and the leverage."""
     max_labels = checks.whole_number("max_labels", max_labels, 0)
     fitted, leverage = fit.fitted, diagnostics.leverage(fit)
+    leverage /= 1 + leverage * (fit.counts == 0)  # what a row would have if it were put back
     resid, labels = diagnostics.standardized_residuals(fit).clip(-1e99, 1e99), fit.design.row_labels
     quantiles = ndtri((resid.argsort().argsort() + 0.5) / len(resid))
     outlying = np.abs(resid) > OUTLIER_SPREADS if fit.rejected is None else fit.rejected
@@ -55,6 +56,7 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
         panels.append(
             (axes["e"], distance, resid, title, "robust distance of the predictors", standard)
         )
+        _compress(axes["e"], "x", distance, 2 * np.median(distance) or 1.0)
         if dimension:
             axes["e"].axvline(
                 np.sqrt(chdtri(dimension, 0.025)), color=GREY, linewidth=0.8, linestyle=":"
@@ -79,11 +81,22 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     return figure
 
 
+def _compress(ax: Axes, name: str, values: np.ndarray, ordinary: float) -> None:
+    """Turn an axis logarithmic beyond the `ordinary`, lest one gross value flatten the others."""
+    ratio = np.abs(values).max() / ordinary
+    if ratio > _LINEAR_UP_TO:
+        from matplotlib.ticker import SymmetricalLogLocator
+
+        scale = {"linthresh": ordinary, "linscale": max(np.log10(ratio) / 2, 1.0)}
+        getattr(ax, f"set_{name}scale")("symlog", **scale)
+        axis = getattr(ax, f"{name}axis")
+        if ratio < 1e3:
+            axis.set_major_locator(SymmetricalLogLocator(axis.get_transform(), subs=(1.0, 3.0)))
+        axis.set_major_formatter("{x:g}")
+
+
 def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, outlying: np.ndarray) -> None:
-    if np.abs(y).max() > _LINEAR_UP_TO:
-        # One gross outlier must not flatten the other rows.
-        decades = np.log10(np.abs(y).max() / OUTLIER_SPREADS)
-        ax.set_yscale("symlog", linthresh=OUTLIER_SPREADS, linscale=max(decades / 2, 1.0))
+    _compress(ax, "y", y, OUTLIER_SPREADS)
     for members, colour in ((~outlying, BLUE), (outlying, ORANGE)):
         count = int(members.sum())
         ax.plot(

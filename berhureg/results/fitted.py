@@ -197,7 +197,7 @@ class PenalizedHuberResults(Result[Fit], wraps=Fit):
 
     @property
     def leverage(self) -> pd.Series:
-        """Each row's hat value on the model's columns. Huber's loss does not bound its pull."""
+        """Each row's hat value on the model's columns; that of a row set aside can exceed 1."""
         return self._by_row(diagnostics.leverage(self._value))
 
     @property
