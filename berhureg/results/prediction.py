@@ -48,11 +48,9 @@ class PredictionResults:
         pandas.DataFrame
             The limits, in columns 0 and 1.
         """
-        fit, errors, alpha = (
-            self._results._value,
-            self.se_mean.to_numpy(),
-            checks.significance(alpha),
-        )
+        fit = self._results._value
+        errors = self.se_mean.to_numpy()
+        alpha = checks.significance(alpha)
         if obs:
             half = observation_width(fit, errors, self._weights, alpha)
         else:

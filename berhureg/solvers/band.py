@@ -111,11 +111,9 @@ class _Anchor:
         assert ledger.sides is not None
         problem, M = ledger.problem, ledger.loss.M
         self.ledger, self.coefs, self.scale, self.radius = ledger, ledger.coefs, scale, radius
-        self.matrix, self.freq, self.resid = (
-            rows_of(problem.matrix, band),
-            take(problem.freq, band),
-            resid,
-        )
+        self.matrix = rows_of(problem.matrix, band)
+        self.freq = take(problem.freq, band)
+        self.resid = resid
         self.sides = ledger.sides[band].astype(float)
         self.inside = self.sides == 0
         self.gram, self.inner, self.outer = ledger.gram, ledger.inner, 2 * M * ledger.outer

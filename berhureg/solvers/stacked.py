@@ -8,6 +8,7 @@ that do not settle here.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -92,11 +93,8 @@ class _StackedHuber:
             if not np.count_nonzero(count - before):
                 break
         scale = np.sqrt(limit / bound)
-        return (
-            np.where((count == before) & (left > 0) & (scale > self.floor), scale, np.nan),
-            inside,
-            inner,
-        )
+        found = (count == before) & (left > 0) & (scale > self.floor)
+        return np.where(found, scale, np.nan), inside, inner
 
     def __call__(self, coefs: np.ndarray, guess: np.ndarray, profiled: bool) -> _Losses:
         problem = self.problem
@@ -150,7 +148,8 @@ def _iterate(
     points, rows = np.full(starts.shape, np.nan), np.arange(len(starts))
     coefs, scale = starts[:, :-1], starts[:, -1]
     step, record = np.zeros(coefs.shape), np.full(len(coefs), np.inf)
-    with np.errstate(all="ignore"):  # a level that goes astray is given up
+    # A level that goes astray is given up.
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         for iteration in range(_ITERATIONS):
             trial = coefs + step
             loss = losses(trial, scale, profiled=near or iteration > 0)

@@ -128,11 +128,9 @@ class CrossValidation:
 
     def _row_losses(self, rows: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each candidate's loss on each row, and the part that is an outlier's own."""
-        loss, response, reference = (
-            self.estimator.loss,
-            self.sample.response[rows],
-            self.reference[rows],
-        )
+        loss = self.estimator.loss
+        response = self.sample.response[rows]
+        reference = self.reference[rows]
         if self.sample.weights is not None:
             roots = np.sqrt(self.sample.weights[rows])
             response, reference, fits = response * roots, reference * roots, fits * roots

@@ -113,10 +113,8 @@ def _pilot_sizes(
     """
     groups = arrays.take(problem.groups, slice(problem.n_free, None))
     magnitudes = by_groups(WeightedL1(np.ones(len(columns))), groups).magnitudes
-    sizes, units = (
-        magnitudes(pilot.slopes),
-        1 / magnitudes(1 / problem.coef_units[problem.n_free :]),
-    )
+    sizes = magnitudes(pilot.slopes)
+    units = 1 / magnitudes(1 / problem.coef_units[problem.n_free :])
     effects = sizes / units
     kept = effects > 1e-12 * max(effects.max(), 1e-2)
     weakest = effects.min(where=kept, initial=1 / math.sqrt(problem.nobs))

@@ -22,8 +22,6 @@ from berhureg.design.formula.terms import INTERCEPT
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import FormulaError, InputError
 
-_NO_TERMS: list[Term] = []
-
 
 class Part(NamedTuple):
     """One variable of a product, with its coding if it is a factor."""
@@ -89,7 +87,7 @@ def lay_out(
     groups: dict[frozenset[int] | int, list[Term]] = {frozenset(): []}
     for term in terms:
         if term and term[0] in alone:
-            groups[term[0]] = _NO_TERMS
+            groups[term[0]] = []
         else:
             groups.setdefault(frozenset(term).difference(contrasts), []).append(term)
     codings: dict[tuple[int, bool], Coding] = {}

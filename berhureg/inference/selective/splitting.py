@@ -49,10 +49,8 @@ class Splitter:
             if columns.tobytes() not in fits:
                 fits[columns.tobytes()] = plain_fit(second[0], self.model, second[1], columns)
             plain = fits[columns.tobytes()]
-            measure, df = (
-                Measure.of(target, plain),
-                plain.df if self.options.covariance.use_t else math.inf,
-            )
+            measure = Measure.of(target, plain)
+            df = plain.df if self.options.covariance.use_t else math.inf
             if not penalized[target.columns].any():
                 multiplicity = 1.0
             elif chosen[target.columns].any():

@@ -77,10 +77,8 @@ def _split_row(found: Selective, target: int, alpha: float) -> list[float]:
     estimates, errors, multiplicity = estimates[known], errors[known], multiplicity[known]
     half = -errors * special.stdtrit(df, alpha / 4 / multiplicity)
     pvalues = 2 * special.stdtr(df, -np.abs(estimates / errors)) * multiplicity
-    low, high = (
-        -upper_median(half - estimates, len(known)),
-        upper_median(estimates + half, len(known)),
-    )
+    low = -upper_median(half - estimates, len(known))
+    high = upper_median(estimates + half, len(known))
     pvalue = min(2 * upper_median(pvalues, len(known)), 1.0)
     return [float(np.median(estimates)), float(np.median(errors)), pvalue, low, high]
 

@@ -56,10 +56,8 @@ class Exchange:
         coefs, score, _, gradient, signs, sides = guess
         entering = (np.abs(gradient) > limits) & (signs == 0)
         leaving = (coefs * signs < 0) & ~self.free
-        freed, capped = (
-            misfit * sides < -self.zero,
-            np.abs(score) > self.rows.caps * (1 + _TOLERANCE),
-        )
+        freed = misfit * sides < -self.zero
+        capped = np.abs(score) > self.rows.caps * (1 + _TOLERANCE)
         if changes := sum(map(np.count_nonzero, (entering, leaving, freed, capped))):
             signs = np.where(entering, np.sign(gradient), signs * ~leaving)
             guess = guess._replace(

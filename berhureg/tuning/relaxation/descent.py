@@ -67,11 +67,9 @@ class Descent:
                 yield now.dropping(units) - price * len(units), units
 
     def _additions(self, now: Candidate) -> Iterator[_Change]:
-        catalogue, present, price = (
-            self.catalogue,
-            set(now.units),
-            self.likelihood.price(len(now.units)),
-        )
+        catalogue = self.catalogue
+        present = set(now.units)
+        price = self.likelihood.price(len(now.units))
         changes = now.adding_each_column()
         changes[self._unavailable(now)] = np.inf
         count = min(max(_SHORTLIST, len(present) // 2), len(changes))

@@ -154,10 +154,8 @@ class Candidate:
         own = likelihood.combine(units, likelihood.products(units))
         known = likelihood.combine(units, loadings).T @ likelihood.combine(units, self.products)
         values, vectors = np.linalg.eigh(own - known)
-        values, parts = (
-            np.maximum(values, 0.0) + self.level,
-            likelihood.combine(units, pulls) @ vectors,
-        )
+        values = np.maximum(values, 0.0) + self.level
+        parts = likelihood.combine(units, pulls) @ vectors
         return float(self._change(-(parts**2 @ (1 / values)), np.log(values / self.level).sum()))
 
     @cached_property

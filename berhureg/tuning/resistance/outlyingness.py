@@ -69,10 +69,8 @@ def locations(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         shifts = offsets.sum(axis=0) / near.sum(axis=0)
         variances = np.einsum("ij,ij->j", offsets, offsets) / near.sum(axis=0) - shifts**2
         usable = varied & (variances > 1e-6 * spreads**2)
-        centres, spreads = (
-            centres + shifts * usable,
-            np.where(usable, np.abs(variances) ** 0.5, spreads),
-        )
+        centres = centres + shifts * usable
+        spreads = np.where(usable, np.abs(variances) ** 0.5, spreads)
     return centres, spreads, varied
 
 

@@ -69,10 +69,8 @@ def _agree_by_chance(rows: Rows, kept: np.ndarray, remote: np.ndarray) -> bool:
     """
     fit = Agreement.of(rows, kept)
     scores = (np.sign(fit.resid) * fit.adjusted / _limit(rows, fit, kept, False))[remote]
-    near, beside = (
-        np.abs(scores) <= 1,
-        [(side * scores > 1) & (side * scores <= 4) for side in (1, -1)],
-    )
+    near = np.abs(scores) <= 1
+    beside = [(side * scores > 1) & (side * scores <= 4) for side in (1, -1)]
     # Together the two bands are three times as wide as the one between them.
     by_chance = 2 * min(band @ rows.freq[remote] for band in beside) / 3
     return bool(by_chance > 0 and by_chance >= near @ rows.freq[remote] / 4)

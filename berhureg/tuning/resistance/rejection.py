@@ -31,10 +31,8 @@ def rejected_rows(sample: Sample, estimator: Estimator) -> np.ndarray:
     columns, n_rows = np.flatnonzero(np.isfinite(estimator.weights)), len(sample.response)
     if n_rows < 5:
         return np.zeros(n_rows, dtype=bool)
-    if (
-        len(columns) <= max(n_rows / _ROWS_PER_COLUMN, min(8, n_rows / 2))
-        or not estimator.weights[columns].any()
-    ):
+    are_few = len(columns) <= max(n_rows / _ROWS_PER_COLUMN, min(8, n_rows / 2))
+    if are_few or not estimator.weights[columns].any():
         return ~_agreeing(sample, estimator, columns, [])
     return ~_agreeing_among_many(sample, estimator, columns)
 
@@ -57,9 +55,7 @@ def _agreeing_among_many(sample: Sample, estimator: Estimator, columns: np.ndarr
     """Alternate between choosing columns on the kept rows, and rows by the chosen columns."""
     scores = robust_scores(np.column_stack([sample.exog[:, columns], sample.response]))
     remoteness = outlyingness(scores)
-    kept = remoteness <= min(
-        max(_REMOTE, np.quantile(remoteness, 0.6)), np.quantile(remoteness, 0.75)
-    )
+    kept = remoteness <= np.clip(_REMOTE, *np.quantile(remoteness, [0.6, 0.75]))
     robust = replace(estimator, loss=Huber(1.345), constraints=None)
     for number in range(_SPARSE_ROUNDS):
         part, start = sample.rows(np.flatnonzero(kept)), np.zeros(len(estimator.weights))
@@ -81,9 +77,8 @@ def _most_associated(sample: Sample, columns: np.ndarray, count: int) -> np.ndar
     centres, spreads, _ = locations(values)
     tamed = ((values - centres) / spreads).clip(-1.5, 1.5)
     tamed -= tamed.mean(axis=0)
-    strength = np.abs(tamed[:, -1] @ tamed[:, :-1]) / (
-        np.linalg.norm(tamed[:, :-1], axis=0) + 1e-12
-    )
+    lengths = np.linalg.norm(tamed[:, :-1], axis=0) + 1e-12
+    strength = np.abs(tamed[:, -1] @ tamed[:, :-1]) / lengths
     return columns[np.argsort(-strength)[:count]]
 
 

@@ -116,6 +116,5 @@ def _badness(rows: Rows, sizes: np.ndarray, far: np.ndarray) -> np.ndarray:
     half, judged = rows.smallest(sizes, 0.5), rows.smallest(sizes, _JUDGED_SHARE)
     capped = np.minimum(sizes, 4 * (sizes * half).max(axis=1, keepdims=True))
     squares = np.mean(capped**2, axis=1, where=judged)
-    return np.log(np.maximum(squares, 1e-18)) + _FAR_COST * (half & far).sum(axis=1) / half.sum(
-        axis=1
-    )
+    far_share = (half & far).sum(axis=1) / half.sum(axis=1)
+    return np.log(np.maximum(squares, 1e-18)) + _FAR_COST * far_share
