@@ -32,12 +32,28 @@ def contaminated(n=200, p=10, share=0.2, kind="cluster", seed=0):
 def test_it_sets_the_bad_rows_aside(loss, kind, n, p, share):
     data, bad = contaminated(n, p, share, kind)
     res = fit(data, loss, resistant=True)
-    off_the_plane = (
-        data.y - data.iloc[:, :5] @ EFFECTS
-    ).abs() > 15  # a scattered row may lie on it
+    # A scattered row may lie on the plane.
+    off_the_plane = (data.y - data.iloc[:, :5] @ EFFECTS).abs() > 15
     assert res.rejected[off_the_plane].all()
     assert res.rejected[~bad].mean() < 0.03
     np.testing.assert_allclose(res.params[1:6], fit(data[~bad], loss).params[1:6], atol=0.3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_long_tails_do_not_hand_the_fit_to_a_central_cluster(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.lognormal(size=(200, 15))
+    y = X[:, :3] @ [2, 1, -1] + rng.normal(size=200)
+    X[:70], y[:70] = rng.normal(1, 0.3, (70, 15)), rng.normal(12, 0.5, 70)
+    res = fit(pd.DataFrame(X).add_prefix("x").assign(y=y), penalty="none", resistant=True)
+    assert res.rejected[:70].all() and res.rejected[70:].sum() <= 3
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_near_cluster_does_not_hide_the_columns_of_wide_data(seed):
+    data, bad = contaminated(100, 200, 0.15, seed=seed)
+    data.iloc[bad, :5] -= 5
+    assert fit(data, resistant=True).rejected[bad].all()
 
 
 @each_loss

@@ -64,11 +64,22 @@ def _agreeing_among_many(sample: Sample, estimator: Estimator, columns: np.ndarr
         params = relax(part, robust, start).params
         chosen = np.flatnonzero((params != 0) | (estimator.weights == 0))
         if not number:  # bad rows that are still in may have hidden the columns that betray them
-            chosen = np.union1d(chosen, _most_associated(part, columns, len(kept) // 8))
+            chosen = np.union1d(chosen, _telling_columns(sample, columns, kept))
         before, kept = kept, _agreeing(sample, estimator, chosen, [kept])
         if number and np.array_equal(before, kept):
             break
     return kept
+
+
+def _telling_columns(sample: Sample, columns: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Screen on the kept rows, and without either tail of the response, where a cluster may lie."""
+    low, high = np.quantile(sample.response, [0.2, 0.8])
+    screens = (kept, 12), (sample.response >= low, 40), (sample.response <= high, 40)
+    found = [
+        _most_associated(sample.rows(np.flatnonzero(rows)), columns, len(kept) // rows_per_column)
+        for rows, rows_per_column in screens
+    ]
+    return np.concatenate(found)
 
 
 def _most_associated(sample: Sample, columns: np.ndarray, count: int) -> np.ndarray:

@@ -13,8 +13,9 @@ from berhureg.tuning.resistance.outlyingness import component_scores, outlyingne
 _RANDOM_STARTS = 300
 _RANDOM_UP_TO_COLUMNS = 12
 _FINALISTS = 8
-_FAR = 3.5
-_FAR_COST = 5.0
+_FAR = (3.0, 7.0)
+"""The remoteness at which a row starts to count against a fit, and at which it counts in full."""
+_FAR_COST = 9.0
 _JUDGED_SHARE = 0.58
 """Fits are judged on more than half of the rows, so that a tight cluster of 40% cannot win."""
 
@@ -57,15 +58,16 @@ class Rows(NamedTuple):
 def trimmed_half(rows: Rows, extra_starts: list[np.ndarray]) -> np.ndarray:
     """Mark the half of the rows that one linear model fits best."""
     scores = robust_scores(rows.matrix)
-    remoteness = outlyingness(scores)
-    orders = _orders(rows, scores, remoteness)
+    distances = np.abs(np.hstack([scores, component_scores(scores)]))
+    orders = _orders(rows, scores, distances.max(axis=1, initial=0.0))
+    far = np.interp(distances, _FAR, (0.0, 1.0))
     subsets = np.vstack([rows.smallest(orders, 0.5), *extra_starts])
     if rows.matrix.shape[1] <= _RANDOM_UP_TO_COLUMNS:
-        subsets = np.vstack([subsets, _random_starts(rows, remoteness > _FAR)])
+        subsets = np.vstack([subsets, _random_starts(rows, far)])
     sizes = _concentrated(rows, subsets, 2)
-    best = np.argsort(_badness(rows, sizes, remoteness > _FAR), kind="stable")[: _FINALISTS // 2]
+    best = np.argsort(_badness(rows, sizes, far), kind="stable")[: _FINALISTS // 2]
     sizes = _concentrated(rows, rows.smallest(sizes[best], 0.5), 8)
-    return rows.smallest(sizes[_badness(rows, sizes, remoteness > _FAR).argmin()], 0.5)
+    return rows.smallest(sizes[_badness(rows, sizes, far).argmin()], 0.5)
 
 
 def _orders(rows: Rows, scores: np.ndarray, remoteness: np.ndarray) -> np.ndarray:
@@ -112,9 +114,13 @@ def _concentrated(rows: Rows, subsets: np.ndarray, steps: int) -> np.ndarray:
 
 
 def _badness(rows: Rows, sizes: np.ndarray, far: np.ndarray) -> np.ndarray:
-    """Score fits by their trimmed squares, and against those that rest on remote rows."""
+    """Score fits by their trimmed squares, and against those that rest on a remote cluster.
+
+    `far` has a column per direction. Long tails make most rows remote in some direction, and only
+    a cluster makes many remote in the same one.
+    """
     half, judged = rows.smallest(sizes, 0.5), rows.smallest(sizes, _JUDGED_SHARE)
     capped = np.minimum(sizes, 4 * (sizes * half).max(axis=1, keepdims=True))
     squares = np.mean(capped**2, axis=1, where=judged)
-    far_share = (half & far).sum(axis=1) / half.sum(axis=1)
+    far_share = (half @ far).max(axis=1, initial=0.0) / half.sum(axis=1)
     return np.log(np.maximum(squares, 1e-18)) + _FAR_COST * far_share
