@@ -24,7 +24,7 @@ from berhureg.solvers.states import (
 )
 
 _BAND_SHARE = 0.02
-_BAND_ROWS_AT_LEAST = 120
+_BAND_ROWS_AT_LEAST = 400
 _WORTHWHILE_CELLS = 200_000
 _WORTHWHILE_ROWS_PER_COLUMN = 20
 

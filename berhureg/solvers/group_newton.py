@@ -16,11 +16,14 @@ from berhureg.solvers.newton import (
     SMOOTH_TOLERANCE,
     STALLS_ALLOWED,
     find_root,
+    is_nearly_done,
     leave_origin,
     signed_step,
     working_columns,
 )
 from berhureg.solvers.states import State
+
+Solve = Callable[[np.ndarray], np.ndarray]
 
 
 class _Conditions:
@@ -47,6 +50,7 @@ def minimize_groups(state: State, penalty: Penalty) -> State:
     precision = 1 / norm.magnitudes(RELATIVE_TOLERANCE * penalty.lam * norm.weights + rounding)
 
     now, record, stalls, cautious = _Conditions(state, penalty, precision), np.inf, 0, False
+    again: Solve | None = None
     for _ in range(200 + 20 * min(problem.width, problem.n_rows)):
         state, errors = now.state, now.errors
         if not norm.separable and not (now.present & norm.penalized).any():
@@ -60,11 +64,14 @@ def minimize_groups(state: State, penalty: Penalty) -> State:
         elif now.error <= 1 or stalls >= STALLS_ALLOWED:
             break
         record, cautious = min(record, now.error), cautious or state.floored
-        columns = working_columns(now.present, errors, cautious, state.floored)
-        step = _newton_step(now, norm, columns, cautious)
+        if again is None:
+            columns = working_columns(now.present, errors, cautious, state.floored)
+            step, solve = _newton_step(now, norm, columns, cautious)
+        else:
+            step = again(now.descent)
         first_slope = -float(now.descent @ step)
         if not first_slope < 0:
-            stalls = STALLS_ALLOWED
+            stalls, again = stalls if again else STALLS_ALLOWED, None
             continue
 
         trial = _Conditions(state.moved(step), penalty, precision)
@@ -78,14 +85,20 @@ def minimize_groups(state: State, penalty: Penalty) -> State:
                 trial = _Conditions(state.moved(length * step), penalty, precision)
                 cautious = length < 0.3
         stuck = trial.error > 0.5 * now.error and -first_slope < 1e-24 * problem.loss_unit
+        # Next to the minimum the last Hessian is as good as a new one, and already factored.
+        settled = not again and trial.present[columns].all() and not trial.state.floored
+        again = solve if settled and is_nearly_done(trial.error, now.error) else None
         now, stalls = trial, stalls + 1 if stuck else 0
     return now.state
 
 
 def _newton_step(
     now: _Conditions, norm: WeightedL1, columns: np.ndarray, cautious: bool
-) -> np.ndarray:
-    """Solve on the reflected axes. A group that enters moves along its first axis only."""
+) -> tuple[np.ndarray, Solve | None]:
+    """Solve on the reflected axes. A group that enters moves along its first axis only.
+
+    Unless one does, this also returns the means to solve again with the same Hessian.
+    """
     assert now.bend.turn is not None
     coefs, present = now.state.coefs[columns], now.present[columns]
     descent, turn = now.descent[columns], now.bend.turn.on(columns)
@@ -105,7 +118,13 @@ def _newton_step(
     )
     step = np.zeros(len(now.descent))
     step[columns] = np.where(groups.rms(radii + turned) > 0, turn(turned), -coefs)
-    return step
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        result = np.zeros(len(right))
+        result[columns] = turn(curvature.solve(turn(right[columns])))
+        return result
+
+    return step, solve if present.all() else None
 
 
 def _total_slope(state: State, penalty: Penalty, step: np.ndarray) -> Callable[[float], float]:

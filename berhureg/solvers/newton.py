@@ -113,15 +113,15 @@ def minimize(state: State, penalty: Penalty) -> State:
         else:
             cautious = False
         stuck = trial.error > 0.5 * now.error and -first_slope < 1e-24 * problem.loss_unit
-        polishing = not polishing and _is_nearly_done(trial, now, columns)
+        settled = np.count_nonzero(trial.signs) == len(columns) and not trial.state.floored
+        polishing = not polishing and settled and is_nearly_done(trial.error, now.error)
         now, stalls = trial, stalls + 1 if stuck else 0
     return now.state
 
 
-def _is_nearly_done(now: _Conditions, before: _Conditions, columns: np.ndarray) -> bool:
-    """Tell whether a step gained much, left a small error, and kept all its columns in."""
-    close = 1 < now.error < min(_POLISH_BELOW, 1e-3 * before.error)
-    return bool(close and not now.state.floored and np.count_nonzero(now.signs) == len(columns))
+def is_nearly_done(error: float, before: float) -> bool:
+    """Tell whether a step gained much, and left a small error."""
+    return 1 < error < min(_POLISH_BELOW, 1e-3 * before)
 
 
 def working_columns(

@@ -39,31 +39,46 @@ def scale_columns(
     """
     n_rows = len(sample.response)
     is_large = n_rows * len(columns) >= _CELLS_NOT_COPIED
-    if is_final and is_large and n_rows >= _ROWS_PER_COLUMN_NOT_COPIED * len(columns):
-        _, shifts, sizes, lengths, constant = _scaled(sample, columns, divided, None)
-        deviations = lengths * np.abs(sizes) / math.sqrt(sample.total_importance)
-        if (np.abs(shifts) <= _LARGEST_SHIFT_NOT_COPIED * deviations).all():
-            roots = None if sample.weights is None else np.sqrt(sample.weights)
-            matrix = ScaledMatrix(sample.exog, columns, shifts, 1 / sizes, roots)
-            return Scaled(matrix, shifts, sizes, lengths, constant)
-    return _scaled(sample, columns, divided, np.empty((n_rows, len(columns)), order="F"))
+    is_tall = n_rows >= _ROWS_PER_COLUMN_NOT_COPIED * len(columns)
+    view = _on_the_fly(sample, columns, divided) if is_final and is_large and is_tall else None
+    return view or _copied(sample, columns, divided)
 
 
-def _scaled(
-    sample: Sample, columns: np.ndarray, divided: np.ndarray, out: np.ndarray | None
-) -> Scaled:
-    """Measure the columns a few at a time, and write the scaled ones to `out` if it is given."""
+def _on_the_fly(sample: Sample, columns: np.ndarray, divided: np.ndarray) -> Scaled | None:
+    """Scale by the raw moments, unless some column's mean would drown its variation in them."""
+    exog, total = sample.exog, sample.total_importance
+    with np.errstate(over="ignore", invalid="ignore"):
+        means = (sample.shares @ exog)[columns]
+        squares = arrays.column_squares(exog, sample.importance)[columns] / total
+        deviations = np.sqrt(squares - means * means)
+    if sample.intercept is not None:
+        deviations[0], means[0] = exog[0, sample.intercept], 0.0
+    empty = squares == 0
+    empty[empty] = ~exog[:, columns[empty]].any(axis=0)
+    ordinary = (np.abs(deviations) < LARGEST) & ((np.abs(deviations) > 1 / LARGEST) | empty)
+    if not (ordinary & (np.abs(means) <= _LARGEST_SHIFT_NOT_COPIED * np.abs(deviations))).all():
+        return None
+    sizes = np.where(divided & ~empty, deviations, 1.0)
+    if sample.intercept is None:
+        means, deviations = np.zeros(len(columns)), np.sqrt(squares)
+    roots = None if sample.weights is None else np.sqrt(sample.weights)
+    matrix = ScaledMatrix(exog, columns, means, 1 / sizes, roots)
+    lengths = deviations / sizes * math.sqrt(total)
+    return Scaled(matrix, means, sizes, lengths, empty)
+
+
+def _copied(sample: Sample, columns: np.ndarray, divided: np.ndarray) -> Scaled:
+    """Measure and copy the columns a few at a time, while they are in the cache."""
     n_rows, has_intercept = len(sample.response), sample.intercept is not None
     shifts, sizes, lengths = np.zeros((3, len(columns)))
     constant, shares = np.zeros(len(columns), dtype=bool), sample.shares
     importance, total = sample.importance, sample.total_importance
 
     width = max(100_000 // n_rows, 1)
-    scratch = np.empty((n_rows, width * (out is None)), order="F")
+    out = np.empty((n_rows, len(columns)), order="F")
     for start in range(0, len(columns), width):
         part = slice(start, start + width)
-        chosen = columns[part]
-        block = scratch[:, : len(chosen)] if out is None else out[:, part]
+        chosen, block = columns[part], out[:, part]
         adjacent = (np.diff(chosen) == 1).all()  # then no copy is needed
         raw = sample.exog[:, slice(chosen[0], chosen[-1] + 1) if adjacent else chosen]
         means = shares @ raw
@@ -86,10 +101,9 @@ def _scaled(
         else:
             block[:], deviations = raw, np.hypot(deviations, means)
             size = np.where(divided[part] & flat & (means != 0), np.abs(means), size)
-        if out is not None:
-            block *= 1 / size
-            if sample.weights is not None:
-                block *= np.sqrt(sample.weights)[:, None]
+        block *= 1 / size
+        if sample.weights is not None:
+            block *= np.sqrt(sample.weights)[:, None]
         sizes[part], lengths[part], constant[part] = size, deviations / size, flat
     return Scaled(out, shifts, sizes, lengths * math.sqrt(total), constant)
 
