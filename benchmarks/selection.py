@@ -116,7 +116,7 @@ def plot(results: pd.DataFrame) -> Any:
         for ax, values in zip(axes, (100 * means["exact"], relative), strict=True):
             ax.plot(values[method], means.index, marker, color=colour, label=method, clip_on=False)
     axes[0].set(xlabel="runs that find the exact model, %", xlim=(0, 100))
-    axes[1].set(xlabel="excess prediction error, relative to the default's", xscale="log")
+    axes[1].set(xlabel="excess error, over the default's", xscale="log")
     axes[1].set_xticks([0.125, 0.25, 0.5, 1, 2, 4, 8], ["⅛", "¼", "½", "1", "2", "4", "8"])
     axes[1].minorticks_off()
     axes[0].invert_yaxis()

@@ -15,7 +15,9 @@ _RANDOM_UP_TO_COLUMNS = 12
 _FINALISTS = 8
 _FAR = (3.0, 7.0)
 """The remoteness at which a row starts to count against a fit, and at which it counts in full."""
-_FAR_COST = 9.0
+_FAR_COST = 12.0
+_TAIL_SHARE = 0.2
+"""A long tail alone makes up to this share remote, so a smaller one earns nothing."""
 _JUDGED_SHARE = 0.58
 """Fits are judged on more than half of the rows, so that a tight cluster of 40% cannot win."""
 
@@ -123,4 +125,4 @@ def _badness(rows: Rows, sizes: np.ndarray, far: np.ndarray) -> np.ndarray:
     capped = np.minimum(sizes, 4 * (sizes * half).max(axis=1, keepdims=True))
     squares = np.mean(capped**2, axis=1, where=judged)
     far_share = (half @ far).max(axis=1, initial=0.0) / half.sum(axis=1)
-    return np.log(np.maximum(squares, 1e-18)) + _FAR_COST * far_share
+    return np.log(np.maximum(squares, 1e-18)) + _FAR_COST * np.maximum(far_share, _TAIL_SHARE)
