@@ -98,6 +98,16 @@ def test_a_gross_outlier_changes_nothing_more_than_a_large_one():
     np.testing.assert_allclose(gross.params, large.params, atol=1e-3)
 
 
+@each_loss
+@pytest.mark.parametrize("p", [1, 2, 8, 80])
+def test_an_exact_fit_is_certified(loss, p):
+    for seed in range(5):
+        data = pd.DataFrame(np.random.default_rng(seed).normal(size=(60, p))).add_prefix("x")
+        res = fit(data.assign(y=1 + 5 * data.x0), loss).relax()
+        assert res.converged and res.selected == ["x0"]
+        np.testing.assert_allclose(res.params[:2], [1, 5], rtol=1e-9)
+
+
 def test_a_column_held_at_zero_makes_room():
     data = simulate(200)
     res = model(data, "ls", bounds={name: (0, None) for name in data.columns[:-1]}).fit().relax()

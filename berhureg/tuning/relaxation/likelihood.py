@@ -105,6 +105,12 @@ class Candidate:
         volume = np.log(shifted / levels[:, None]).sum(axis=1)
         return self.likelihood.nobs * np.log(squares) + volume, squares
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether independent columns leave only rounding error, so that no ridge is called for."""
+        independent = self.values.min(initial=np.inf) > 1e-8 * self.values.max(initial=0.0)
+        return bool(independent and self.squares <= 1e-13 * self.likelihood.total)
+
     @cached_property
     def inverse(self) -> np.ndarray:
         """``(G + α)⁻¹``."""

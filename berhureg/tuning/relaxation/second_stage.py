@@ -104,7 +104,7 @@ def _choose(
     if not isinstance(problem.loss, Huber):
         likelihood.explain(problem.response)
         best = descent.best_of(units)
-        return best, fitted, best.level
+        return best, fitted, 0.0 if best.is_exact else best.level
     for number in range(_HUBER_ROUNDS):
         df = problem.n_free + sum(unit.width for unit in units)
         pseudo = pseudo_response(problem, fitted, df)
