@@ -42,7 +42,8 @@ def cooks_distance(fit: Fit) -> np.ndarray:
     hat = leverage(fit)
     room = np.where(fit.counts > 0, 1 - hat, 1 + hat)
     room[room < 1e-9] = np.nan
-    return standardized_residuals(fit) ** 2 * hat / room**2 / (fit.df_used or np.nan)
+    sizes = np.where(hat > 0, standardized_residuals(fit), 0.0)
+    return sizes**2 * hat / room**2 / (fit.df_used or np.nan)
 
 
 def robust_weights(fit: Fit) -> np.ndarray:
