@@ -19,6 +19,7 @@ from berhureg.tuning.procedure import coefficients
 
 _CELLS_PER_TASK = 50_000
 _LARGEST_BATCH = 10
+_ROWS_PER_COLUMN = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,11 +142,21 @@ class _Resampler:
         n_groups = self.groups.max() + 1
         return freq * rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups))[self.groups]
 
+    def _weighted(self, drawn: Sample, counts: np.ndarray) -> Sample:
+        """Repeat the drawn rows by their counts, or among many columns weigh them by those.
+
+        Copies agree exactly, which the second stage would take for a reason to interpolate them.
+        """
+        if not self.tuning.relax or _ROWS_PER_COLUMN * drawn.exog.shape[1] <= len(counts):
+            return replace(drawn, freq=counts)
+        shares = counts if drawn.freq is None else counts / drawn.freq
+        return replace(drawn, weights=arrays.counted(shares, drawn.weights))
+
     def _fit(self, number: int) -> np.ndarray | str:
         # Counts rather than copies: a row drawn twice cannot then be on both sides of a fold.
         counts = self._counts(np.random.default_rng([self.seed, number]))
         rows = np.flatnonzero(counts)
-        resample = replace(self.sample.rows(rows), freq=counts[rows])
+        resample = self._weighted(self.sample.rows(rows), counts[rows])
         try:
             params, gap = coefficients(resample, self.estimator, self.tuning.on_rows(rows))
         except BerhuregError as error:

@@ -119,6 +119,14 @@ def test_the_bootstrap_repeats_both_stages():
     assert (draws.x1 / draws.x2).between(0.9, 1.1).sum() >= 4
 
 
+@each_loss
+def test_resamples_among_many_columns_are_not_interpolated(loss):
+    # A resample has about 19 distinct rows, which 25 columns could fit exactly.
+    resampled = fit(simulate(30, 25), loss).relax().bootstrap(8)
+    assert resampled.n_failed == 0
+    assert (resampled.draws != 0).sum(axis=1).median() < 10
+
+
 @pytest.mark.parametrize("penalty", ["none", "ridge"])
 def test_it_needs_a_selecting_penalty(penalty):
     with pytest.raises(berhureg.InputError, match="penalty that selects"):
