@@ -56,11 +56,25 @@ def robust_weights(fit: Fit) -> np.ndarray:
 
 
 def robust_distance(fit: Fit) -> tuple[np.ndarray, int]:
-    """Return how far each row's predictors lie from the majority's, and in how many dimensions."""
-    candidates = fit.design.slopes & np.isfinite(fit.model.options.weights)
-    few = 5 * candidates.sum() <= len(fit.counts)
-    columns = np.flatnonzero(candidates if few else fit.selected)[: len(fit.counts) // 3]
-    return robust_distances(fit.design.exog[:, columns])
+    """Return how far each row's predictors lie from the majority's, and in how many dimensions.
+
+    The columns of a factor or a basis are flat over many rows, beside which all others would look
+    remote. So terms with a factor are left out, and a basis counts by its leading component.
+    """
+    design, recipe = fit.design, fit.design.recipe
+    candidates = design.slopes & np.isfinite(fit.model.options.weights)
+    used = candidates if 5 * candidates.sum() <= len(fit.counts) else fit.selected
+    spans = [slice(at, at + 1) for at in recipe.copied.values()]
+    spans += [slice(b.start, b.stop) for b in recipe.blocks if not any(p.coding for p in b.parts)]
+    spans = [span for span in spans if used[span].any()][: len(fit.counts) // 3]
+    positions = [_leading_component(design.exog[:, span]) for span in spans]
+    return robust_distances(np.column_stack([design.exog[:, :0], *positions]))
+
+
+def _leading_component(columns: np.ndarray) -> np.ndarray:
+    # Among orthogonal polynomials, which vary alike, this picks the linear one.
+    columns = columns * 0.8 ** np.arange(columns.shape[1])
+    return columns @ np.linalg.eigh(arrays.gram(columns - columns.mean(axis=0)))[1][:, -1]
 
 
 def outliers(fit: Fit, threshold: float) -> pd.DataFrame:

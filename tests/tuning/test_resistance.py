@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import each_loss, fit, model
+from support import each_loss, fit, model, simulate
 
 import berhureg
 
@@ -172,3 +172,15 @@ def test_a_misplaced_decimal_point_cannot_erase_a_modest_effect(rows, prostate):
     res = fit(data, formula="lpsa ~ .", resistant=True)
     assert res.rejected[rows].all()
     assert "lweight" in res.selected
+
+
+@pytest.mark.parametrize("formula", ["bs(x1, df=4) + x2", "poly(x1, 3) + x2", "g * x1 + x2", "g"])
+def test_bases_and_factors_do_not_make_ordinary_rows_look_remote(formula):
+    data = simulate(300).assign(g=np.resize(list("aaabc"), 300))
+    data.loc[0, "x2"] += 100
+    res = berhureg.rlm(f"y ~ {formula}", data, resistant=True).fit()
+    points = res.plot_diagnostics().axes[-1].lines[:-3][-2:]
+    distances = np.sort(np.concatenate([line.get_xdata() for line in points]))
+    assert len(distances) == 300
+    assert distances[270] < 5
+    assert (distances[-1] > 20) == ("x2" in formula)
