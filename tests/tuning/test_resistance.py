@@ -184,3 +184,50 @@ def test_bases_and_factors_do_not_make_ordinary_rows_look_remote(formula):
     assert len(distances) == 300
     assert distances[270] < 5
     assert (distances[-1] > 20) == ("x2" in formula)
+
+
+def with_many_zeros(seed, share):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.standard_normal((200, 3)), columns=["x", "z", "y"])
+    data["g"] = rng.choice([1, -4, 6], 200, p=[0.6, 0.25, 0.15])
+    data["w"] = rng.normal(5, 1, 200)
+    data["e"] = rng.exponential(size=200) * (rng.random(200) > 0.45)
+    bad = np.arange(200) < 200 * share
+    data["y"] = 0.5 * data["y"] + data["z"] - 10 * bad
+    data["z"] += 10 * bad
+    return data, bad
+
+
+@pytest.mark.parametrize("share", [0.1, 0.35])
+@pytest.mark.parametrize(
+    ("term", "effect"),
+    [("bs(x, df=4)", "2 * sin(x)"), ("bs(x, df=6)", "2 * sin(x)"), ("C(g) * w", "g * w")],
+)
+def test_columns_that_are_often_zero_do_not_hide_bad_rows(term, effect, share):
+    for seed in range(10):
+        data, bad = with_many_zeros(seed, share)
+        data["y"] += data.eval(effect)
+        rejected = berhureg.rlm(f"y ~ {term} + z", data, resistant=True).fit().rejected
+        assert rejected[bad].mean() > 0.9
+        assert rejected[~bad].mean() < 0.04
+
+
+@pytest.mark.parametrize(("seed", "share"), [(7020, 0.1), (7025, 0.1), (7013, 0.35), (7025, 0.35)])
+def test_a_small_level_with_its_own_slope_follows_its_majority(seed, share):
+    # In these draws the best half holds none of one level's good rows.
+    data, bad = with_many_zeros(seed, share)
+    data["y"] += data["g"] * data["w"]
+    rejected = berhureg.rlm("y ~ C(g) * w + z", data, resistant=True).fit().rejected
+    assert rejected[bad].all()
+    assert rejected[~bad].sum() <= 3
+
+
+def test_a_pile_of_equal_values_counts_the_same_wherever_it_lies():
+    data, _ = with_many_zeros(0, 0.2)
+    data["y"] += data["e"]
+    here, there = (
+        berhureg.rlm("y ~ e + z", table, resistant=True).fit()
+        for table in (data, data.assign(e=7 - 1e3 * data["e"]))
+    )
+    assert here.rejected.sum() >= 40
+    assert np.array_equal(here.rejected, there.rejected)

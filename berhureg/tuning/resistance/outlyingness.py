@@ -12,6 +12,7 @@ _SHORTEST_HALF = 1.349
 _FEW_VALUES = 4
 _ROWS_READ = 1000
 _COMPONENTS = 3
+_PILE_SHARE = 0.25
 
 
 def evenly_spaced(n_rows: int, count: int) -> np.ndarray:
@@ -55,23 +56,40 @@ def shortest_halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
 def locations(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Refine `shortest_halves` by the moments of the values near them.
 
-    A tight cluster at the centre shrinks the shortest half, and one to the side stretches it.
+    A tight cluster at the centre shrinks the shortest half, and one to the side stretches it. A
+    pile of equal values, as the zeros of a spline or an interaction, says nothing of the spread.
     """
     centres, spreads, varied = shortest_halves(values)
     some = values[evenly_spaced(len(values), _ROWS_READ)]
+    piles = _piles(some, centres, spreads)
     low, high = np.quantile(some, [0.15, 0.85], axis=0)
     nearer_side = np.minimum(centres - low, high - centres)
     spreads = np.where(varied, np.clip(nearer_side, spreads, 20 * spreads), spreads)
+    piled, off_pile = varied & ~np.isnan(piles), some != piles
+    for column in np.flatnonzero(piled):
+        centres[column] = piles[column]
+        sizes = np.abs(some[off_pile[:, column], column] - piles[column])
+        spreads[column] = np.quantile(sizes, 0.38) / 0.5  # as under the normal law
     for reach in (2.5, 2.5, 3.5, 3.5, 3.5):
         offsets = some - centres
-        near = np.abs(offsets) <= reach * spreads
+        near = (np.abs(offsets) <= reach * spreads) & (off_pile | ~piled)
         offsets *= near
-        shifts = offsets.sum(axis=0) / near.sum(axis=0)
+        shifts = offsets.sum(axis=0) / near.sum(axis=0) * ~piled
         variances = np.einsum("ij,ij->j", offsets, offsets) / near.sum(axis=0) - shifts**2
         usable = varied & (variances > 1e-6 * spreads**2)
         centres = centres + shifts * usable
         spreads = np.where(usable, np.abs(variances) ** 0.5, spreads)
     return centres, spreads, varied
+
+
+def _piles(values: np.ndarray, centres: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Return the one value in each shortest half that many rows share, or NaN."""
+    ranked, span = np.sort(values, axis=0), max(int(_PILE_SHARE * len(values)), 2)
+    shared = ranked[span:] == ranked[:-span]
+    shared &= np.abs(ranked[span:] - centres) <= (0.5 + 1e-9) * _SHORTEST_HALF * spreads
+    lowest = ranked[span:].min(axis=0, where=shared, initial=np.inf)
+    highest = ranked[span:].max(axis=0, where=shared, initial=-np.inf)
+    return np.where(lowest == highest, lowest, np.nan)
 
 
 def robust_scores(values: np.ndarray) -> np.ndarray:

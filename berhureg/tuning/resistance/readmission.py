@@ -16,6 +16,9 @@ _CUTOFF = 3.1
 _STRICTEST = 0.7
 _ROUNDS = 30
 _ALONE = 1 - 1e-8
+_VAGUE = 10.0
+"""A prediction's variance, in those of the noise, beyond which its row waits for surer ones."""
+_VOTERS = 200
 
 
 class Agreement(NamedTuple):
@@ -23,6 +26,8 @@ class Agreement(NamedTuple):
 
     resid: np.ndarray
     adjusted: np.ndarray
+    hat: np.ndarray
+    root: np.ndarray
     df: float
     unseen: np.ndarray
     """Marks the rows outside the kept ones' span, of which that fit says nothing."""
@@ -43,7 +48,8 @@ class Agreement(NamedTuple):
         # Matching a vague prediction proves little, so the cutoff is one on the density instead.
         strictness = np.maximum(1 - np.log1p(hat * ~kept) / _CUTOFF**2, _STRICTEST**2)
         df = max(weights.sum() - root.shape[1], 1.0)
-        return cls(resid, np.abs(resid) / np.sqrt(variance * strictness), df, ~kept & (lost > 1e-4))
+        adjusted = np.abs(resid) / np.sqrt(variance * strictness)
+        return cls(resid, adjusted, hat, root, df, ~kept & (lost > 1e-4))
 
 
 def readmitted(
@@ -89,13 +95,37 @@ def _settled(
         fit = Agreement.of(rows, kept)
         limit = _limit(rows, fit, kept, first and not number)
         before, kept = kept, (fit.adjusted <= limit) & ~fit.unseen & ~barred
+        waiting = _waiting(rows, fit, kept & ~before & (number < _ROUNDS // 2), limit)
+        kept &= ~waiting
         for labels in [*levels, 1 * fit.unseen]:
             kept = _with_every_level(kept, labels, fit.resid, limit, remote)
         changed = np.count_nonzero(kept != before)
-        if (number and changed <= 1e-3 * len(kept)) or kept.tobytes() in seen:
+        is_steady = number and changed <= 1e-3 * len(kept) and not waiting.any()
+        if is_steady or kept.tobytes() in seen:
             break
         seen.add(kept.tobytes())
     return kept
+
+
+def _waiting(rows: Rows, fit: Agreement, entering: np.ndarray, limit: float) -> np.ndarray:
+    """Mark the entering rows that any value would match, but for the surest and best supported.
+
+    At the end of a spline, one bad row let in early would shut out the good ones beyond it.
+    """
+    waiting = entering & (fit.hat > _VAGUE)
+    if not waiting.any():
+        return waiting
+    vague = np.flatnonzero(waiting)[np.argsort(fit.hat[waiting])[:_VOTERS]]
+    whitened, hat, resid = rows.matrix[vague] @ fit.root, fit.hat[vague], fit.resid[vague]
+    # Column j holds what becomes of the others' predictions once row j is in.
+    cross = whitened @ whitened.T
+    misses = resid[:, None] - cross * resid / (1 + hat)
+    variances = 1 + hat[:, None] - cross**2 / (1 + hat)
+    support = rows.freq[vague] @ (misses**2 <= limit**2 * variances)
+    backed = vague[support >= np.median(support)]
+    surest = fit.hat[entering & ~waiting].min(initial=fit.hat[backed].min())
+    waiting[backed[fit.hat[backed] <= 3 * surest]] = False
+    return waiting
 
 
 def _limit(rows: Rows, fit: Agreement, kept: np.ndarray, first: bool) -> float:

@@ -45,10 +45,11 @@ def _agreeing(
     if not 0 < len(columns) < n_rows - 1:
         return np.ones(n_rows, dtype=bool)
     some = representatives(sample.freq, n_rows, max(_SUBSAMPLE, 10 * len(columns)))
-    rows, remote = _scaled_rows(sample, columns, some)
+    rows, far = _scaled_rows(sample, columns, some)
+    levels = _levels(sample, estimator, columns)
     kept = np.zeros(n_rows, dtype=bool)
     kept[some[trimmed_half(rows.some(some), [start[some] for start in starts])]] = True
-    return readmitted(rows, kept, _levels(sample, estimator, columns), remote)
+    return readmitted(rows, kept, levels, _remote_rows(far, levels))
 
 
 def _agreeing_among_many(sample: Sample, estimator: Estimator, columns: np.ndarray) -> np.ndarray:
@@ -94,23 +95,35 @@ def _most_associated(sample: Sample, columns: np.ndarray, count: int) -> np.ndar
 
 
 def _scaled_rows(sample: Sample, columns: np.ndarray, some: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """Scale the rows in a way that no gross value can upset, and mark the remote ones."""
+    """Scale the rows in a way that no gross value can upset, and mark the extreme cells."""
     matrix, response = sample.exog[:, columns], sample.response[:, None].copy()
     shifted = sample.intercept is not None
-    remote = np.zeros(len(matrix), dtype=bool)
+    far = np.zeros(matrix.shape, dtype=bool)
     for values in (matrix, response):
         centres, spreads, varied = locations(values[some])
         for part in arrays.row_chunks(len(values), values.shape[1]):
             scores = (values[part] - centres) / spreads
             if values is matrix:
-                remote[part] = (np.abs(scores[:, varied]) > _REMOTE).any(axis=1)
+                far[part] = (np.abs(scores) > _REMOTE) & varied
             values[part] = (scores if shifted else values[part] / spreads).clip(-1e12, 1e12)
     matrix[:, columns == sample.intercept] = 1.0
     if sample.weights is not None:
         roots = np.sqrt(sample.weights / np.median(sample.weights))[:, None]
         matrix *= roots
         response *= roots
-    return Rows(matrix, response[:, 0], arrays.counted(np.ones(len(matrix)), sample.freq)), remote
+    return Rows(matrix, response[:, 0], arrays.counted(np.ones(len(matrix)), sample.freq)), far
+
+
+def _remote_rows(far: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
+    """Mark the rows with an extreme cell, unless their whole level has one in that column.
+
+    That is by design, as with the zeros of a slope for another level.
+    """
+    remote = np.zeros(len(far), dtype=bool)
+    for cells in far.T[far.any(axis=0)]:
+        shared = (np.bincount(labels, ~cells)[labels] == 0 for labels in levels)
+        remote |= cells & ~np.any(list(shared), axis=0)
+    return remote
 
 
 def _levels(sample: Sample, estimator: Estimator, columns: np.ndarray) -> list[np.ndarray]:
