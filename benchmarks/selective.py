@@ -108,7 +108,8 @@ def main() -> None:
         "columns, in which neighbours have correlation 0.5, and the noise has variance 1. One "
         "effect is strong (1), and two are weak (2.5/√n, about two standard errors). Figures are "
         "percentages of the selected columns of each kind, with standard errors. The width is "
-        "relative to the unpenalized fit's.\n",
+        "relative to the unpenalized fit's. Both losses see the same draws, so a row that pools "
+        "them understates its errors.\n",
         conditional_table(cases),
     ]
     if split_runs:
