@@ -11,9 +11,9 @@ from berhureg.design import Design
 from berhureg.errors import InputError, check_choice
 from berhureg.fit import checks
 from berhureg.fit.checks import Option, one_of, optional
-from berhureg.fit.folds import DEFAULT_FOLDS, group_codes, resolve_folds
+from berhureg.fit.folds import DEFAULT_FOLDS, cluster_codes, group_codes, resolve_folds
 from berhureg.fit.sandwich import COV_TYPES, CovarianceOptions
-from berhureg.preprocessing.dependence import Dependence
+from berhureg.preprocessing.dependence import Dependence, renumbered
 from berhureg.preprocessing.inputs import Estimator, Tuning
 from berhureg.solvers.plan import SOLVERS
 from berhureg.tuning.information import CRITERIA
@@ -54,9 +54,9 @@ class FitOptions:
 
     def on_rows(self, rows: np.ndarray | slice) -> "FitOptions":
         """Return the options for a sample of some of the rows."""
-        groups = self.covariance.groups
-        groups = None if groups is None else np.unique(groups[rows], return_inverse=True)[1]
-        return FitOptions(self.tuning.on_rows(rows), replace(self.covariance, groups=groups))
+        given = self.covariance
+        groups, crossed = (renumbered(labels, rows) for labels in (given.groups, given.crossed))
+        return FitOptions(self.tuning.on_rows(rows), replace(given, groups=groups, crossed=crossed))
 
 
 def resolve_fit_options(
@@ -97,7 +97,7 @@ def resolve_fit_options(
 def _dependence(design: Design, covariance: CovarianceOptions, groups: Any) -> Dependence | None:
     """Take the covariance's clusters or lags, or else the clusters of the cross-validation."""
     if covariance.groups is not None or covariance.maxlags:
-        return Dependence(covariance.groups, covariance.maxlags)
+        return Dependence(covariance.groups, covariance.maxlags, covariance.crossed)
     return None if groups is None else Dependence(group_codes(design, groups, "groups"))
 
 
@@ -142,9 +142,13 @@ def resolve_covariance(design: Design, given: Mapping[str, Any]) -> CovarianceOp
             raise InputError(f"cov_type={kind!r} needs cov_kwds={{{needed!r}: <{meaning}>}}.")
     if kind == "HAC" and design.freq_weights is not None:
         raise InputError("cov_type='HAC' needs each row's place in time, so no freq_weights.")
+    clusters = cluster_codes(design, keywords["groups"]) if kind in _CLUSTERED else []
+    if kind == "CR3" and len(clusters) > 1:
+        raise InputError("cov_type='CR3' takes one set of clusters. For two, use 'cluster'.")
     return CovarianceOptions(
         kind=kind,
-        groups=group_codes(design, keywords["groups"], "groups") if kind in _CLUSTERED else None,
+        groups=clusters[0] if clusters else None,
+        crossed=clusters[1] if len(clusters) > 1 else None,
         maxlags=checks.whole_number("maxlags", keywords.get("maxlags", 0)),
         use_correction=checks.flag("use_correction", keywords.get("use_correction", kind != "HAC")),
         shrinkage=given["shrinkage"],

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from berhureg.design import Design
 from berhureg.design.data.columns import factorize
 from berhureg.errors import InputError
 from berhureg.fit import checks
+from berhureg.matrices import SparseMatrix
 from berhureg.tuning.cross_validation import TESTED, TRAINED
 
 DEFAULT_FOLDS = 5
@@ -24,6 +26,23 @@ def group_codes(design: Design, labels: Any, option: str) -> np.ndarray:
     return codes
 
 
+def cluster_codes(design: Design, groups: Any) -> list[np.ndarray]:
+    """Number one set of clusters, or two: given as a pair of names or arrays, or as two columns.
+
+    The set with fewer clusters comes first, as it limits the degrees of freedom.
+    """
+    sets = [groups]
+    if isinstance(groups, pd.DataFrame):
+        sets = [column for _, column in groups.items()]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        sets = list(groups.T)
+    elif isinstance(groups, list | tuple) and 0 < len(groups) < min(len(design.endog), 5):
+        sets = list(groups) if all(map(np.iterable, groups)) else sets
+    if len(sets) > 2:
+        raise InputError(f"groups takes one or two sets of clusters, and has {len(sets)}.")
+    return sorted((group_codes(design, labels, "groups") for labels in sets), key=np.max)
+
+
 def resolve_folds(design: Design, cv: Any, groups: Any, seed: int) -> int | np.ndarray:
     """Return a number of folds, a fold per row, or each row's role in each split."""
     codes = None if groups is None else group_codes(design, groups, "groups")
@@ -33,7 +52,9 @@ def resolve_folds(design: Design, cv: Any, groups: Any, seed: int) -> int | np.n
         cv = list(cv.split())  # a predefined split counts the rows as they were given
     if hasattr(cv, "split") and hasattr(cv, "get_n_splits"):
         try:
-            pairs = list(cv.split(design.exog, design.endog, *([] if codes is None else [codes])))
+            pairs = list(
+                cv.split(_splittable(design), design.endog, *([] if codes is None else [codes]))
+            )
         except ValueError as error:
             raise InputError(f"cv={cv!r} cannot split these {n_rows:,} rows: {error}") from error
         return _roles(pairs, n_rows, slice(None))
@@ -48,6 +69,12 @@ def resolve_folds(design: Design, cv: Any, groups: Any, seed: int) -> int | np.n
     if count > codes.max() + 1:
         raise InputError(f"cv={count} needs as many groups, and there are {codes.max() + 1}.")
     return (np.random.default_rng(seed).permutation(codes.max() + 1) % count)[codes]
+
+
+def _splittable(design: Design) -> Any:
+    """Return the columns for a splitter, which reads only the shape of sparse ones."""
+    matrix = design.matrix
+    return matrix.cells if isinstance(matrix, SparseMatrix) else design.exog
 
 
 def _is_pair(item: Any) -> bool:

@@ -14,7 +14,7 @@ from berhureg.solvers.null_fit import fit_null
 
 def spans_constant(sample: Sample, problem: Problem, columns: np.ndarray) -> bool:
     """Tell whether the model has an intercept, if only as the sum of a factor's dummies."""
-    if sample.intercept is not None:
+    if sample.intercept is not None or sample.absorbed is not None:
         return True
     if not 0 < len(columns) < problem.n_rows:
         return False
@@ -34,9 +34,10 @@ def r_squared(
     """
     loss = problem.loss
     winsorized = loss.winsorized(resid, sigma)
-    response = np.where(
-        winsorized == resid, problem.response, problem.response - resid + winsorized
-    )
+    response = problem.response
+    if problem.absorbed is not None:  # which explain their part too, as dummies would
+        response = sample.centred(sample.response) * _constant_column(sample)
+    response = np.where(winsorized == resid, response, response - resid + winsorized)
     constant = DenseMatrix(_constant_column(sample)[:, None][:, : int(has_constant)])
     alone = Problem(response, constant, int(has_constant), loss, problem.freq)
     baseline = loss.value(response, alone.predictor(fit_null(alone).solution.coefs), problem.freq)

@@ -10,6 +10,7 @@ from berhureg.design import Design
 from berhureg.errors import InputError
 from berhureg.execution import single_threaded
 from berhureg.imputation.filling import Filled, Incomplete, telling_holes
+from berhureg.matrices import DenseMatrix
 from berhureg.preprocessing.inputs import Estimator, Terms
 
 
@@ -37,7 +38,7 @@ def with_holes_filled(
     first = len(design.exog_names)
     design = replace(
         design,
-        exog=filled.exog,
+        matrix=DenseMatrix(filled.exog),
         exog_names=(*design.exog_names, *names.values()),
         terms={**design.terms, **{name: (at,) for at, name in enumerate(names.values(), first)}},
         sources=sources,

@@ -10,7 +10,7 @@ West, 1987). That the selection can be ignored as ``n`` grows is Lambert-Lacroix
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,11 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from berhureg.errors import InputError
 from berhureg.matrices import ALL, arrays
 from berhureg.objective.hessians import DenseHessian, FactoredHessian
 from berhureg.objective.penalties import PenaltyDerivatives
 from berhureg.objective.problem import Problem
-from berhureg.preprocessing.dependence import window_sums
+from berhureg.preprocessing.dependence import signed_clusters, window_sums
 from berhureg.solvers.path import Point
 from berhureg.tuning.information import DegreesOfFreedom, binding_rows
 
@@ -31,6 +32,8 @@ _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
 """The power of ``1 - h`` that divides each squared score."""
 _DENSE_COLUMNS = 500
 """Beyond this and the number of rows, no square matrix of the columns' size is formed."""
+WIDEST_COVARIANCE = 5000
+"""A huge problem with more columns in the model gets no errors: each square array is 200 MB."""
 _WHOLE = 1 - 1e-9
 """A leverage that is 1 but for rounding."""
 
@@ -45,6 +48,8 @@ class CovarianceOptions:
     use_correction: bool
     shrinkage: bool | None
     use_t: bool
+    crossed: np.ndarray | None = None
+    """Under two-way clusters, the labels with more levels. `groups` then has those with fewer."""
 
 
 class Sandwich(NamedTuple):
@@ -79,17 +84,22 @@ def sandwich(
     derivatives = point.penalty.derivatives(point.coefs) if shrinkage else None
     nothing = np.full((len(columns), 1), np.nan), np.zeros((len(columns), 0))
     many = len(columns) > max(problem.n_rows, _DENSE_COLUMNS) and problem.constraints is None
-    if point.scale == 0 or (many and derivatives is None):
-        df = problem.n_free + DegreesOfFreedom(problem, effective=shrinkage)(point)
+    is_too_large = problem.is_huge and len(columns) > WIDEST_COVARIANCE
+    if point.scale == 0 or (many and derivatives is None) or is_too_large:
+        df = problem.n_given + DegreesOfFreedom(problem, effective=shrinkage)(point)
         return Sandwich(columns, *nothing, min(df, nobs), min(df, nobs), shrinkage)
 
-    rows = problem.loss.information(problem, problem.predictor(point.coefs), point.scale)
+    rows = problem.loss.information(
+        problem, problem.fitted(point.coefs, point.effects), point.scale
+    )
+    if options.kind != "oracle":
+        problem = problem.around(point.coefs, point.effects, point.scale)
     score = rows.score
     curvature = rows.expected if options.kind == "oracle" else rows.observed
     rules = binding_rows(problem, point.coefs)[:, columns]
     given = problem, columns, curvature, derivatives
     bread = _WideBread(*given) if many else _DenseBread(*given, rules)
-    df = bread.df
+    df = bread.df + problem.n_absorbed
     null = bread.null
     if nobs - df < 1e-6:
         return Sandwich(columns, *nothing, df, df, shrinkage)
@@ -98,29 +108,40 @@ def sandwich(
     if derivatives is not None and df > nobs / 2 and problem.loss.is_quadratic:
         # Near interpolation n - tr(H) is far above the residuals' tr((I - H)²), and would make
         # the noise vanish.
-        noise_df = 2 * df - bread.squared_hat_trace()
+        noise_df = 2 * df - bread.squared_hat_trace() - problem.n_absorbed
     inflation = nobs / max(nobs - noise_df, 1e-12) if options.kind == "HC1" else 1.0
     if options.kind == "oracle":
         factor = bread.around(rows.variance(noise_df))
     elif options.groups is not None:
         n_groups = options.groups.max() + 1
         if options.kind == "CR3":
+            if problem.absorbed is not None and not problem.absorbed.are_nested_in(options.groups):
+                raise InputError(
+                    "cov_type='CR3' needs each absorbed level to lie within one cluster. Write the "
+                    "other factors as C(g), with unpenalized='C(g)', or use cov_type='cluster'."
+                )
             factor = bread.jackknife(options.groups, score, curvature)
             inflation = 1.0 if options.use_correction else (n_groups - 1) / n_groups
         else:
-            entries = arrays.counted(score, problem.freq), (options.groups, np.arange(len(resid)))
-            factor = bread.around_sums(sparse.csr_array(entries).dot)
-            if options.use_correction:
-                inflation = n_groups / (n_groups - 1) * (nobs - 1) / (nobs - df)
-        null = np.hstack([null, bread.within_one_cluster(options.groups)])
+            weighted = arrays.counted(score, problem.freq)
+            factor = bread.around_clusters(list(_cluster_sums(options, weighted)))
+            inflation = (nobs - 1) / (nobs - df) if options.use_correction else 1.0
+        for groups in (options.groups, options.crossed):
+            if groups is not None:
+                null = np.hstack([null, bread.within_one_cluster(groups)])
     elif options.kind == "HAC":
         factor = bread.around_sums(lambda values: window_sums(values.T * score, options.maxlags).T)
         inflation = nobs / (nobs - df) if options.use_correction else 1.0
     elif options.kind in _LEVERAGE_POWERS:
         room = 1 - curvature * bread.row_forms()
+        if problem.absorbed is not None:
+            forms = problem.absorbed.reweighted(curvature).row_forms(f"cov_type={options.kind!r}")
+            room -= curvature * forms
         # A row that decides its own fit has no residual to tell its variance.
         alone = room < 1e-9
-        null = np.hstack([null, bread.influence(np.flatnonzero(alone))])
+        # One that its absorbed level decides has no say in the slopes.
+        telling = alone & (curvature * bread.row_forms() > 1e-9) if alone.any() else alone
+        null = np.hstack([null, bread.influence(np.flatnonzero(telling))])
         factor = bread.around(
             score**2 / np.where(alone, np.inf, room) ** _LEVERAGE_POWERS[options.kind]
         )
@@ -133,9 +154,30 @@ def sandwich(
     return Sandwich(columns, math.sqrt(inflation) * factor, null, df, noise_df, shrinkage)
 
 
+def _cluster_sums(
+    options: CovarianceOptions, score: np.ndarray
+) -> Iterator[tuple[float, sparse.csr_array]]:
+    """Yield the (G × n) maps from rows to clusters' scores, each with its factor in the meat.
+
+    Two-way clusters add the two meats, and subtract that of their intersections (Cameron, Gelbach
+    and Miller, 2011).
+    """
+    assert options.groups is not None
+    for sign, groups in signed_clusters(options.groups, options.crossed):
+        count = groups.max() + 1
+        factor = sign * count / (count - 1) if options.use_correction else sign
+        yield factor, sparse.csr_array((score, (groups, np.arange(len(score)))))
+
+
 def _members(groups: np.ndarray) -> list[np.ndarray]:
     """List the rows of each cluster."""
     return np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1])
+
+
+def _root_of(root: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    """Return a root of ``root·meat·root'``, with any negative eigenvalues of `meat` taken as 0."""
+    values, vectors = np.linalg.eigh(meat)
+    return root @ (vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
 class _DenseBread:
@@ -151,21 +193,32 @@ class _DenseBread:
     ) -> None:
         self.problem = problem
         self.columns = columns
-        self.plain = problem.matrix.gram(problem.freq, columns)
-        sizes = np.sqrt(problem.column_squares[columns])
-        basis = linalg.null_space(rules / sizes) if rules.size else np.eye(len(columns))
-        basis = basis / sizes[:, None]
-        self.loss = loss = self._gram(curvature)
-        hessian = DenseHessian(loss, sizes).penalized(derivatives, columns).matrix
-        noise = None if problem.rounding is None or rules.size else problem.rounding[columns]
-        root, null = arrays.split_spectrum(basis.T @ hessian @ basis, noise)
-        self.root = basis @ root
-        self.null = basis @ null
-        self.inverse = self.root @ self.root.T
-        self.plain_root = basis @ arrays.split_spectrum(basis.T @ self.plain @ basis, noise)[0]
-        self.df = float(
-            self.plain_root.shape[1] if derivatives is None else np.sum(self.inverse * loss)
+        is_known = problem.matrix.is_sparse and not (problem.is_wide or problem.is_huge)
+        self.plain = (
+            problem.gram_on(columns) if is_known else problem.matrix.gram(problem.freq, columns)
         )
+        sizes = np.sqrt(problem.column_squares[columns])
+        basis = linalg.null_space(rules / sizes) / sizes[:, None] if rules.size else None
+        noise = None if problem.rounding is None or rules.size else problem.rounding[columns]
+
+        def roots(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if basis is None:
+                return arrays.root_and_null(matrix, noise)
+            root, null = arrays.split_spectrum(basis.T @ matrix @ basis)
+            return basis @ root, basis @ null
+
+        self.plain_root, self.null = roots(self.plain)
+        self._even = curvature[0] if derivatives is None and np.ptp(curvature) == 0 else 0.0
+        """The curvature, if it is the same in every row and is all there is to ``B``."""
+        self.loss = self._gram(curvature)
+        if self._even:
+            self.root = self.plain_root / math.sqrt(self._even)
+        else:
+            hessian = DenseHessian(self.loss, sizes).penalized(derivatives, columns).matrix
+            self.root, self.null = roots(hessian)
+        self.df = float(self.plain_root.shape[1])
+        if derivatives is not None:
+            self.df = float(np.sum((self.loss @ self.root) * self.root))
 
     def _gram(self, weights: np.ndarray) -> np.ndarray:
         if (weights == weights[0]).all():
@@ -174,12 +227,20 @@ class _DenseBread:
         return self.problem.matrix.gram(weights, self.columns)
 
     def _around_meat(self, meat: np.ndarray) -> np.ndarray:
-        values, vectors = np.linalg.eigh(self.root.T @ meat @ self.root)
-        return self.root @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+        return _root_of(self.root, self.root.T @ meat @ self.root)
 
     def around(self, weights: np.ndarray) -> np.ndarray:
         """Return a root of the sandwich whose meat is ``Σ weight·d d'`` over the rows ``d``."""
+        if self._even and np.ptp(weights) == 0:
+            return self.root * math.sqrt(weights[0] / self._even)
         return self._around_meat(self._gram(weights))
+
+    def around_clusters(self, sums: list[tuple[float, sparse.csr_array]]) -> np.ndarray:
+        """Return a root of the sandwich whose meat adds up those of the `_cluster_sums`."""
+        meats = (
+            factor * self.problem.matrix.summed_gram(part, self.columns) for factor, part in sums
+        )
+        return _root_of(self.root, self.root.T @ sum(meats) @ self.root)
 
     def around_sums(self, combine: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Return a root of the sandwich whose meat is that of the rows' weighted sums."""
@@ -211,11 +272,7 @@ class _DenseBread:
 
     def row_forms(self, root: np.ndarray | None = None) -> np.ndarray:
         """Return ``d' B⁻¹ d`` for each row, or the same around another root."""
-        matrix = self.problem.matrix
-        root = self.root if root is None else root
-        chunks = arrays.row_chunks(matrix.shape[0], len(self.columns))
-        parts = (matrix.block(rows, self.columns) @ root for rows in chunks)
-        return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+        return self.problem.matrix.row_forms(self.root if root is None else root, self.columns)
 
     @cached_property
     def _leverage(self) -> np.ndarray:
@@ -245,7 +302,7 @@ class _DenseBread:
 
     def influence(self, rows: np.ndarray) -> np.ndarray:
         """Return ``B⁻¹ d`` for some rows."""
-        return self.inverse @ self.problem.matrix.block(rows, self.columns).T
+        return self.root @ (self.problem.matrix.block(rows, self.columns) @ self.root).T
 
 
 class _WideBread:
@@ -272,6 +329,13 @@ class _WideBread:
 
     def around_sums(self, combine: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         return combine(self.solved.T).T
+
+    def around_clusters(self, sums: list[tuple[float, sparse.csr_array]]) -> np.ndarray:
+        if len(sums) == 1:
+            return math.sqrt(sums[0][0]) * (sums[0][1] @ self.solved.T).T
+        basis, triangle = np.linalg.qr(self.solved)
+        meats = (factor * arrays.gram(part @ triangle.T) for factor, part in sums)
+        return _root_of(basis, np.sum(list(meats), axis=0))
 
     def jackknife(self, groups: np.ndarray, score: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         score = arrays.counted(score, self.freq)

@@ -19,9 +19,11 @@ from berhureg.fit.notes import Final, first_stage_notes, second_stage_notes
 from berhureg.fit.sandwich import CovarianceOptions, Sandwich, sandwich
 from berhureg.fit.value import Fit, Model, Trace
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
+from berhureg.preprocessing.standardize import Standardized
 from berhureg.procedure import first_stage
 from berhureg.rows import Rows
 from berhureg.solvers.path import Point
+from berhureg.tuning.cross_validation import all_effects
 from berhureg.tuning.information import active_columns
 from berhureg.tuning.search import Estimate
 
@@ -45,7 +47,8 @@ def make_fit(
         )
         final, measured = _measured(sample, found, options.on_rows(rows.kept).covariance)
         choice = _choice(found, _trace(found, measured["has_constant"]))
-        fit = Fit(model, options, **choice, **measured, **rows._asdict())
+        effects = _effects(sample, choice["params"], found.point)
+        fit = Fit(model, options, **choice, **measured, **rows._asdict(), effects=effects)
         return replace(fit, notes=first_stage_notes(fit, final, found))
 
 
@@ -84,7 +87,7 @@ def relax(fit: Fit) -> Fit:
         )
         problem = found.standardized.problem
         point = found.point
-        final = Final(found.whole, found.standardized, point, problem.residuals(point.coefs))
+        final = _final(found.whole, found.standardized, point)
         # As in the first stage, the errors leave out the shrinkage unless they cannot.
         shrinkage = options.covariance.shrinkage or problem.width >= problem.nobs
         covariance = replace(on_rows.covariance, shrinkage=shrinkage)
@@ -95,6 +98,7 @@ def relax(fit: Fit) -> Fit:
             large=np.zeros_like(fit.large),
             bundles=found.bundles,
             ridge=point.penalty.ridge,
+            effects=_effects(sample, found.params, point),
             **_solution(point),
             **_uncertainty(sample, final, np.arange(problem.width), covariance),
         )
@@ -154,10 +158,20 @@ def _measured(
     standardized = found.prepared.standardized
     point = found.point
     columns = standardized.coordinates.with_margins(active_columns(standardized.problem, point))
-    final = Final(
-        found.prepared.whole, standardized, point, standardized.problem.residuals(point.coefs)
-    )
+    final = _final(found.prepared.whole, standardized, point)
     return final, _uncertainty(sample, final, columns, options)
+
+
+def _final(whole: Standardized, standardized: Standardized, point: Point) -> Final:
+    problem = standardized.problem
+    resid = problem.response - problem.fitted(point.coefs, point.effects)
+    return Final(whole, standardized, point, resid)
+
+
+def _effects(sample: Sample, params: np.ndarray, point: Point) -> np.ndarray | None:
+    if sample.absorbed is None:
+        return None
+    return sample.absorbed.normalized(all_effects(sample, params[None], [point])[:, 0])
 
 
 def _choice(found: Estimate, path: Trace) -> dict[str, Any]:
@@ -237,7 +251,8 @@ def _trace(found: Estimate, has_constant: bool) -> Trace:
     problem = found.prepared.problem
     points = found.path.points
     coefs = np.array([point.coefs for point in points])
-    df = problem.n_free - prepared.standardized.coordinates.has_intercept + np.array(found.path.df)
+    has_intercept = prepared.standardized.coordinates.has_intercept or problem.absorbed is not None
+    df = problem.n_given - has_intercept + np.array(found.path.df)
     left = problem.nobs - df - has_constant
     variance = np.array([point.loss for point in points]) / np.where(left > 0, left, np.nan)
     scale = problem.loss.reported_scale(np.array([point.scale for point in points]), variance)

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from berhureg.design import Design
+from berhureg.fit.absorbed import check_options
 from berhureg.fit.covariance import Covariance
 from berhureg.fit.fit_options import FitOptions
 from berhureg.fit.holes import with_holes_filled
 from berhureg.fit.model_options import resolve_model_options
 from berhureg.fit.term_options import hierarchy, with_groups
 from berhureg.imputation.filling import Completion, Filled, Incomplete
+from berhureg.matrices import DenseMatrix
 from berhureg.matrices.arrays import counted
 from berhureg.objective.duality_gap import CONVERGED_GAP
 from berhureg.preprocessing.inputs import Estimator, Sample
@@ -34,7 +36,9 @@ class Model:
     def of(cls, design: Design, loss: str, keywords: Mapping[str, Any]) -> Model:
         """Match the user's keywords to a design."""
         design = with_groups(design, keywords.get("groups"))
-        return cls(*with_holes_filled(design, resolve_model_options(design, loss, keywords)))
+        options = resolve_model_options(design, loss, keywords)
+        check_options(design, options)
+        return cls(*with_holes_filled(design, options))
 
     def estimator(self, relaxed: bool) -> Estimator:
         """Return the options as the procedure takes them, with what a second stage would need."""
@@ -50,9 +54,8 @@ class Model:
         incomplete = None
         if d.sources is not None:
             incomplete = Incomplete(d.sources, d.sources.cells, self.filled)
-        return Sample(
-            response, d.matrix, d.intercept, d.weights, d.freq_weights, d.rounding, incomplete
-        )
+        weights = d.weights, d.freq_weights
+        return Sample(response, d.matrix, d.intercept, *weights, d.rounding, incomplete, d.absorbed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,7 @@ class Fit:
     `large` marks BerHu's large group, `chosen` is the position on the path, and `df_used` counts
     the constant too. After the second stage, `ridge` is its level and the path is the first's.
     `shortlist` marks the columns that the path was limited to, if ``max_selected`` cut it down.
+    `effects` has an entry for each level of the absorbed factors.
     """
 
     model: Model
@@ -119,6 +123,7 @@ class Fit:
     completion: Completion | None = None
     shortlist: np.ndarray | None = None
     double_selection: DoubleSelection | None = None
+    effects: np.ndarray | None = None
 
     @cached_property
     def design(self) -> Design:
@@ -126,8 +131,9 @@ class Fit:
         design = self.model.design
         if self.completion is None:
             return design
-        exog = design.exog if self.completion.exog is None else self.completion.exog
-        return replace(design, exog=exog, weights=self.completion.weights)
+        exog = self.completion.exog
+        matrix = design.matrix if exog is None else DenseMatrix(exog)
+        return replace(design, matrix=matrix, weights=self.completion.weights)
 
     @property
     def rows(self) -> Rows:
@@ -200,8 +206,16 @@ class Fit:
     @cached_property
     def fitted(self) -> np.ndarray:
         """The fitted values, offset included."""
-        offset = self.design.offset
-        return self.design.matrix @ self.params + (0.0 if offset is None else offset)
+        design = self.design
+        fitted = design.matrix @ self.params + (0.0 if design.offset is None else design.offset)
+        return fitted + self.absorbed_part(design.codes)
+
+    def absorbed_part(self, codes: np.ndarray | None) -> np.ndarray | float:
+        """Add up the effects of rows with these absorbed levels; NaN where the data do not tell."""
+        absorbed = self.design.absorbed
+        if absorbed is None or codes is None or self.effects is None:
+            return 0.0
+        return absorbed.total(self.effects, codes)
 
     @property
     def resid(self) -> np.ndarray:

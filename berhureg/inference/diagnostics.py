@@ -5,8 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from berhureg.errors import InputError
+from berhureg.fit.sandwich import WIDEST_COVARIANCE
 from berhureg.fit.value import Fit
 from berhureg.matrices import ALL, arrays
+from berhureg.preprocessing.scaling import scale_columns
 from berhureg.resistance.outlyingness import robust_distances
 
 
@@ -15,16 +18,32 @@ def leverage(fit: Fit) -> np.ndarray:
     design = fit.design
     covariance = fit.covariance
     freq = fit.counts
+    if design.matrix.is_sparse:
+        return _sparse_leverage(fit)
     block = design.matrix.block(ALL, covariance.columns)
     block = block - block[:, :1] * covariance.centre
     block *= covariance.units
     if design.weights is not None:
         block *= np.sqrt(design.weights)[:, None]
+    by_levels: np.ndarray | float = 0.0
+    if design.absorbed is not None:
+        block = design.absorbed.net(block)
+        by_levels = design.absorbed.row_forms("This diagnostic")
     if block.shape[1] > block.shape[0]:
         block = arrays.triangle(block.T).T
     root, _ = arrays.split_spectrum(arrays.gram(block, freq))
     rotated = block @ root
-    return np.minimum(np.einsum("ij,ij->i", rotated, rotated), np.where(freq > 0, 1.0, np.inf))
+    hat = np.einsum("ij,ij->i", rotated, rotated) + by_levels
+    return np.minimum(hat, np.where(freq > 0, 1.0, np.inf))
+
+
+def _sparse_leverage(fit: Fit) -> np.ndarray:
+    columns = fit.covariance.columns
+    if len(columns) > WIDEST_COVARIANCE:
+        raise InputError(f"Leverages are out of reach with over {WIDEST_COVARIANCE:,} columns.")
+    matrix = scale_columns(fit.model.sample, columns, np.ones(len(columns), bool), False).matrix
+    hat = matrix.row_forms(arrays.inverse_root(matrix.gram(fit.counts)))
+    return np.minimum(hat, np.where(fit.counts > 0, 1.0, np.inf))
 
 
 def standardized_residuals(fit: Fit) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 from berhureg.design import NewRows
 from berhureg.fit.value import Fit
 from berhureg.imputation.filling import Incomplete
-from berhureg.matrices import ALL
+from berhureg.matrices import ALL, DenseMatrix
 
 
 def imputed(fit: Fit) -> pd.DataFrame:
@@ -62,7 +62,7 @@ def with_new_holes_filled(
     variances = np.zeros(len(rows.index))
     if sources is None or not sources.fills_new_rows or fit.completion is None:
         return rows, variances
-    if not sources.indicators and not np.isnan(rows.exog).any():
+    if not sources.indicators and not np.isnan(rows.matrix @ np.ones(needed.sum())).any():
         return rows, variances
     assert rows.table is not None
     for source, is_needed in zip(sources.indicators[::-1], needed[::-1], strict=False):
@@ -88,4 +88,4 @@ def with_new_holes_filled(
             exog[np.isnan(cells.modelled[:, source]) & ~np.isnan(cells.values[:, source]), span] = (
                 np.nan
             )
-    return replace(rows, exog=exog[:, needed]), variances
+    return replace(rows, matrix=DenseMatrix(exog[:, needed])), variances

@@ -10,12 +10,13 @@ import pandas as pd
 
 from berhureg.design import NewRows
 from berhureg.errors import InputError
+from berhureg.fit.absorbed import absorbed_refusal
 from berhureg.fit.value import Fit
 from berhureg.inference.diagnostics import leverage
 from berhureg.inference.filled_cells import fitted_hole_variances, with_new_holes_filled
 from berhureg.inference.hypotheses import Law
 from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted
+from berhureg.matrices.arrays import counted, row_chunks
 
 
 def _rows(fit: Fit, data: Any, needed: np.ndarray, offset: Any) -> tuple[NewRows, np.ndarray]:
@@ -26,24 +27,31 @@ def _rows(fit: Fit, data: Any, needed: np.ndarray, offset: Any) -> tuple[NewRows
     if offset is not None:
         raise InputError("`offset` goes with new data; the fitted rows have their own.")
     own = np.zeros(len(design.endog)) if design.offset is None else design.offset
-    rows = NewRows(design.matrix.block(ALL, needed), own, design.row_labels)
+    rows = NewRows(design.matrix.take(ALL, needed), own, design.row_labels, None, design.codes)
     return rows, fitted_hole_variances(fit)
 
 
 def predict(fit: Fit, data: Any, offset: Any) -> pd.Series:
     """Predict new rows, or with no `data` the fitted ones."""
     rows, _ = _rows(fit, data, fit.params != 0, offset)
-    return pd.Series(rows.exog @ fit.params[fit.params != 0] + rows.offset, rows.index)
+    mean = rows.matrix @ fit.params[fit.params != 0] + rows.offset
+    return pd.Series(mean + fit.absorbed_part(rows.codes), rows.index)
 
 
 def predict_with_error(fit: Fit, data: Any, offset: Any) -> tuple[pd.Series, pd.Series]:
     """Return the predictions and their standard errors, which allow for any filled cells."""
+    if fit.effects is not None:
+        raise absorbed_refusal("An interval for a prediction")
     columns = fit.covariance.columns
     rows, variances = _rows(fit, data, np.isin(np.arange(len(fit.params)), columns), offset)
-    exog = rows.exog[:, np.argsort(np.argsort(columns))]  # from the design's order to `columns`
+    order = np.argsort(np.argsort(columns))  # from the design's order to `columns`
     moving = fit.params[columns] != 0
-    mean = exog[:, moving] @ fit.params[columns][moving] + rows.offset
-    error = np.hypot(np.linalg.norm(fit.covariance.loadings(exog), axis=1), np.sqrt(variances))
+    mean, error = np.zeros((2, len(rows.index)))
+    for part in row_chunks(len(mean), len(columns)):
+        exog = rows.matrix.block(part)[:, order]
+        mean[part] = exog[:, moving] @ fit.params[columns][moving] + rows.offset[part]
+        error[part] = np.linalg.norm(fit.covariance.loadings(exog), axis=1)
+    error = np.hypot(error, np.sqrt(variances))
     error = np.where(np.isnan(mean), np.nan, error)
     return pd.Series(mean, rows.index, name="mean"), pd.Series(error, rows.index, name="mean_se")
 

@@ -66,6 +66,10 @@ def bootstrap(
             "Resampling single rows would ignore their dependence in time. Give `groups`, a label "
             "for each block of consecutive rows."
         )
+    if groups is not None and groups is fit.options.covariance.groups and _is_two_way(fit):
+        raise InputError(
+            "Two sets of clusters cannot be resampled at once. Give `groups`, one set."
+        )
     resampler = _Resampler(
         fit.model.sample, fit.model.estimator(tuning.relax), tuning, groups, seed
     )
@@ -82,6 +86,10 @@ def bootstrap(
         if fit.model.options.terms is None
         else {n: list(at) for n, at in design.terms.items()},
     )
+
+
+def _is_two_way(fit: Fit) -> bool:
+    return fit.options.covariance.crossed is not None
 
 
 def bootstrap_table(boot: Bootstrap, alpha: float) -> pd.DataFrame:
@@ -179,8 +187,25 @@ class _Resampler:
     def _unidentified_in_sample(self) -> np.ndarray:
         return self._unidentified(self.sample)
 
+    def _without_rows(self, sample: Sample) -> np.ndarray:
+        """Do as `_unidentified` with no square array, by the columns and the factors alone."""
+        if sample.absorbed is not None:
+            exog = sample.exog.block()
+            net = sample.absorbed.net(arrays.counted(exog.T, sample.absorbed.roots).T)
+            return np.asarray(np.abs(net).max(axis=0) <= 1e-8 * np.abs(exog).max(axis=0))
+        lost = np.equal(*sample.exog.extremes()) & (
+            np.arange(sample.exog.shape[1]) != sample.intercept
+        )
+        for columns in self.estimator.factors if sample.intercept is not None else ():
+            marks = np.isin(np.arange(len(lost)), columns)
+            if (sample.exog @ (1.0 * marks) == 1).all():  # its reference level is gone
+                lost[[sample.intercept, *columns]] = True
+        return lost
+
     def _unidentified(self, sample: Sample) -> np.ndarray:
         """Mark the coefficients that these rows say nothing of, as when a factor lost a level."""
+        if sample.exog.is_sparse or sample.absorbed is not None:
+            return self._without_rows(sample)
         exog = sample.exog.block()
         intercept = sample.intercept
         if intercept is None:

@@ -3,5 +3,15 @@
 from berhureg.matrices.dense import DenseMatrix
 from berhureg.matrices.mapped import MappedMatrix, combined, with_leading_rows
 from berhureg.matrices.protocol import ALL, Index, Matrix
+from berhureg.matrices.sparse import SparseMatrix
 
-__all__ = ["ALL", "DenseMatrix", "Index", "MappedMatrix", "Matrix", "combined", "with_leading_rows"]
+__all__ = [
+    "ALL",
+    "DenseMatrix",
+    "Index",
+    "MappedMatrix",
+    "Matrix",
+    "SparseMatrix",
+    "combined",
+    "with_leading_rows",
+]

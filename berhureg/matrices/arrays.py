@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 _NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
 """The median of ``|z|`` under the standard normal law."""
@@ -67,9 +67,9 @@ def median_spread(
     return median(sizes[kept], take(freq, kept), skip) / _NORMAL_MEDIAN_DEVIATION
 
 
-def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
+def row_chunks(n_rows: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
     """Cut the rows into pieces small enough for `width` columns of them to stay in cache."""
-    size = max(_CHUNK_CELLS // max(width, 1), 512)
+    size = max(cells // max(width, 1), 512)
     for start in range(0, n_rows, size):
         yield slice(start, start + size)
 
@@ -111,9 +111,28 @@ def split_spectrum(
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """Return `split_spectrum`'s root, or Cholesky's where the rank is plainly full."""
+    return root_and_null(matrix)[0]
+
+
+def root_and_null(
+    matrix: np.ndarray, rounding: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do as `split_spectrum`, but by Cholesky's quicker method where the rank is plainly full."""
     factor, failed = dpotrf(matrix, lower=1)
     if len(matrix) and not failed:
-        root = dtrtri(factor, lower=1)[0].T
-        if (root * root).sum(axis=1) @ matrix.diagonal() < 1e8:
-            return root
-    return split_spectrum(matrix)[0]
+        root = dtrtri(factor, lower=1, overwrite_c=1)[0].T
+        noise = 0.0 if rounding is None else 100 * rounding.max() ** 2
+        if np.einsum("ij,ij,i->", root, root, matrix.diagonal()) * (1e-8 + noise) < 1:
+            return root, root[:, :0]
+    return split_spectrum(matrix, rounding)
+
+
+def damped_solver(matrix: np.ndarray, damping: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Factor a semi-definite matrix, adding to its diagonal as few times `damping` as will do."""
+    for power in range(8 if len(damping) else 0):
+        damped = matrix.copy()
+        damped.ravel()[:: len(damping) + 1] += 100.0**power * damping
+        factor, failed = dpotrf(damped.T, lower=1, clean=0, overwrite_a=1)
+        if not failed:
+            return lambda right: dpotrs(factor, right, lower=1)[0]
+    return lambda right: np.zeros(right.shape)

@@ -21,6 +21,10 @@ _COPIED_SHARE = 0.25
 """A part this small is copied. Products with it then read a fraction of the cells."""
 _DENSE_MAP_SHARE = 0.1
 """A map this full is applied to an array as an array: BLAS is ten times faster per entry."""
+_SIMPLE_ENTRIES = 40
+"""With more entries per column, a map has mixed whole terms or many free columns."""
+_QR_COLUMNS = 64
+"""Beyond this, the QR decomposition of a sparse matrix's rows costs more than the whole fit."""
 
 
 class MappedMatrix(Matrix):
@@ -31,10 +35,17 @@ class MappedMatrix(Matrix):
         self.mapping = sparse.csc_array(mapping)
         self.roots = roots
         self.shape = (raw.shape[0], mapping.shape[1])
+        self.is_sparse = raw.is_sparse
 
     @cached_property
-    def _transposed(self) -> sparse.csr_array:
+    def transposed_map(self) -> sparse.csr_array:
+        """That of `mapping`, which SciPy would build anew for each product."""
         return self.mapping.T
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the map only scales the columns, and takes a few of them off the others."""
+        return bool(self.mapping.nnz <= _SIMPLE_ENTRIES * self.shape[1])
 
     @property
     def n_stored(self) -> int:
@@ -45,20 +56,20 @@ class MappedMatrix(Matrix):
         return arrays.counted((self.raw @ (self.mapping @ coefs)).T, self.roots).T
 
     def __rmatmul__(self, values: np.ndarray) -> np.ndarray:
-        return (self._transposed @ (arrays.counted(values, self.roots) @ self.raw).T).T
+        return (self.transposed_map @ (arrays.counted(values, self.roots) @ self.raw).T).T
 
     def _sources(self, columns: Index) -> tuple[Index, sparse.csr_array]:
         """Return the raw columns behind some of ours, and the transposed map from those."""
         if is_all(columns):
-            return ALL, self._transposed
-        part = self._transposed[np.arange(self.shape[1])[columns]]
+            return ALL, self.transposed_map
+        part = self.transposed_map[np.arange(self.shape[1])[columns]]
         sources = np.unique(part.indices)
         return sources, part[:, sources]
 
     def block(self, rows: Index = ALL, columns: Index = ALL) -> np.ndarray:
         """Work out a part."""
         sources, mapping = self._sources(columns)
-        part = mapping @ self.raw.block(rows, sources).T
+        part = _quickest(mapping) @ self.raw.block(rows, sources).T
         return arrays.counted(part, arrays.take(self.roots, rows)).T
 
     def take(self, rows: Index = ALL, columns: Index = ALL) -> Matrix:
@@ -74,6 +85,9 @@ class MappedMatrix(Matrix):
         mapping = self.mapping[:, np.arange(self.shape[1])[columns]]
         if part.shape[0] * mapping.shape[1] <= _COPIED_SHARE * part.n_stored:
             return DenseMatrix(part.block(ALL, columns))
+        if self.is_sparse:  # its columns are cheap to copy, and the others then go unread
+            sources = np.unique(mapping.indices)
+            return MappedMatrix(part.raw.take(ALL, sources), mapping[sources], part.roots)
         return MappedMatrix(part.raw, mapping, part.roots)
 
     def raw_weights(self, weights: np.ndarray | None) -> np.ndarray | None:
@@ -87,7 +101,29 @@ class MappedMatrix(Matrix):
         sources, left = self._sources(columns)
         more, right = (None, left) if others is None else self._sources(others)
         products = self.raw.gram(self.raw_weights(weights), sources, more)
-        return np.ascontiguousarray((right @ (left @ products).T).T)
+        return np.ascontiguousarray((_quickest(right) @ (_quickest(left) @ products).T).T)
+
+    def row_forms(self, root: np.ndarray, columns: Index = ALL) -> np.ndarray:
+        """Map the root rather than the rows."""
+        sources, mapping = self._sources(columns)
+        forms = self.raw.row_forms(_quickest(mapping).T @ root, sources)
+        return forms if self.roots is None else forms * self.roots**2
+
+    def summed_gram(self, weights: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
+        """Sum the raw rows."""
+        sources, mapping = self._sources(columns)
+        weights = weights if self.roots is None else sparse.csr_array(weights * self.roots)
+        left = _quickest(mapping)
+        return (
+            left @ (left @ self.raw.summed_gram(weights, np.arange(self.raw.shape[1])[sources])).T
+        )
+
+    def triangular_factor(self, weights: np.ndarray | None, columns: Index = ALL) -> np.ndarray:
+        """Take that of many sparse columns from their Gram matrix, with half of the digits."""
+        if not self.is_sparse or len(np.arange(self.shape[1])[columns]) <= _QR_COLUMNS:
+            return Matrix.triangular_factor(self.take(ALL, columns), weights)
+        values, vectors = np.linalg.eigh(self.gram(weights, columns))
+        return arrays.triangle((vectors * np.sqrt(np.maximum(values, 0.0))).T)
 
     def column_squares(self, weights: np.ndarray | None = None) -> np.ndarray:
         """Return the diagonal of `gram`, without the rest of it.
@@ -96,6 +132,8 @@ class MappedMatrix(Matrix):
         most one entry per column. Then ``diag(T'GT)`` needs only the diagonal of ``G`` and its rows
         ``L``.
         """
+        if self.is_sparse and not self.is_simple:
+            return np.maximum(self.gram(weights).diagonal(), 0.0)
         weights = self.raw_weights(weights)
         rows = sparse.csr_array(self.mapping)
         is_shared = np.diff(rows.indptr) > 1
@@ -111,13 +149,18 @@ class MappedMatrix(Matrix):
         return np.maximum(squares, 0.0)
 
 
+def _quickest(mapping: sparse.sparray) -> sparse.sparray | np.ndarray:
+    is_full = mapping.nnz > _DENSE_MAP_SHARE * mapping.shape[0] * mapping.shape[1]
+    return mapping.toarray() if is_full else mapping
+
+
 def combined(matrix: Matrix, mapping: sparse.sparray) -> Matrix:
     """Return ``matrix @ mapping``: as a new array if `matrix` is one, and else as a map."""
     if isinstance(matrix, DenseMatrix):
-        is_full = mapping.nnz > _DENSE_MAP_SHARE * mapping.shape[0] * mapping.shape[1]
-        return DenseMatrix(((mapping.T.toarray() if is_full else mapping.T) @ matrix.values.T).T)
+        return DenseMatrix((_quickest(mapping.T) @ matrix.values.T).T)
     if isinstance(matrix, MappedMatrix):
-        return MappedMatrix(matrix.raw, matrix.mapping @ mapping, matrix.roots)
+        product = sparse.csc_array(_quickest(matrix.mapping) @ _quickest(mapping))
+        return MappedMatrix(matrix.raw, product, matrix.roots)
     return MappedMatrix(matrix, mapping, None)
 
 

@@ -5,12 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy import sparse
 
 from berhureg.matrices import arrays
 
 Index = np.ndarray | slice
 """Rows or columns: a slice, an array of positions, or a mask."""
 ALL = slice(None)
+DENSE_CELLS = 1_000_000_000
+"""The most cells that a matrix may store: 8 GB as an array."""
 
 
 def is_all(index: Index) -> bool:
@@ -26,6 +29,9 @@ class Matrix(ABC):
     """
 
     shape: tuple[int, int]
+    is_sparse = False
+    """Whether most cells are 0 and not stored, so that a `block` of many columns is to be
+    shunned."""
     __array_ufunc__ = None  # makes NumPy hand `array @ self` to `__rmatmul__`
 
     @abstractmethod
@@ -82,6 +88,19 @@ class Matrix(ABC):
         """Return ``Σ_j weights_j·A_ij²`` for each row."""
         blocks = (self.block(rows) for rows in arrays.row_chunks(*self.shape))
         return np.concatenate([(block * block) @ weights for block in blocks])
+
+    def row_forms(self, root: np.ndarray, columns: Index = ALL) -> np.ndarray:
+        """Return the squared length of each row of ``A[:, columns] @ root``."""
+        chunks = arrays.row_chunks(self.shape[0], len(root))
+        parts = (self.block(rows, columns) @ root for rows in chunks)
+        return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+
+    def summed_gram(self, weights: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
+        """Return the Gram matrix of ``weights @ A[:, columns]``, as of the sums over clusters."""
+        sums = np.empty((weights.shape[0], len(columns)), order="F")
+        for place, column in enumerate(columns):
+            sums[:, place] = weights @ self.column(column)
+        return arrays.gram(sums)
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each column's least and greatest value."""

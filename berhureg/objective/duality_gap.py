@@ -60,7 +60,7 @@ def certify(
 
     # At a λ of 0, or nearly, the bound of the unpenalized problem is the better one.
     doubtful = np.flatnonzero(~(gap <= TARGET_GAP) & (penalty <= CONVERGED_GAP * size))
-    if doubtful.size and problem.n_free < problem.width <= problem.n_rows:
+    if doubtful.size and problem.n_free < problem.width <= problem.n_rows and not problem.is_huge:
         relaxed = replace(problem.unpenalized(), constraints=problem.constraints)
         chosen = [solutions[point] for point in doubtful.tolist()]
         retried = problem.loss.dual_points(relaxed, coefs[doubtful], chosen)

@@ -4,35 +4,31 @@ One is held as a (k × k) matrix and solved by Cholesky's method. Where ``k`` is
 of rows, it is held as an (n × k) root ``R`` and solved by Woodbury's identity,
 
     (R'R + D)⁻¹ = D⁻¹ - D⁻¹R'(I + R D⁻¹ R')⁻¹ R D⁻¹.
+
+That of a sparse matrix is held as a `Gram`, plus a diagonal, less one or two outer products.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import dger
-from scipy.linalg.lapack import dpotrf, dpotrs
 
-from berhureg.matrices.arrays import submatrix
+from berhureg.matrices.arrays import damped_solver, submatrix, take
+from berhureg.matrices.grams import Gram, Solver
 from berhureg.objective.groups import Reflection
 from berhureg.objective.penalties import PenaltyDerivatives
 
 _DAMPING = 1e-13
 """The least that is added to a diagonal, relative to it. More would slow Newton's last steps."""
-
-
-def _damped_cholesky(matrix: np.ndarray, units: np.ndarray) -> np.ndarray | None:
-    """Factor a positive semi-definite matrix, adding to its diagonal as little as it needs."""
-    damping = _DAMPING
-    while len(units) and damping < 1e3:
-        damped = matrix.copy()
-        damped.ravel()[:: len(units) + 1] += damping * units
-        factor, failed = dpotrf(damped.T, lower=1, clean=0, overwrite_a=1)
-        if not failed:
-            return factor
-        damping *= 100
-    return None
+_STEP_TOLERANCE = 1e-5
+"""An iterative solve leaves this share of the gradient. Two steps then reach the KKT tolerance."""
+_PROBES = 16
+"""A trace over thousands of columns is then within a few degrees of freedom."""
+_WIDEST_EXACT_TRACE = 2500
+"""Beyond this many columns, a trace is estimated by Hutchinson's random probes."""
 
 
 def rank_one_update(matrix: np.ndarray, factor: float, vector: np.ndarray) -> np.ndarray:
@@ -46,7 +42,7 @@ class DenseHessian:
     def __init__(self, matrix: np.ndarray, units: np.ndarray) -> None:
         self.matrix = matrix
         self.units = units
-        self._factor: np.ndarray | None = None
+        self._solver: Solver | None = None
 
     def penalized(
         self, derivatives: PenaltyDerivatives | None, columns: np.ndarray
@@ -92,11 +88,9 @@ class DenseHessian:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Apply the inverse to a vector or to a matrix's columns."""
-        if self._factor is None:
-            self._factor = _damped_cholesky(self.matrix, self.units)
-        if self._factor is None:
-            return np.zeros(right.shape)
-        return dpotrs(self._factor, right, lower=1)[0]
+        if self._solver is None:
+            self._solver = damped_solver(self.matrix, _DAMPING * self.units)
+        return self._solver(right)
 
     def hat_trace(self, derivatives: PenaltyDerivatives | None, columns: np.ndarray) -> float:
         """Return the trace of the hat matrix when a penalty is added to this loss's Hessian."""
@@ -220,7 +214,90 @@ class _Woodbury:
         return float(len(self.root) - unexplained + by_flat)
 
 
-Hessian = DenseHessian | FactoredHessian
+@dataclass(frozen=True, eq=False)
+class SparseHessian:
+    """``factor·gram + diag(diagonal) - V V'``, where ``V`` are the (k × m) `downdates`."""
+
+    gram: Gram
+    factor: float
+    units: np.ndarray
+    diagonal: np.ndarray
+    downdates: np.ndarray
+
+    @classmethod
+    def of(cls, gram: Gram, factor: float, squares: np.ndarray) -> SparseHessian:
+        """Return ``factor·gram``, whose columns have these sums of `squares` over all rows."""
+        count = len(squares)
+        return cls(gram, factor, factor * squares, np.zeros(count), np.zeros((count, 0)))
+
+    def plus(self, diagonal: np.ndarray, downdate: np.ndarray | None) -> SparseHessian:
+        """Add a diagonal, and subtract an outer product."""
+        both = self.downdates if downdate is None else np.column_stack([self.downdates, downdate])
+        return replace(self, diagonal=self.diagonal + diagonal, downdates=both)
+
+    def penalized(self, derivatives: PenaltyDerivatives | None, columns: np.ndarray) -> Hessian:
+        """Add a penalty's Hessian."""
+        if derivatives is None:
+            return self
+        if derivatives.reflection is not None:
+            return self._dense().penalized(derivatives, columns)
+        return self.plus(derivatives.diagonal[columns], take(derivatives.downdate, columns))
+
+    def _dense(self) -> DenseHessian:
+        matrix = self.factor * self.gram.dense() - self.downdates @ self.downdates.T
+        return DenseHessian(matrix + np.diag(self.diagonal), self.units)
+
+    def reflected(self, reflection: Reflection) -> DenseHessian:
+        """Express the Hessian in reflected coordinates, which fill it."""
+        return self._dense().reflected(reflection)
+
+    def augmented(self, rows: np.ndarray) -> DenseHessian:
+        """Add ``rows' rows``."""
+        return self._dense().augmented(rows)
+
+    def solve_penalized(
+        self, derivatives: PenaltyDerivatives | None, columns: np.ndarray, right: np.ndarray
+    ) -> np.ndarray:
+        """Solve with a penalty's Hessian added."""
+        return self.penalized(derivatives, columns).solve(right)
+
+    def on(self, kept: np.ndarray) -> SparseHessian:
+        """Restrict to the positions `kept`."""
+        parts = (self.units[kept], self.diagonal[kept], self.downdates[kept])
+        return SparseHessian(self.gram.on(kept), self.factor, *parts)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """Multiply a vector, or a matrix's columns."""
+        penalty = (self.diagonal * vector.T).T - self.downdates @ (self.downdates.T @ vector)
+        return self.factor * self.gram.times(vector) + penalty
+
+    @cached_property
+    def _solver(self) -> Solver:
+        damping = _DAMPING * (self.units + self.diagonal)
+        return self.gram.solver(self.diagonal / self.factor, damping / self.factor, _STEP_TOLERANCE)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Apply the inverse, with Woodbury's correction for the downdates."""
+        count = self.downdates.shape[1]
+        solved = self._solver(np.column_stack([self.downdates, right])) / self.factor
+        through, plain = np.split(solved, [count], axis=1)
+        if count:
+            values, vectors = np.linalg.eigh(np.eye(count) - self.downdates.T @ through)
+            inverse = vectors / np.maximum(values, _DAMPING) @ vectors.T
+            plain = plain + through @ (inverse @ (self.downdates.T @ plain))
+        return plain.reshape(right.shape)
+
+    def hat_trace(self, derivatives: PenaltyDerivatives | None, columns: np.ndarray) -> float:
+        """Return the trace of the hat matrix when a penalty is added to this loss's Hessian."""
+        count = len(columns)
+        if count <= _WIDEST_EXACT_TRACE:
+            return self._dense().hat_trace(derivatives, columns)
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, _PROBES))
+        solved = self.solve_penalized(derivatives, columns, self.times(probes))
+        return float(np.sum(probes * solved)) / _PROBES
+
+
+Hessian = DenseHessian | FactoredHessian | SparseHessian
 
 
 def from_root(root: np.ndarray, units: np.ndarray) -> Hessian:

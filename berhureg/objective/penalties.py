@@ -48,6 +48,7 @@ class WeightedL1:
 
     def __init__(self, weights: np.ndarray, L: float = math.nan) -> None:
         self.weights = weights
+        self.L = L
         self.penalized = weights > 0
         self.inverse = np.divide(1.0, weights, out=np.zeros(len(weights)), where=self.penalized)
 
@@ -108,8 +109,7 @@ class BerHu(WeightedL1):
     separable = False
 
     def __init__(self, weights: np.ndarray, L: float) -> None:
-        super().__init__(weights)
-        self.L = L
+        super().__init__(weights, L)
         self.tau_cost = float(self.inverse.sum())
 
     def _level(self, sizes: np.ndarray, offset: float) -> np.ndarray:

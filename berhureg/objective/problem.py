@@ -8,13 +8,23 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from berhureg.matrices import ALL, Index, Matrix, arrays
+from berhureg.matrices import ALL, DenseMatrix, Index, MappedMatrix, Matrix, arrays
+from berhureg.matrices.absorbed import Absorbed
+from berhureg.matrices.grams import Gram, Solver, gram_of, own_cells
+from berhureg.matrices.protocol import DENSE_CELLS
 from berhureg.objective.losses import Loss
 
 _FAR_SPREADS = 50.0
 """A response this many of the problem's units from a fit is a gross outlier. Any distance beyond
 the loss's linear part is exact; a long one seldom lets a fit move out to it."""
+_MOST_FREE_IN_ARRAY = 40
+"""More free columns of a sparse matrix are absorbed levels, whose Gram matrix is sparse too."""
+_WIDEST_SQUARE = 5000
+"""A sparse problem with more columns, and rows, is never held as a square array: 200 MB."""
+_WIDEST_SQUARE_IF_HUGE = 2000
+"""The same for one of over `DENSE_CELLS`, whose other steps take less than this one's spectrum."""
 
 
 class Constraints(NamedTuple):
@@ -34,6 +44,8 @@ class Solution(NamedTuple):
     """The loss's score in each row, where the scale is 0 or rounding would blur it."""
     multipliers: np.ndarray | None = None
     """The constraints' Lagrange multipliers."""
+    effects: np.ndarray | None = None
+    """What the absorbed levels add to their least-squares effects, under another loss."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +54,8 @@ class Problem:
 
     Precision weights are already multiplied into the rows. `rounding` is each column's error
     relative to its length, where the data came in less than double precision. Adjacent columns
-    with the same label in `groups` are selected together.
+    with the same label in `groups` are selected together. The response and the columns are net
+    of any `absorbed` factors.
     """
 
     response: np.ndarray
@@ -53,6 +66,41 @@ class Problem:
     constraints: Constraints | None = None
     rounding: np.ndarray | None = None
     groups: np.ndarray | None = None
+    absorbed: Absorbed | None = None
+
+    @property
+    def n_absorbed(self) -> int:
+        """The degrees of freedom that absorbed factors take."""
+        return 0 if self.absorbed is None else self.absorbed.rank
+
+    @property
+    def n_given(self) -> int:
+        """The degrees of freedom that no penalty touches."""
+        return self.n_free + self.n_absorbed
+
+    def net(self, values: np.ndarray) -> np.ndarray:
+        """Take any absorbed factors' least-squares fit off a value per row."""
+        return values if self.absorbed is None else self.absorbed.net(values)
+
+    def fitted(self, coefs: np.ndarray, effects: np.ndarray | None) -> np.ndarray:
+        """Return the linear predictor of a solution, with its absorbed effects."""
+        if effects is None or self.absorbed is None:
+            return self.matrix @ coefs
+        return self.matrix @ coefs + self.absorbed.dummies @ effects
+
+    def around(self, coefs: np.ndarray, effects: np.ndarray | None, scale: float) -> Problem:
+        """Return a problem that has this solution's residuals and Hessian without its effects.
+
+        Its columns are net of the absorbed factors under the loss's curvature.
+        """
+        if effects is None or self.absorbed is None:
+            return self
+        fitted = self.fitted(coefs, effects)
+        absorbed = self.absorbed
+        if scale > 0:
+            absorbed = absorbed.reweighted(self.loss.curvature(self.response, fitted, scale))
+        matrix = DenseMatrix(np.asfortranarray(absorbed.net(self.matrix.block())))
+        return replace(self, response=self.response - fitted + matrix @ coefs, matrix=matrix)
 
     @cached_property
     def n_rows(self) -> int:
@@ -74,6 +122,27 @@ class Problem:
         """Whether there are more columns than rows, so that `gram` would outgrow the matrix."""
         return self.width > self.n_rows
 
+    @property
+    def is_huge(self) -> bool:
+        """Whether steps that take the cube of the width must give way to approximations."""
+        is_beyond_dense = self.nobs * self.width > DENSE_CELLS
+        widest = _WIDEST_SQUARE_IF_HUGE if is_beyond_dense else _WIDEST_SQUARE
+        return self.matrix.is_sparse and min(self.width, self.n_rows) > widest
+
+    @cached_property
+    def sparse_gram(self) -> Gram | None:
+        """`gram` in a form that keeps a sparse matrix's structure, if there is any to keep."""
+        matrix = self.matrix
+        is_mixed = isinstance(matrix, MappedMatrix) and not matrix.is_simple
+        if not matrix.is_sparse or is_mixed or not self.width:
+            return None
+        return gram_of(matrix, self.freq, self.n_free)
+
+    @cached_property
+    def own_cells(self) -> sparse.csc_array:
+        """A sparse matrix's cells by column, before any centring."""
+        return own_cells(self.matrix)
+
     @cached_property
     def gram(self) -> np.ndarray:
         """The columns' (p × p) inner products. Not for wide data."""
@@ -81,19 +150,21 @@ class Problem:
 
     def gram_times(self, coefs: np.ndarray) -> np.ndarray:
         """Multiply by `gram`, along the last axis."""
+        if self.sparse_gram is not None:
+            return self.sparse_gram.times(coefs.T).T
         if self.is_wide:
             return arrays.counted((self.matrix @ coefs.T).T, self.freq) @ self.matrix
         return coefs @ self.gram
 
     def products(self, columns: np.ndarray | list[int]) -> np.ndarray:
         """Return the inner products of some columns with all columns."""
-        if self.is_wide:
+        if self.is_wide or self.is_huge:
             return self.matrix.gram(self.freq, np.asarray(columns, dtype=int), ALL)
         return self.gram[columns]
 
     def gram_on(self, columns: np.ndarray) -> np.ndarray:
         """Return the inner products among some columns, given in increasing order."""
-        if self.is_wide:
+        if self.is_wide or self.is_huge:
             return self.matrix.gram(self.freq, columns)
         return arrays.submatrix(self.gram, columns)
 
@@ -109,9 +180,36 @@ class Problem:
         """A root ``W`` of the inverse of the free columns' Gram matrix, which is ``W W'``."""
         return arrays.split_spectrum(self.free_products[:, : self.n_free])[0]
 
+    @property
+    def _has_sparse_free(self) -> bool:
+        return self.sparse_gram is not None and self.n_free > _MOST_FREE_IN_ARRAY
+
+    def free_slopes(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Solve the free columns' normal equations for (m × f) `scores`.
+
+        Returns the slopes, and the products of their fits with all columns.
+        """
+        if not self._has_sparse_free:
+            slopes = scores @ self.free_root @ self.free_root.T
+            return slopes, slopes @ self.free_products
+        slopes = self._free_solver(scores.T).T
+        return slopes, self.gram_times(np.pad(slopes, ((0, 0), (0, self.width - self.n_free))))
+
     @cached_property
-    def free_peaks(self) -> np.ndarray:
-        """The largest magnitude in each free column."""
+    def _free_solver(self) -> Solver:
+        assert self.sparse_gram is not None
+        squares = self.column_squares[: self.n_free]
+        return self.sparse_gram.on(np.arange(self.n_free)).solver(0 * squares, 1e-7 * squares, 1e-2)
+
+    def free_peaks(self, slopes: np.ndarray) -> np.ndarray:
+        """Bound the largest magnitude in the fit of each row of (m × f) slopes."""
+        if not self._has_sparse_free:
+            return np.abs(slopes) @ self._largest_free_cells
+        padded = np.pad(slopes, ((0, 0), (0, self.width - self.n_free)))
+        return np.array([np.abs(self.matrix @ coefs).max() for coefs in padded])
+
+    @cached_property
+    def _largest_free_cells(self) -> np.ndarray:
         lows, highs = self.matrix.take(ALL, slice(self.n_free)).extremes()
         return np.maximum(highs, -lows)
 

@@ -38,17 +38,20 @@ class DesignEffect(NamedTuple):
 class Dependence(NamedTuple):
     """Rows depend on those of their cluster, or on those up to `maxlags` away.
 
-    With neither, they are independent but may have unequal variances.
+    `crossed` is a second set of clusters. With none of these, rows are independent but may have
+    unequal variances.
     """
 
     clusters: np.ndarray | None = None
     maxlags: int = 0
+    crossed: np.ndarray | None = None
 
     def on_rows(self, rows: np.ndarray | slice) -> Dependence:
         """Return the same for a sample of some of the rows."""
         if self.clusters is None:
             return self
-        return self._replace(clusters=np.unique(self.clusters[rows], return_inverse=True)[1])
+        clusters, crossed = (renumbered(labels, rows) for labels in (self.clusters, self.crossed))
+        return self._replace(clusters=clusters, crossed=crossed)
 
     def sums(self, values: np.ndarray, freq: np.ndarray | None) -> np.ndarray:
         """Sum (n × q) values over each independent unit, so that their squares give a variance."""
@@ -62,6 +65,13 @@ class Dependence(NamedTuple):
         self, added: np.ndarray, resid: np.ndarray, freq: np.ndarray | None
     ) -> DesignEffect:
         """Measure it for the (n × q) columns `added`, which are net of the rest of the model."""
+        if self.clusters is not None and self.crossed is not None:
+            signed = signed_clusters(self.clusters, self.crossed)
+            first, second, both = (
+                Dependence(g).design_effect(added, resid, freq) for _, g in signed
+            )
+            ratio = max(first.ratio + second.ratio - both.ratio, first.ratio, second.ratio)
+            return DesignEffect(ratio, min(first.df, second.df))
         basis = added @ arrays.split_spectrum(arrays.gram(added, freq))[0]
         rank = basis.shape[1]
         resid = resid - basis @ (arrays.counted(resid, freq) @ basis)
@@ -77,6 +87,21 @@ class Dependence(NamedTuple):
         observed = np.sum(self.sums(basis * resid[:, None], freq) ** 2) / rank
         ratio = observed / (visible * variance)
         return DesignEffect(max(float(ratio), 1e-8), float(rank * visible / hidden))
+
+
+def renumbered(labels: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarray | None:
+    """Number from 0 the clusters of some rows."""
+    if labels is None or isinstance(rows, slice):
+        return labels
+    return np.unique(labels[rows], return_inverse=True)[1]
+
+
+def signed_clusters(first: np.ndarray, second: np.ndarray | None) -> list[tuple[float, np.ndarray]]:
+    """Return one set of clusters; or two and, with a minus sign, their intersections."""
+    if second is None:
+        return [(1.0, first)]
+    pairs = np.unique(first.astype(np.int64) * (second.max() + 1) + second, return_inverse=True)[1]
+    return [(1.0, first), (1.0, second), (-1.0, pairs)]
 
 
 def window_sums(values: np.ndarray, maxlags: int) -> np.ndarray:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from berhureg.imputation.filling import Incomplete
 from berhureg.matrices import ALL, Matrix
+from berhureg.matrices.absorbed import Absorbed
 from berhureg.matrices.arrays import counted, take
 from berhureg.objective.losses import Loss
 from berhureg.objective.penalties import FAMILIES, Family
@@ -30,6 +32,27 @@ class Sample:
     freq: np.ndarray | None
     rounding: np.ndarray
     incomplete: Incomplete | None = None
+    factors: Absorbed | None = None
+
+    @cached_property
+    def absorbed(self) -> Absorbed | None:
+        """The absorbed `factors`, under this sample's weights."""
+        if self.factors is None:
+            return None
+        roots = None if self.weights is None else np.sqrt(self.weights)
+        is_same = self.factors.freq is self.freq and np.array_equal(self.factors.roots, roots)  # type: ignore[arg-type]
+        return self.factors if is_same else replace(self.factors, roots=roots, freq=self.freq)
+
+    def effects(self, params: np.ndarray) -> np.ndarray:
+        """Return the levels' (L × m) least-squares effects beside (m × p) coefficients."""
+        assert self.absorbed is not None
+        used = np.flatnonzero(params.any(axis=0))
+        if len(params) <= len(used):
+            values = self.response - (self.exog @ params.T).T
+            return self.absorbed.effects(counted(values, self.absorbed.roots).T)
+        values = np.vstack([self.response, self.exog.block(ALL, used).T])
+        effects = self.absorbed.effects(counted(values, self.absorbed.roots).T)
+        return effects[:, :1] - effects[:, 1:] @ params[:, used].T
 
     @property
     def nobs(self) -> float:
@@ -65,7 +88,13 @@ class Sample:
 
     def deviations(self, columns: np.ndarray) -> np.ndarray:
         """Return the weighted standard deviations of some design columns."""
-        return np.sqrt(self.shares @ self.centred(self.exog.block(ALL, columns)) ** 2)
+        if not self.exog.is_sparse:
+            return np.sqrt(self.shares @ self.centred(self.exog.block(ALL, columns)) ** 2)
+        part = self.exog.take(ALL, columns)
+        variances = part.column_squares(self.shares) - (self.shares @ part) ** 2
+        for place in np.flatnonzero(variances < 1e-4 * part.column_squares(self.shares)).tolist():
+            variances[place] = self.shares @ self.centred(part.column(place)) ** 2
+        return np.sqrt(variances)
 
     def rows(self, rows: np.ndarray | slice) -> Sample:
         """Return the sample of some rows, which may repeat; a slice stands for all."""
@@ -78,6 +107,7 @@ class Sample:
             weights=take(self.weights, rows),
             freq=take(self.freq, rows),
             incomplete=None if self.incomplete is None else self.incomplete.rows(rows),
+            factors=None if self.factors is None else self.factors.rows(rows),
         )
 
     def filled_from(self, training: np.ndarray) -> Sample:

@@ -7,13 +7,14 @@ and the moments are weighted, with divisor ``n``. Without one it is not centred.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from berhureg.errors import InputError
-from berhureg.matrices import ALL, DenseMatrix, MappedMatrix, Matrix, arrays
+from berhureg.matrices import ALL, DenseMatrix, MappedMatrix, Matrix, SparseMatrix, arrays
 from berhureg.preprocessing.inputs import Sample
 
 ROUNDING = 1e-14
@@ -44,16 +45,34 @@ def scale_columns(sample: Sample, columns: np.ndarray, divided: np.ndarray, exac
     An array is copied if it is small, or if the caller needs the `exact` columns. Any other kind of
     matrix is always mapped.
     """
+    if isinstance(sample.exog, SparseMatrix):
+        return _sparse(sample, sample.exog, columns, divided)
     if not isinstance(sample.exog, DenseMatrix):
         return _mapped(sample, columns, divided)[0]
     n_rows = len(sample.response)
     is_large = n_rows * len(columns) >= _CELLS_NOT_COPIED
     is_tall = n_rows >= _ROWS_PER_COLUMN_NOT_COPIED * len(columns)
-    if is_large and is_tall and not exact:
+    if is_large and is_tall and not exact and sample.absorbed is None:
         scaled, is_accurate = _mapped(sample, columns, divided)
         if is_accurate:
             return scaled
     return _copied(sample, columns, divided)
+
+
+def _sparse(sample: Sample, exog: SparseMatrix, columns: np.ndarray, divided: np.ndarray) -> Scaled:
+    """Map the columns, after centring the full ones in a copy if their means are too large."""
+    scaled, is_accurate = _mapped(sample, columns, divided)
+    if is_accurate:
+        return scaled
+    shifts = np.zeros(exog.shape[1])
+    if sample.intercept is not None:
+        shifts[exog.full] = np.median(exog.values[:: exog.shape[0] // 1000 + 1], axis=0)
+        shifts[sample.intercept] = 0.0
+    shifted = exog.less(shifts[exog.full])
+    lows, highs = (part[columns] for part in shifted.extremes())
+    _check_magnitudes(np.array([lows, highs]), np.maximum(highs, -lows), columns)
+    scaled, _ = _mapped(replace(sample, exog=shifted), columns, divided)
+    return scaled._replace(shifts=scaled.shifts + shifts[columns])
 
 
 def _mapped(sample: Sample, columns: np.ndarray, divided: np.ndarray) -> tuple[Scaled, bool]:

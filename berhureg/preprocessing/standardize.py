@@ -28,6 +28,8 @@ _COLLINEAR = 1e-9
 """A column is dropped if less than this share of it is new. R's lm has 1e-7."""
 _COLLINEAR_IF_MAPPED = 1e-5
 """The same for a matrix that is only mapped, whose lengths come from squares."""
+_ABSORBED = 1e-8
+"""The same after absorbed factors are taken out, which is done by iteration."""
 _LARGEST_CANCELLATION = 30.0
 """A map that magnifies columns by more than this loses too many digits, so an array is copied."""
 _ROUNDING_MARGIN = 3.0
@@ -98,6 +100,7 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     errors = _ROUNDING_MARGIN * sample.rounding[columns] * np.hypot(lengths, level_lengths)
     precision = Precision(tolerances, errors, lengths)
     mix = None
+    absorbed = sample.absorbed
     entangled = np.zeros(len(columns), dtype=bool)
     if terms is not None and terms.composite:
         mix = orthonormalize_terms(matrix, sample, terms, columns, n_free, precision)
@@ -105,7 +108,16 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
         rules = rules @ mix.weights
         entangled = mix.needs.sum(axis=1) > 1
         precision = precision._replace(lengths=np.sqrt(matrix.column_squares(freq)))
-    kept = (precision.lengths > 0) | rules.any(axis=0)
+    kept = precision.lengths > 0
+    if absorbed is not None:
+        net = np.asfortranarray(absorbed.net(matrix.block()))
+        left = np.sqrt(arrays.column_squares(net, freq))
+        kept = left > _ABSORBED * precision.lengths + errors
+        net[:, ~kept] = 0.0
+        matrix = DenseMatrix(net)
+        precision = precision._replace(tolerances=np.maximum(tolerances, _ABSORBED))
+        kept |= entangled
+    kept |= rules.any(axis=0)
     if n_free <= has_intercept:
         matrix, free_map = _with_unit_intercept(matrix, sample, n_free)
     else:
@@ -121,7 +133,8 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     matrix = matrix if kept.all() else matrix.take(ALL, kept)
     free_map = free_map[:, kept]
 
-    level = arrays.median(sample.response, freq) if has_intercept else 0.0
+    has_constant = has_intercept or absorbed is not None
+    level = arrays.median(sample.response, freq) if has_constant else 0.0
     response = sample.response - level
     peak = np.abs(response).max()
     if peak > LARGEST or 0 < peak < 1 / LARGEST:
@@ -130,6 +143,8 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
         response[:] = 0.0
     if sample.weights is not None:
         response *= np.sqrt(sample.weights)
+    if absorbed is not None:
+        response = absorbed.net(response)
 
     mix = None if mix is None else mix.on(np.flatnonzero(kept), np.flatnonzero(kept))
     coordinates = Coordinates(
@@ -137,6 +152,7 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     )
     groups = None if terms is None else np.where(ranks == 2, order, -1 - order)[columns[kept]]
     problem = Problem(response, matrix, len(free_map), estimator.loss, freq, groups=groups)
+    problem = replace(problem, absorbed=absorbed)
     if errors.any():
         errors[:n_free] = 0.0  # those are now orthonormal
         problem = replace(problem, rounding=errors[kept] / np.sqrt(problem.column_squares))

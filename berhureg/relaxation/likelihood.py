@@ -39,7 +39,7 @@ class Likelihood:
         self.empty_cost = _EMPTY_COSTS[first_is_empty]
         self.catalogue = catalogue
         self.problem = problem = catalogue.problem
-        self.nobs = problem.nobs - problem.n_free
+        self.nobs = problem.nobs - problem.n_given
         self.top_level = float(np.mean(problem.column_squares[problem.n_free :]))
         """At this ``α`` an effect is expected to be one standard error. None is taken for less."""
         self.most_coefs = math.inf if problem.width <= problem.nobs else 0.75 * self.nobs
@@ -56,6 +56,7 @@ class Likelihood:
         free = problem.matrix.take(ALL, slice(problem.n_free))
         root = problem.free_root
         self.baseline = free @ (root @ (arrays.counted(response, problem.freq) @ free @ root))
+        self.baseline += response - problem.net(response)
         self.response = response - self.baseline
         weighted = arrays.counted(self.response, problem.freq)
         self.scores = weighted @ problem.matrix

@@ -76,7 +76,8 @@ def relax(
     if catalogue.margins and 2 * problem.width < problem.nobs:
         # The first fit depends on the origins of variables with powers or interactions.
         units = set()
-        fitted = problem.matrix @ fit_unpenalized(problem, "newton").coefs
+        full = fit_unpenalized(problem, "newton")
+        fitted = problem.fitted(full.coefs, full.effects)
     forced = blocks(chosen & settled[columns])
     banned = blocks(penalized & settled[columns]) - catalogue.with_margins(forced)
     descent = Descent(Likelihood(catalogue, not chosen.any()), forced, banned)
@@ -107,7 +108,7 @@ def shortlist(sample: Sample, estimator: Estimator, first: np.ndarray, most: int
     units = _blocks(catalogue, whole, first, chosen, _most_to_start(problem, most))
     forced = _blocks(catalogue, whole, first, chosen & settled[columns])
     likelihood = Likelihood(catalogue, first_is_empty=False)
-    df = problem.n_free + chosen.sum()
+    df = problem.n_given + chosen.sum()
     likelihood.explain(problem.loss.working(problem, _fitted(sample, whole, first), df)[0])
     kept = estimator.weights == 0
     for unit in best_subset(likelihood, units, forced, most):
@@ -136,7 +137,7 @@ def _most_to_start(problem: Problem, least: int = 0) -> int | None:
 def _fitted(sample: Sample, whole: Standardized, params: np.ndarray) -> np.ndarray:
     """Return the fitted values of the user's coefficients, on the problem's scale."""
     roots = 1.0 if sample.weights is None else np.sqrt(sample.weights)
-    return (sample.exog @ params - whole.coordinates.level) * roots
+    return whole.problem.net((sample.exog @ params - whole.coordinates.level) * roots)
 
 
 def _roles(estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:
@@ -210,7 +211,7 @@ class _Search:
         if best is not None:
             self._follow(best)
         for _ in range(_ROUNDS):
-            df = problem.n_free + sum(unit.width for unit in units)
+            df = problem.n_given + sum(unit.width for unit in units)
             response, spread, self.curvature = problem.loss.working(problem, self.fitted, df)
             self.likelihood.explain(response)
             if self.dependence:
@@ -263,7 +264,9 @@ def _fit(
     full = whole.problem
     used = np.unique(basis.nonzero()[0])
     matrix = combined(full.matrix.take(ALL, used), basis[used])
-    problem = Problem(full.response, matrix, full.n_free, full.loss, full.freq)
+    problem = Problem(
+        full.response, matrix, full.n_free, full.loss, full.freq, absorbed=full.absorbed
+    )
     part = replace(whole, problem=problem, coordinates=whole.coordinates.combined(basis))
     part = constrained(part, estimator.constraints)
     norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))

@@ -32,6 +32,8 @@ def rows_that_hold(sample: Sample, params: np.ndarray) -> np.ndarray:
     """Return the extreme rows that the other rows contradict, and that the fit follows instead."""
     n_rows, width = sample.exog.shape
     model = np.flatnonzero(params)
+    if sample.absorbed is not None or (sample.exog.is_sparse and len(model) > _MOST_COLUMNS):
+        return np.zeros(0, dtype=int)
     columns = np.arange(width) if width <= _MOST_COLUMNS else model
     exog = sample.exog if width <= _MOST_COLUMNS else sample.exog.take(ALL, columns)
     some = exog.block(_distinct(sample, evenly_spaced(n_rows, _ROWS_READ)))

@@ -9,6 +9,7 @@ import numpy as np
 from berhureg.matrices import arrays
 from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem, Solution
+from berhureg.solvers.joint import joint_problem, needs_joint
 from berhureg.solvers.plan import start_state
 from berhureg.solvers.smoothing import first_floor, solve_point
 from berhureg.solvers.step_rules import RELATIVE_TOLERANCE
@@ -28,6 +29,13 @@ class NullFit(NamedTuple):
 
 def fit_null(problem: Problem) -> NullFit:
     """Fit the free columns with every penalized coefficient at 0."""
+    if needs_joint(problem):
+        joint = joint_problem(problem)
+        count = joint.width - problem.width
+        found = fit_null(joint)
+        effects, coefs = np.split(found.solution.coefs, [count])
+        solution = found.solution._replace(coefs=coefs, effects=effects)
+        return NullFit(solution, found.score[count:], found.spread)
     free = problem.on_columns(slice(problem.n_free))
     start = start_state(free, np.zeros(free.width), free.unit, first_floor(free, free.unit))
     solution, _ = solve_point(start, Penalty.nothing(free.width))

@@ -18,6 +18,7 @@ from berhureg.objective.problem import Problem, Solution
 from berhureg.solvers import plan
 from berhureg.solvers.constrained import refine
 from berhureg.solvers.duplicates import Duplicates
+from berhureg.solvers.joint import joint_norm, joint_problem, needs_joint
 from berhureg.solvers.null_fit import NullFit, fit_null
 from berhureg.solvers.warm_starts import NewtonPath, solve_from
 
@@ -35,6 +36,7 @@ class Point(NamedTuple):
     objective: float
     gap: float
     solver: str
+    effects: np.ndarray | None = None
 
 
 class PathSolver:
@@ -47,13 +49,15 @@ class PathSolver:
         self.norm = norm
         self.solver = solver
         self.null = null or fit_null(problem)
-        self.duplicates = Duplicates(problem, norm.weights)
         self._repairs = self._failures = 0
         self._last_constrained: Solution | None = None
 
     def solve(self, penalties: Sequence[Penalty]) -> Iterator[Point]:
         """Yield a point for each penalty. Work is done lazily, so a caller may stop early."""
         problem = self.problem
+        if needs_joint(problem):
+            yield from self._solve_jointly(penalties)
+            return
         if plan.uses_row_space(problem, penalties):
             yield from self._solve_in_row_space(penalties)
             return
@@ -67,6 +71,31 @@ class PathSolver:
             for point, solution in zip(points, solutions, strict=True):
                 yield point if point.gap <= TARGET_GAP else self._repair(point, solution)
             penalties = penalties[len(solutions) :]
+
+    @cached_property
+    def duplicates(self) -> Duplicates:
+        """The columns that share a coefficient equally."""
+        return Duplicates(self.problem, self.norm.weights)
+
+    @cached_property
+    def _joint(self) -> PathSolver:
+        problem = joint_problem(self.problem)
+        solution = self.null.solution
+        assert solution.effects is not None
+        count = len(solution.effects)
+        null = self.null._replace(
+            solution=solution._replace(coefs=np.append(solution.effects, solution.coefs)),
+            score=np.append(np.zeros(count), self.null.score),
+        )
+        return PathSolver(problem, joint_norm(self.norm, count), "newton", null)
+
+    def _solve_jointly(self, penalties: Sequence[Penalty]) -> Iterator[Point]:
+        """Solve for the absorbed effects too, and take them out of the coefficients."""
+        joint = self._joint
+        points = joint.solve([penalty._replace(norm=joint.norm) for penalty in penalties])
+        for penalty, point in zip(penalties, points, strict=True):
+            effects, coefs = np.split(point.coefs, [joint.problem.width - self.problem.width])
+            yield point._replace(penalty=penalty, coefs=coefs, effects=effects)
 
     @cached_property
     def _newton(self) -> NewtonPath:

@@ -13,12 +13,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from berhureg.errors import InputError
+from berhureg.matrices.grams import BlockGram
+from berhureg.matrices.protocol import DENSE_CELLS
 from berhureg.objective.losses import Huber, LeastSquares
 from berhureg.objective.penalties import Grouped, Penalty, WeightedL1
 from berhureg.objective.problem import Problem, Solution
 from berhureg.solvers.batched_losses import BatchedLoss, BatchedSquares
 from berhureg.solvers.huber.batched import BatchedHuber
 from berhureg.solvers.huber.screening import screened_state
+from berhureg.solvers.huber.sparse import SparseHuberState
 from berhureg.solvers.huber.state import HuberState
 from berhureg.solvers.states import RowwiseState, SquaresByRowState, SquaresState, State
 
@@ -60,8 +64,12 @@ def choose_solver(solver: str, problem: Problem, n_points: int) -> str:
     """Resolve ``"auto"``. Only cvxpy can start a path under constraints."""
     if problem.constraints is not None:
         return "cvxpy"
+    if solver == "cvxpy" and problem.n_rows * problem.width > DENSE_CELLS:
+        raise InputError("solver='cvxpy' needs the design as an array, and this one is too large.")
     if solver != "auto":
         return solver
+    if problem.absorbed is not None or problem.matrix.is_sparse:
+        return "newton"
     return "cvxpy" if _conic_seconds(problem, n_points) <= _SMALL_JOB_SECONDS else "newton"
 
 
@@ -88,6 +96,8 @@ def start_state(problem: Problem, coefs: np.ndarray, guess: float, floor: float)
     loss = problem.loss
     if isinstance(loss, LeastSquares):
         return SquaresState(problem, coefs)
+    if isinstance(loss, Huber) and problem.sparse_gram is not None:
+        return SparseHuberState(problem, loss, None, coefs, problem.residuals(coefs), guess, floor)
     is_tall = problem.n_rows >= _SCREENED_ROWS_PER_COLUMN * problem.width
     is_large = problem.matrix.n_stored >= _SCREENED_CELLS
     if isinstance(loss, Huber) and is_tall and is_large and guess > floor:
@@ -100,6 +110,9 @@ def state_by_row(problem: Problem, coefs: np.ndarray, guess: float, floor: float
     loss = problem.loss
     if isinstance(loss, LeastSquares):
         return SquaresByRowState(problem, coefs, problem.residuals(coefs))
+    if isinstance(loss, Huber) and problem.sparse_gram is not None:
+        resid = problem.residuals(coefs)
+        return SparseHuberState(problem, loss, None, coefs, resid, guess, floor, carries=False)
     if isinstance(loss, Huber):
         return HuberState.at(problem, loss, coefs, guess, floor)
     return RowwiseState(problem, coefs, problem.predictor(coefs))
@@ -108,11 +121,16 @@ def state_by_row(problem: Problem, coefs: np.ndarray, guess: float, floor: float
 def uses_row_space(problem: Problem, penalties: Sequence[Penalty]) -> bool:
     """Tell whether to solve ridge on a basis of the rows' span."""
     is_wide = problem.width - problem.n_free > _ROW_SPACE_COLUMNS_PER_ROW * problem.n_rows
+    is_wide &= not problem.matrix.is_sparse
     return is_wide and problem.constraints is None and not any(p.lam for p in penalties)
 
 
 def uses_working_set(problem: Problem) -> bool:
     """Tell whether to solve on the likeliest columns, and check the others afterwards."""
+    if problem.sparse_gram is not None:  # eliminating a factor costs little, however large
+        return (
+            not isinstance(problem.sparse_gram, BlockGram) and problem.n_free < _WORKING_SET_COLUMNS
+        )
     return problem.width > max(_WORKING_SET_COLUMNS, problem.n_rows / _WORKING_SET_ROWS_PER_COLUMN)
 
 
@@ -143,7 +161,7 @@ def batched_loss(problem: Problem) -> BatchedLoss:
 
 def uses_dual(problem: Problem, penalty: Penalty, last: Solution) -> bool:
     """Tell whether the level after the solution `last` is for the dual active-set method."""
-    if problem.width < problem.n_rows or not isinstance(problem.loss, Huber):
+    if problem.width < problem.n_rows or problem.is_huge or not isinstance(problem.loss, Huber):
         return False
     is_lasso = type(penalty.norm) is WeightedL1 and penalty.lam > 0
     return is_lasso and int(np.count_nonzero(last.coefs)) > _DUAL_SHARE * problem.n_rows
@@ -151,7 +169,7 @@ def uses_dual(problem: Problem, penalty: Penalty, last: Solution) -> bool:
 
 def levels_per_certificate(problem: Problem, in_dual: bool) -> int:
     """Certifying many levels at once is cheaper, but wastes those that a caller does not want."""
-    if needs_short_steps(problem):
+    if needs_short_steps(problem) or problem.is_huge:
         return 25 if in_dual else 5
     if uses_working_set(problem):
         return 10

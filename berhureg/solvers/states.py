@@ -13,7 +13,7 @@ import numpy as np
 
 from berhureg.matrices import ALL
 from berhureg.matrices.arrays import counted, submatrix
-from berhureg.objective.hessians import DenseHessian, Hessian, from_root
+from berhureg.objective.hessians import DenseHessian, Hessian, SparseHessian, from_root
 from berhureg.objective.problem import Problem
 
 
@@ -42,6 +42,10 @@ class State:
     def hessian(self, columns: np.ndarray, profiled: bool = True) -> Hessian:
         """Return the Hessian on `columns`; unless `profiled`, the one at a fixed scale."""
         raise NotImplementedError
+
+    def with_kinks(self, hessian: Hessian, columns: np.ndarray, descent: np.ndarray) -> Hessian:
+        """Allow for kinks that a step along `descent` would meet, where that needs any change."""
+        return hessian
 
     def slope_along(self, step: np.ndarray) -> Callable[[float], float]:
         """Return the derivative of the loss at ``coefs + t·step``, as a function of ``t``."""
@@ -83,6 +87,9 @@ class SquaresState(State):
     def hessian(self, columns: np.ndarray, profiled: bool = True) -> Hessian:
         """Return the Hessian on `columns`."""
         problem = self.problem
+        if problem.sparse_gram is not None:
+            squares = problem.column_squares[columns]
+            return SparseHessian.of(problem.sparse_gram.on(columns), 2.0, squares)
         units = 2 * problem.column_squares[columns]
         if not problem.is_wide:
             return DenseHessian(2 * submatrix(problem.gram, columns), units)
@@ -130,6 +137,8 @@ class RowwiseState(State):
         curvature = problem.loss.curvature(problem.response, self.predictor, self.scale)
         weights = counted(curvature, problem.freq)
         units = weights.sum() / problem.nobs * problem.column_squares[columns]
+        if problem.sparse_gram is not None:
+            return SparseHessian.of(problem.sparse_gram.reweighted(weights).on(columns), 1.0, units)
         if problem.is_wide:
             return from_root(np.sqrt(weights)[:, None] * problem.matrix.block(ALL, columns), units)
         return DenseHessian(problem.matrix.gram(weights, columns), units)

@@ -121,6 +121,8 @@ class ColumnRule(StepRule):
         signs[self.smooth] = 0.0
         self.linear = signs * self.thresholds
         descent = (now.score - self.linear)[columns]
+        if not reuse:
+            self.hessian = state.with_kinks(self.hessian, columns, descent)
         step = np.zeros(len(signs))
         step[columns] = _signed_step(
             self.hessian, descent, state.coefs[columns], signs[columns], cautious

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from berhureg.design.data.rows import InputRows
 from berhureg.design.encoding.contrasts import Coding
@@ -19,12 +20,14 @@ from berhureg.design.formula.scope import Meaning
 from berhureg.design.formula.tokens import split
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import InputError, StorageError
+from berhureg.matrices import DenseMatrix, Matrix, SparseMatrix
 from berhureg.storage.plain_data import from_plain, to_plain
 
 # Key: field.
-_ARRAYS = {key: key for key in ("endog", "exog", "weights", "freq_weights", "offset")}
+_ARRAYS = {key: key for key in ("endog", "weights", "freq_weights", "offset")}
 _SCALARS = {key: key for key in ("endog_name", "intercept", "n_missing", "formula")}
 _SOURCES = ("names", "origins", "stand_ins", "hole_names", "holes", "fills_new_rows", "indicators")
+_CELLS = ("data", "indices", "indptr")
 _INPUT_ROWS = ("total", "positions", "labelled")
 
 
@@ -47,6 +50,9 @@ def design_to_state(design: Design) -> dict[str, Any]:
 
     return {
         **{key: getattr(design, field) for key, field in (_ARRAYS | _SCALARS).items()},
+        "exog": _matrix_state(design.matrix),
+        "codes": design.codes,
+        "absorbed": [variables[variable] for variable in recipe.absorbed],
         "exog_names": list(design.exog_names),
         "terms": {name: list(columns) for name, columns in design.terms.items()},
         "row_labels": to_plain(design.row_labels, "the row labels"),
@@ -64,6 +70,22 @@ def design_to_state(design: Design) -> dict[str, Any]:
         "notes": list(design.notes),
         "sources": design.sources and _sources_state(design.sources),
     }
+
+
+def _matrix_state(matrix: Matrix) -> Any:
+    if not isinstance(matrix, SparseMatrix):
+        return matrix.block()
+    cells = {key: getattr(matrix.cells, key) for key in _CELLS}
+    return {**cells, "width": matrix.shape[1], "full": matrix.full, "values": matrix.values}
+
+
+def _matrix(state: Any) -> Matrix:
+    if not isinstance(state, Mapping):
+        return DenseMatrix(np.asfortranarray(state, dtype=float).view())
+    values = np.asfortranarray(state["values"], dtype=float)
+    cells = sparse.csr_array(tuple(state[key] for key in _CELLS), (len(values), state["width"]))
+    cells.check_format()  # SciPy's products trust the positions
+    return SparseMatrix(cells, state["full"], values)
 
 
 def _sources_state(sources: Sources) -> dict[str, Any]:
@@ -136,7 +158,8 @@ def _rebuild(state: Mapping[str, Any]) -> Design:
         for key, field in _ARRAYS.items()
     }
     labels: pd.Index = from_plain(state["row_labels"])
-    if arrays["exog"].shape != (len(labels), len(state["exog_names"])):
+    matrix = _matrix(state["exog"])
+    if matrix.shape != (len(labels), len(state["exog_names"])):
         raise ValueError("the matrix does not match its labels")
     recipe = Recipe(
         copied=dict(state["copied"]),
@@ -147,9 +170,12 @@ def _rebuild(state: Mapping[str, Any]) -> Design:
         array_named=state["array_named"],
         fingerprints=state["fingerprints"],
         attached=state["attached"],
+        absorbed=[variables[at] for at in state["absorbed"]],
     )
     return Design(
         **arrays,
+        matrix=matrix,
+        codes=state["codes"],
         **{field: state[key] for key, field in _SCALARS.items()},
         exog_names=tuple(state["exog_names"]),
         terms={name: tuple(columns) for name, columns in state["terms"].items()},

@@ -20,11 +20,12 @@ _ADDED_IN_2: dict[str, Any] = {
     "rejected": None,
 }
 """For each part of a state, the keys that format 1 lacks and the values that it implied."""
-_MODEL_ADDED_IN_3: dict[str, Any] = {"design": {"sources": None}, "options": {}}
+_MODEL_ADDED_IN_3: dict[str, Any] = {"design": {"sources": None, "codes": None, "absorbed": []}}
 _ADDED_IN_3 = {
     **_MODEL_ADDED_IN_3,
     "model": _MODEL_ADDED_IN_3,
-    "fit": {"tuning": {"max_selected": None}},
+    "fit": {"tuning": {"max_selected": None}, "covariance": {"crossed": None}},
+    "effects": None,
     "completion": None,
     "shortlist": None,
     "double_selection": None,
@@ -66,6 +67,7 @@ def _from_2_to_3(state: dict[str, Any]) -> dict[str, Any]:
     dependence = None
     if covariance["groups"] is not None or covariance["maxlags"]:
         dependence = {"clusters": covariance["groups"], "maxlags": covariance["maxlags"]}
+        dependence["crossed"] = None
     tuning = {**state["fit"]["tuning"], "dependence": dependence}
     notes = [*state["notes"], *[_BUNDLES_IN_2] * bool(state["bundles"])]
     return {**state, "fit": {**state["fit"], "tuning": tuning}, "notes": notes}

@@ -82,7 +82,7 @@ _FIT = _Record(
     Fit,
     """model fit:options params penalty_weights large lam lam2 tau objective duality_gap solver
     criterion pilot path chosen scale scale_se sigma df_used has_constant rsquared shrinkage bse
-    covariance notes bundles ridge rejected completion shortlist double_selection""",
+    covariance notes bundles ridge rejected completion shortlist double_selection effects""",
     model=_MODEL,
     fit=_Record(
         FitOptions,
@@ -91,9 +91,11 @@ _FIT = _Record(
             Tuning,
             """lams lam2s criterion effective_df folds rule solver seed relax dependence
             max_selected""",
-            dependence=_Record(Dependence, "clusters maxlags"),
+            dependence=_Record(Dependence, "clusters maxlags crossed"),
         ),
-        covariance=_Record(CovarianceOptions, "kind groups maxlags use_correction shrinkage use_t"),
+        covariance=_Record(
+            CovarianceOptions, "kind groups maxlags use_correction shrinkage use_t crossed"
+        ),
     ),
     completion=_Record(
         Completion,

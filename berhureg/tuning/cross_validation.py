@@ -18,6 +18,7 @@ from berhureg.execution import Progress, run_tasks
 from berhureg.matrices import arrays
 from berhureg.objective.losses import OUTLIER_SPREADS
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
+from berhureg.solvers.path import Point
 from berhureg.tuning.information import winsorized_response
 from berhureg.tuning.preparation import prepare
 
@@ -125,13 +126,21 @@ class CrossValidation:
             )
         ]
         params = prepared.standardized.coordinates.params(np.array([p.coefs for p in points]))
+        effects = (
+            np.zeros(0) if training.absorbed is None else all_effects(training, params, points)
+        )
 
         held_out = fold.tested
         sums = np.zeros(len(params))
         common = 0.0
         for part in arrays.row_chunks(len(held_out), len(params)):
             rows = held_out[part]
-            losses, shared = self._row_losses(rows, (sample.exog.take(rows) @ params.T).T)
+            fits = (sample.exog.take(rows) @ params.T).T
+            if training.absorbed is not None and sample.factors is not None:
+                fits += training.absorbed.total(effects, sample.factors.codes[rows])
+                # A level that the fold has not seen tells no candidate from another.
+                fits = np.where(np.isnan(fits), self.reference[rows], fits)
+            losses, shared = self._row_losses(rows, fits)
             freq = arrays.take(self.sample.freq, rows)
             sums += arrays.counted(losses, freq).sum(axis=1)
             common += arrays.total(shared, freq)
@@ -157,6 +166,14 @@ class CrossValidation:
             resid.clip(-far, far), 0.0, scale
         )
         return loss.row_values(response, fits, scale), own
+
+
+def all_effects(sample: Sample, params: np.ndarray, points: list[Point]) -> np.ndarray:
+    """Return the absorbed levels' (L × m) effects at some points, which have these `params`."""
+    effects = sample.effects(params)
+    for place, point in enumerate(points):
+        effects[:, place] += 0.0 if point.effects is None else point.effects
+    return effects
 
 
 def within_one_error(mean: np.ndarray, error: np.ndarray, best: int) -> int:

@@ -17,7 +17,7 @@ from scipy import special
 
 from berhureg.matrices import arrays
 from berhureg.objective.problem import Problem
-from berhureg.solvers.path import fit_unpenalized
+from berhureg.solvers.path import Point, fit_unpenalized
 
 WIDE_SHARE = 0.4
 """Beyond this many columns per row, a ridge pilot lets the noise columns swamp BerHu's group."""
@@ -49,17 +49,21 @@ class Evidence:
         self.problem = problem
         self.n_candidates = n_candidates
 
-    def against(self, coefs: np.ndarray) -> Verdict:
-        """Judge the fit with these coefficients."""
+    def against(self, point: Point) -> Verdict:
+        """Judge the fit at a point."""
         problem = self.problem
+        coefs = point.coefs
         kept = (coefs != 0) | (np.arange(problem.width) < problem.n_free)
         if problem.constraints is not None:
             kept |= problem.constraints.matrix.any(axis=0)
-        if np.count_nonzero(kept) + 1 > problem.nobs:
+        if np.count_nonzero(kept) + problem.n_absorbed + 1 > problem.nobs:
             return ACCEPTED
-        resid = problem.residuals(coefs)
-        for response in self._responses(resid, int(np.count_nonzero(coefs))):
-            verdict = self._test(response, kept)
+        resid = problem.response - problem.fitted(coefs, point.effects)
+        df = int(np.count_nonzero(coefs)) + problem.n_absorbed
+        if problem.is_huge:
+            return Verdict(clear_columns(problem, self._winsorized(resid, df), kept, _LEVEL))
+        for response in self._responses(resid, df):
+            verdict = self._test(problem.net(response), kept)
             if verdict.rejects:
                 return verdict
         return ACCEPTED
@@ -80,8 +84,9 @@ class Evidence:
     @cached_property
     def _outliers_of_full_fit(self) -> np.ndarray:
         problem = self.problem
-        resid = problem.residuals(fit_unpenalized(problem, "newton").coefs)
-        return resid - self._winsorized(resid, problem.width)
+        point = fit_unpenalized(problem, "newton")
+        resid = problem.response - problem.fitted(point.coefs, point.effects)
+        return resid - self._winsorized(resid, problem.width + problem.n_absorbed)
 
     def _test(self, resid: np.ndarray, kept: np.ndarray) -> Verdict:
         """Regress the residuals on the kept columns, then on the best of the others in turn."""
@@ -95,7 +100,7 @@ class Evidence:
         loadings = root.T @ products
         explained = scores[columns] @ root
         rss = misfit - explained @ explained
-        left = problem.nobs - len(explained)
+        left = problem.nobs - problem.n_absorbed - len(explained)
         if misfit <= problem.exact_squares:
             return ACCEPTED
         share = max(rss / misfit, 0.0)
@@ -141,6 +146,31 @@ class Evidence:
             added.append(best)
             gains.append(explained[best])
         return np.array(added, dtype=int), np.array(gains)
+
+
+def clear_columns(
+    problem: Problem, resid: np.ndarray, kept: np.ndarray, level: float
+) -> np.ndarray:
+    """Test each absent column of a huge problem alone, the clearest first, with no square array.
+
+    A column is credited with all of its squares, and not only those that the model leaves it. That
+    can only understate its t.
+    """
+    columns = np.flatnonzero(kept)
+    absent = np.flatnonzero(~kept)
+    if problem.sparse_gram is None or not len(absent):
+        return absent[:0]
+    squares = problem.column_squares
+    solve = problem.sparse_gram.on(columns).solver(0.0 * columns, 1e-10 * squares[columns], 1e-6)
+    coefs = np.zeros(problem.width)
+    coefs[columns] = solve((arrays.counted(resid, problem.freq) @ problem.matrix)[columns])
+    resid = resid - problem.matrix @ coefs
+    weighted = arrays.counted(resid, problem.freq)
+    df = problem.nobs - len(columns)
+    variance = max(weighted @ resid, problem.exact_squares) / df
+    statistics = ((weighted @ problem.matrix) ** 2 / squares)[absent] / variance
+    order = np.argsort(-statistics)
+    return absent[order[special.fdtrc(1, df, statistics[order]) * len(absent) < level]]
 
 
 def log_choose(total: float, chosen: np.ndarray | float) -> np.ndarray:

@@ -10,9 +10,10 @@ from berhureg.execution import Progress
 from berhureg.objective.penalties import Family
 from berhureg.preprocessing.inputs import Tuning
 from berhureg.solvers.path import PathSolver, Point
-from berhureg.tuning.information import DegreesOfFreedom
+from berhureg.tuning.information import DegreesOfFreedom, has_turned
+from berhureg.tuning.krylov import spectrum_of
 from berhureg.tuning.preparation import Prepared
-from berhureg.tuning.spectrum import GRID_SIZE, Spectrum
+from berhureg.tuning.spectrum import GRID_SIZE
 
 GRID_DEPTH = 1e-4
 """The grid ends at this share of ``λ_max``, as glmnet's does. It grows if that is too high."""
@@ -28,9 +29,9 @@ def first_grids(prepared: Prepared, tuning: Tuning) -> tuple[np.ndarray, np.ndar
     if problem.width == problem.n_free or prepared.top == 0:
         return np.zeros(1) if lams is None else lams, np.zeros(1) if lam2s is None else lam2s
     if lam2s is None or (lams is None and is_ridge):
-        spectrum = Spectrum(problem)
+        spectrum = spectrum_of(problem)
         # The spectrum's levels are for a sum of squares, which the loss is some multiple of.
-        predictor = problem.predictor(null.solution.coefs)
+        predictor = problem.fitted(null.solution.coefs, null.solution.effects)
         curvature = problem.loss.typical_curvature(problem, predictor, null.spread)
         lam2s = spectrum.lam2_grid() * curvature if lam2s is None else lam2s
         lams = spectrum.ridge_grid * curvature if lams is None and is_ridge else lams
@@ -54,8 +55,17 @@ class Path:
     points: list[Point] = field(default_factory=list)
     df: list[float] = field(default_factory=list)
 
-    def solve(self, lams: np.ndarray, df_limit: float, progress: Progress) -> None:
-        """Solve the rest of the grid, up to the first fit beyond `df_limit`."""
+    def has_turned(self, price: float) -> bool:
+        """Tell whether many columns have entered since the best fit, and paid far too little."""
+        return has_turned(self.solver.problem, self.points, self.df, price)
+
+    def solve(
+        self, lams: np.ndarray, df_limit: float, progress: Progress, price: float = 0.0
+    ) -> None:
+        """Solve the rest of the grid, up to the first fit beyond `df_limit`.
+
+        With a `price` per degree of freedom, stop too once that criterion has clearly turned.
+        """
         if self.df and self.df[-1] > df_limit:
             return
         unsolved = lams[len(self.points) :].tolist()
@@ -65,5 +75,5 @@ class Path:
             self.points.append(point)
             self.df.append(self.degrees(point))
             progress.advance()
-            if self.df[-1] > df_limit:
+            if self.df[-1] > df_limit or (price and self.has_turned(price)):
                 break

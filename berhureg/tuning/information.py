@@ -23,6 +23,11 @@ from berhureg.solvers.states import State
 CRITERIA = ("bic", "robust-bic", "aic", "ebic", "cv")
 _GROSS_SPREADS = 20.0
 """Nearer outliers change the criterion little, and taking them off would favour large models."""
+_TURN_COLUMNS = 100
+"""A criterion has turned once this many columns, and half as many as it chose, have entered
+since."""
+_TURN_SHARE = 0.2
+"""They must have left this share of their price unpaid. Real effects pay it many times over."""
 
 
 class DegreesOfFreedom:
@@ -46,7 +51,8 @@ class DegreesOfFreedom:
             return max(count - bound, 0.0)
         # A tiny floor turns the rows that are fitted exactly into the inliers.
         floor = 1e-8 * problem.unit
-        if self._state is None:
+        if self._state is None or point.effects is not None:
+            problem = problem.around(point.coefs, point.effects, point.scale)
             self._state = start_state(problem, point.coefs, point.scale, floor)
         self._state = self._state.moved(point.coefs - self._state.coefs)
         hessian = self._state.hessian(columns, profiled=False)
@@ -78,8 +84,8 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, point: Point, df: float) -> Reference:
         """Describe the fit at a point whose penalized columns use `df` degrees of freedom."""
-        fitted = problem.matrix @ point.coefs
-        return cls(fitted, problem.spread(problem.response - fitted, df + problem.n_free))
+        fitted = problem.fitted(point.coefs, point.effects)
+        return cls(fitted, problem.spread(problem.response - fitted, df + problem.n_given))
 
 
 def winsorized_response(
@@ -108,11 +114,39 @@ def _robust_losses(problem: Problem, points: Sequence[Point], reference: Referen
         return losses - whole
     response = problem.response.copy()
     gross = np.flatnonzero(np.abs(response - reference.fitted) > far)
-    fits = np.array([point.coefs for point in points]) @ problem.matrix.block(gross).T
+    fits = np.array([problem.fitted(point.coefs, point.effects)[gross] for point in points])
     margin = max(far, 2 * loss.linear_beyond(max(point.scale for point in points)))
     response[gross] = winsorized_response(response[gross], fits, reference.fitted[gross], margin)
-    values = [loss.value(response, problem.predictor(p.coefs), problem.freq) for p in points]
+    values = [
+        loss.value(response, problem.fitted(p.coefs, p.effects), problem.freq) for p in points
+    ]
     return np.array(values) - constant(response)
+
+
+def price_of(name: str, nobs: float, n_candidates: int) -> float:
+    """Return a criterion's price per degree of freedom. Cross-validation acts much as AIC does."""
+    prices = {"aic": 2.0, "cv": 2.0, "ebic": math.log(nobs * max(n_candidates, 1))}
+    return prices.get(name, math.log(nobs))
+
+
+def has_turned(
+    problem: Problem, points: Sequence[Point], df: Sequence[float], price: float
+) -> bool:
+    """Tell whether a criterion has risen so far above its least that it will not come back.
+
+    The last fit is credited with all that its columns would gain unshrunk, as the loss falls with
+    ``λ²``. The rule is ours. It rests on columns' entering by their strength, so that later ones
+    pay less.
+    """
+    misfit = problem.loss.misfit(np.array([point.loss for point in points]), problem, problem.unit)
+    misfit = 2 * problem.nobs * misfit / problem.loss.degree
+    best = int(np.argmin(misfit + price * np.array(df)))
+    more = df[-1] - df[best]
+    if more < max(_TURN_COLUMNS, df[best] / 2) or not points[-1].penalty.lam:
+        return False
+    ratio = (points[-2].penalty.lam / points[-1].penalty.lam) ** 2
+    unshrunk = misfit[-1] - (misfit[-2] - misfit[-1]) / (ratio - 1)
+    return bool(misfit[best] - unshrunk <= (1 - _TURN_SHARE) * price * more)
 
 
 def information_criterion(
@@ -125,7 +159,7 @@ def information_criterion(
 ) -> np.ndarray:
     """Return the criterion at each point."""
     nobs = problem.nobs
-    price = {"aic": 2.0, "ebic": math.log(nobs * max(n_candidates, 1))}.get(name, math.log(nobs))
+    price = price_of(name, nobs, n_candidates)
     if problem.loss.resists_outliers and name != "bic":
         losses = _robust_losses(problem, points, reference)
     else:

@@ -39,12 +39,20 @@ class Limits:
         self.df_limit = nobs / 2 if prepared.n_candidates > nobs / 2 else np.inf
         self._evidence = Evidence(self.problem, prepared.n_candidates)
         self._decades = 0
-        self._identified = self.problem.n_free + prepared.n_candidates <= nobs
+        self._identified = self.problem.n_given + prepared.n_candidates <= nobs
+        self._has_turned = False
+
+    def end_at(self, count: int) -> None:
+        """Cut the grid short, as the criterion has clearly turned. Then no limit binds."""
+        self.lams = self.lams[:count]
+        self._has_turned = True
 
     def binding(self, path: Path, values: np.ndarray, best: int) -> Binding:
         """Find the limit that bears on choosing this point by these scores."""
-        chosen = path.points[best].coefs
-        last = path.points[-1].coefs
+        if self._has_turned:
+            return Binding()
+        chosen = path.points[best]
+        last = path.points[-1]
         by_cv = self.tuning.criterion == "cv"
         if not by_cv and max(path.df) > self.df_limit:
             verdict = self._evidence.against(chosen)
@@ -56,7 +64,7 @@ class Limits:
         if self.tuning.lams is None:
             if self._end_is_best(path, best):
                 return Binding("grid")
-            lacks_columns = not last[self.problem.n_free :].all()
+            lacks_columns = not last.coefs[self.problem.n_free :].all()
             if lacks_columns and (verdict := self._evidence.against(last)).missing.size:
                 return Binding("grid", verdict)
         if self.prepared.n_candidates > WIDE_SHARE * self.problem.nobs:
@@ -76,7 +84,7 @@ class Limits:
         if binding.limit == "size" and self._identified and binding.verdict.rejects:
             # The supported columns count as given, and the cap applies to the rows that they leave.
             supported = df + len(binding.verdict.missing)
-            raised = supported + (self.problem.nobs - self.problem.n_free - supported) / 2
+            raised = supported + (self.problem.nobs - self.problem.n_given - supported) / 2
             if raised >= self.df_limit + 0.5:
                 self.df_limit = raised
                 return True

@@ -17,6 +17,7 @@ from scipy import special
 from berhureg.matrices import ALL, arrays
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
+from berhureg.tuning.evidence import clear_columns
 
 _LEVELS = {4: 0.018, 12: 0.01}
 """The chance of naming anything when nothing is missing, by the number of tests. A small designed
@@ -27,6 +28,8 @@ _MOST_MEASURED = 20
 """Under a robust covariance only this many are tested, as each needs a pass over the rows."""
 _WIDEST_FULL_MODEL = 1000
 """Beyond this, its inverse would cost a good part of the fit."""
+_WIDEST_TERM = 300
+"""The rest of a larger factor is not tested as a whole, which would cost more than a sparse fit."""
 _MASKED = 2.0
 """A column is tested twice if the other absent columns raise its variance by this factor."""
 
@@ -56,7 +59,7 @@ class _Regression:
         self.scores = scores - self.explained @ self.loadings
         self.squares = problem.column_squares - arrays.column_squares(self.loadings, None)
         self.rss = total - float(self.explained @ self.explained)
-        self.df = problem.nobs - self.root.shape[1]
+        self.df = problem.nobs - problem.n_absorbed - self.root.shape[1]
 
 
 def omitted(
@@ -71,7 +74,11 @@ def omitted(
 
     All are given as problem columns. `inside` marks the model's.
     """
-    tester = _Tester(problem, response, inside, dependence)
+    if problem.is_huge:
+        clear = singles[:0] if dependence else clear_columns(problem, response, inside, _LEVELS[12])
+        return [np.array([column]) for column in clear if column in singles][:_MOST_NAMED]
+    terms = [term for term in terms if len(term) <= _WIDEST_TERM or not problem.matrix.is_sparse]
+    tester = _Tester(problem, problem.net(response), inside, dependence)
     found: list[np.ndarray] = []
     while len(found) < _MOST_NAMED and (clearest := tester.clearest(inside, singles, terms)):
         found.append(clearest.columns)
@@ -97,7 +104,7 @@ class _Tester:
         self.scores = weighted @ problem.matrix
         self.total = float(weighted @ response)
         self.full: _Regression | None = None
-        spare = problem.n_rows - problem.width
+        spare = problem.n_rows - problem.n_absorbed - problem.width
         if problem.width <= _WIDEST_FULL_MODEL and 2 * spare >= problem.n_rows - inside.sum():
             self.full = self._regression(np.ones(problem.width, dtype=bool))
 
@@ -108,7 +115,9 @@ class _Tester:
         self, inside: np.ndarray, singles: np.ndarray, terms: list[np.ndarray]
     ) -> _Test | None:
         """Return the test with the smallest p-value, if that is significant."""
-        if inside.sum() + 2 > self.problem.nobs or not (len(singles) or terms):
+        if inside.sum() + self.problem.n_absorbed + 2 > self.problem.nobs or not (
+            len(singles) or terms
+        ):
             return None
         model = self._regression(inside)
         if model.rss <= max(1e-12 * self.total, self.problem.exact_squares):
@@ -183,7 +192,7 @@ class _Tester:
         # The design effect is relative to this model's noise, and not to the full one's.
         basis = added @ arrays.split_spectrum(arrays.gram(added, problem.freq))[0]
         explained = float(np.sum((arrays.counted(resid, problem.freq) @ basis) ** 2))
-        df = problem.nobs - root.shape[1] - test.rank
+        df = problem.nobs - problem.n_absorbed - root.shape[1] - test.rank
         rss = max(arrays.total(resid**2, problem.freq) - explained, 1e-14 * self.total)
         statistic = explained / test.rank / (rss / df) / effect.ratio
         return test._replace(pvalue=float(special.fdtrc(test.rank, min(df, effect.df), statistic)))

@@ -21,13 +21,16 @@ from berhureg.tuning.information import (
     DegreesOfFreedom,
     Reference,
     first_minimum,
+    has_turned,
     information_criterion,
 )
-from berhureg.tuning.spectrum import Spectrum
+from berhureg.tuning.krylov import spectrum_of
 
 PILOTS = ("auto", "unpenalized", "ridge", "elastic-net")
 _RIDGE_ROUNDS = 30
 """It settles in about five. The weights need no more than a rough pilot."""
+_WIDE_SHARE_IF_HUGE = 0.05
+"""Among thousands of columns, a ridge pilot lets the noise swamp BerHu's group much sooner."""
 _DEEPER_GRIDS = 4
 """Each reaches four decades further, for a small effect beside a huge one."""
 
@@ -50,11 +53,13 @@ def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solv
     """Fit the pilot that `choice` names, or the one that suits the penalty and the data."""
     name = choice
     if choice == "auto":
-        wide = problem.width - problem.n_free > WIDE_SHARE * problem.nobs
+        share = _WIDE_SHARE_IF_HUGE if problem.is_huge else WIDE_SHARE
+        wide = problem.width - problem.n_free > share * problem.nobs
         name = (family.wide_pilot if wide else None) or family.pilot or "ridge"
     if name == "elastic-net":
         pilot = _elastic_net(problem, null, solver)
-        if pilot.missing and choice == "auto" and problem.width <= problem.nobs:
+        can_stand_in = choice == "auto" and problem.width <= problem.nobs and not problem.is_huge
+        if pilot.missing and can_stand_in:
             return Pilot("ridge", _ridge(problem, null)[problem.n_free :], stands_in=True)
         return pilot
     if name == "unpenalized":
@@ -62,6 +67,8 @@ def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solv
             point = fit_unpenalized(problem, solver)
             if point.scale > 0 or choice != "auto":
                 return Pilot(name, point.coefs[problem.n_free :], point.gap)
+        elif choice != "auto" and problem.is_huge:
+            raise InputError("pilot='unpenalized' is out of reach at this size. Use 'ridge'.")
         elif choice != "auto":
             raise InputError(
                 "pilot='unpenalized' needs more rows than columns and no collinear columns, in "
@@ -72,24 +79,26 @@ def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solv
 
 
 def _is_identified(problem: Problem) -> bool:
-    if problem.width > problem.n_rows or problem.width >= problem.nobs:
+    width = problem.width + problem.n_absorbed
+    if width > problem.n_rows or width >= problem.nobs or problem.is_huge:
         return False
     return not arrays.split_spectrum(problem.gram, problem.rounding)[1].size
 
 
 def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
     """Ridge tuned by generalized cross-validation, iterated on the loss's working response."""
-    spectrum = Spectrum(problem)
+    spectrum = spectrum_of(problem)
     if problem.loss.is_quadratic:
         return spectrum.best_ridge(problem.response)[0]
     coefs = null.solution.coefs
-    df = float(problem.n_free)
-    fitted = problem.matrix @ coefs
+    df = float(problem.n_given)
+    fitted = problem.fitted(coefs, null.solution.effects)
     for _ in range(_RIDGE_ROUNDS):
         working = problem.loss.working(problem, fitted, df)
-        coefs, df = spectrum.best_ridge(working.response)
+        net = problem.net(working.response)
+        coefs, df = spectrum.best_ridge(net)
         before = fitted
-        fitted = problem.matrix @ coefs
+        fitted = problem.matrix @ coefs + (working.response - net)
         # Done when the change is a small part of a coefficient's standard error.
         if arrays.total((fitted - before) ** 2, problem.freq) <= 1e-3 * df * working.spread**2:
             break
@@ -100,7 +109,7 @@ def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
     """The elastic net with equal parts on a standardized response, tuned by BIC."""
     norm = by_groups(WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free)), problem.groups)
     path = PathSolver(problem, norm, solver, null)
-    degrees = DegreesOfFreedom(problem, True)
+    degrees = DegreesOfFreedom(problem, effective=not problem.is_huge)
     evidence = Evidence(problem, problem.width - problem.n_free)
     points: list[Point] = []
     df: list[float] = []
@@ -113,10 +122,12 @@ def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
                 break
             points.append(point)
             df.append(used)
+            if problem.is_huge and has_turned(problem, points, df, np.log(problem.nobs)):
+                break
         reference = Reference.of(problem, points[-1], df[-1])
         values = information_criterion("robust-bic", problem, points, np.array(df), 0, reference)
         best = points[first_minimum(values, 1e-10)]
-        missing = tuple(evidence.against(best.coefs).missing.tolist())
+        missing = tuple(evidence.against(best).missing.tolist())
         if not missing or points[-1].penalty.lam > lams[-1]:
             break
     return Pilot("elastic-net", best.coefs[problem.n_free :], best.gap, missing)

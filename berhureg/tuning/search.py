@@ -12,13 +12,19 @@ from berhureg.matrices import arrays
 from berhureg.preprocessing.inputs import Sample, Tuning
 from berhureg.solvers.path import Point
 from berhureg.solvers.plan import choose_solver
-from berhureg.tuning.cross_validation import CrossValidation, assign_folds, within_one_error
+from berhureg.tuning.cross_validation import (
+    CrossValidation,
+    all_effects,
+    assign_folds,
+    within_one_error,
+)
 from berhureg.tuning.grids import Path, first_grids
 from berhureg.tuning.information import (
     DegreesOfFreedom,
     Reference,
     first_minimum,
     information_criterion,
+    price_of,
 )
 from berhureg.tuning.limits import Binding, Limits
 from berhureg.tuning.preparation import Prepared
@@ -108,11 +114,18 @@ class Search:
     def _solved(self, path: Path) -> Path:
         """Solve the rest of the grid; an automatic one only until the fits are inadmissible."""
         stops = self.tuning.lams is None and self.criterion != "cv"
-        path.solve(self.limits.lams, self.limits.df_limit if stops else np.inf, self.progress)
+        price = 0.0
+        if self.problem.is_huge and self.tuning.lams is None and path is self.paths[0]:
+            price = price_of(self.criterion or "bic", self.problem.nobs, self.prepared.n_candidates)
+        limit = self.limits.df_limit if stops else np.inf
+        path.solve(self.limits.lams, limit, self.progress, price)
+        if price and path.has_turned(price):
+            self.limits.end_at(len(path.points))
         return path
 
     def _best(self) -> tuple[int, int]:
         """Bring the scores up to date, and return the row and the column of the best."""
+        self._solved(self.paths[0])  # which may shorten the grid
         if self.criterion == "cv":
             self._cross_validate()
         else:
@@ -148,9 +161,14 @@ class Search:
         if problem.loss.resists_outliers:
             spread = Reference.of(problem, point, df).spread
         else:
-            resid = problem.residuals(point.coefs)
-            spread = arrays.median_spread(resid, problem.freq, skip=round(df) + problem.n_free)
-        fitted = self.sample.exog @ self.prepared.standardized.coordinates.params(point.coefs)
+            resid = problem.response - problem.fitted(point.coefs, point.effects)
+            spread = arrays.median_spread(resid, problem.freq, skip=round(df) + problem.n_given)
+        params = self.prepared.standardized.coordinates.params(point.coefs[None])
+        fitted = self.sample.exog @ params[0]
+        if (absorbed := self.sample.absorbed) is not None:
+            fitted += absorbed.total(
+                all_effects(self.sample, params, [point])[:, 0], absorbed.codes
+            )
         estimator = self.prepared.estimator
         return CrossValidation(self.sample, estimator, self.folds, self.solver, fitted, spread)
 

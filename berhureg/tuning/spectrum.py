@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted
+from berhureg.matrices.arrays import counted, gram, row_chunks
 from berhureg.objective.problem import Problem
 
 GRID_SIZE = 100
@@ -29,8 +29,7 @@ class Spectrum:
         self.wide = problem.is_wide
         if self.wide:
             self.roots = np.sqrt(counted(np.ones(problem.n_rows), problem.freq))
-            penalized = problem.matrix.block(ALL, slice(free, None))
-            products = (penalized @ penalized.T) * np.outer(self.roots, self.roots)
+            products = _row_products(problem) * np.outer(self.roots, self.roots)
         else:
             products = problem.gram[free:, free:]
         values, vectors = np.linalg.eigh(products)
@@ -52,10 +51,11 @@ class Spectrum:
 
     def _negligible_shrinkage(self) -> float:
         """Return a share of the fit that is small beside its standard error too."""
-        if self.problem.width >= self.problem.n_rows:
+        width = self.problem.width + self.problem.n_absorbed
+        if width >= self.problem.n_rows:
             return 1e-6
         _, parts, unexplained = self._decompose(self.problem.response)
-        noise = unexplained / (self.problem.nobs - self.problem.width)
+        noise = unexplained / (self.problem.nobs - width)
         return min(1e-6, math.sqrt(noise / (parts @ parts))) if noise > 0 and parts.any() else 1e-6
 
     def _decompose(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -78,7 +78,7 @@ class Spectrum:
     def _shrinkage(self) -> tuple[np.ndarray, np.ndarray]:
         """Along the grid: the squared share that each eigenvector loses, and the df left."""
         lost = self.ridge_grid[:, None] / (self.ridge_grid[:, None] + self.values)
-        return lost**2, self.problem.n_free + (1 - lost).sum(axis=1)
+        return lost**2, self.problem.n_given + (1 - lost).sum(axis=1)
 
     def best_ridge(self, response: np.ndarray) -> tuple[np.ndarray, float]:
         """Fit the ridge that generalized cross-validation prefers. Returns it and its df."""
@@ -91,9 +91,17 @@ class Spectrum:
         best = int(np.argmin(rss / np.maximum(problem.nobs - df, 1e-12) ** 2))
         shrunk = parts / (self.values + grid[best])
         if self.wide:
-            slopes = (self.roots * (self.vectors @ shrunk)) @ problem.matrix.block(
-                ALL, slice(free, None)
-            )
+            slopes = ((self.roots * (self.vectors @ shrunk)) @ problem.matrix)[free:]
         else:
             slopes = self.vectors @ (np.sqrt(self.values) * shrunk)
         return np.append(problem.free_root @ level, slopes), float(df[best])
+
+
+def _row_products(problem: Problem) -> np.ndarray:
+    """Return ``XX'`` for the penalized columns, of which a sparse matrix gives a few at a time."""
+    penalized = np.arange(problem.n_free, problem.width)
+    if not problem.matrix.is_sparse:
+        block = problem.matrix.block(ALL, slice(problem.n_free, None))
+        return block @ block.T
+    parts = row_chunks(len(penalized), problem.n_rows, 1 << 23)
+    return sum(gram(problem.matrix.block(ALL, penalized[part]).T) for part in parts)  # type: ignore[return-value]

@@ -3,27 +3,45 @@
 from __future__ import annotations
 
 from berhureg.errors import InputError
+from berhureg.matrices.protocol import DENSE_CELLS
 
 MAX_COLUMNS = 200_000
-MAX_CELLS = 1_000_000_000
+MAX_CELLS = DENSE_CELLS
 MAX_FORMULA_LENGTH = 1_000_000
 MAX_NESTING = 50
 MAX_EXPRESSION_TOKENS = 1_000
 MAX_VARIABLES_PER_TERM = 32
 MAX_FACTORS_PER_TERM = 8
 MAX_CONTRAST_LEVELS = 2_000
+_FEWEST_SPARSE_CELLS = 4_000_000
+"""A smaller design is held as an array, on which the solvers' steps have less overhead."""
+_FEWEST_SPARSE_CELLS_IF_WIDE = 100_000_000
+"""So is a wide one up to here, as the routes for more columns than rows read arrays."""
+_SPARSE_SHARE = 0.25
+"""Beyond this share of stored cells, BLAS on the array is quicker."""
 
 
-def check_size(n_rows: int, n_columns: int, culprit: str = "") -> None:
-    """Refuse a design with too many columns or cells; `culprit` is a sentence on the cause."""
+def is_better_sparse(n_rows: int, n_columns: int, stored: float) -> bool:
+    """Tell whether to hold only the cells that may not be 0, of which a row has `stored`."""
+    cells = n_rows * n_columns
+    fewest = _FEWEST_SPARSE_CELLS if n_rows >= 4 * n_columns else _FEWEST_SPARSE_CELLS_IF_WIDE
+    return cells > MAX_CELLS or (cells >= fewest and stored <= _SPARSE_SHARE * n_columns)
+
+
+def check_size(n_rows: int, n_columns: int, culprit: str = "", stored: float | None = None) -> None:
+    """Refuse a design with too many columns, or too many cells if a row has `stored` of them.
+
+    `culprit` is a sentence on the cause.
+    """
     if n_columns > MAX_COLUMNS:
         raise InputError(
             f"The design would have {n_columns:,} or more columns; the limit is {MAX_COLUMNS:,}."
             f"{culprit} Use fewer predictors, interactions or factor levels."
         )
-    if n_rows * n_columns > MAX_CELLS:
+    cells = n_rows * (n_columns if stored is None else stored)
+    if cells > MAX_CELLS:
         raise InputError(
             f"The design would have {n_rows:,} rows by {n_columns:,} columns, which takes "
-            f"{8e-9 * n_rows * n_columns:,.0f} GB, and the limit is {MAX_CELLS:,} cells."
+            f"{8e-9 * cells:,.0f} GB, and the limit is {MAX_CELLS:,} cells."
             f"{culprit} Use fewer rows, predictors, interactions or factor levels."
         )

@@ -11,24 +11,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from berhureg.design.data import limits
 from berhureg.design.data.columns import as_series, floats, kind_of
 from berhureg.design.data.precision import relative_rounding
 from berhureg.design.data.rows import InputRows, by_label, label_at
-from berhureg.design.data.table import Table
+from berhureg.design.data.table import Table, as_table
+from berhureg.design.encoding.from_sparse import new_sparse_rows, stays_sparse
 from berhureg.design.encoding.new_rows import Recipe
 from berhureg.design.encoding.sources import Sources
 from berhureg.errors import DataWarning, InputError, listing, suggest, warn
-from berhureg.matrices import DenseMatrix, Matrix
+from berhureg.matrices import ALL, DenseMatrix, Matrix, SparseMatrix
+from berhureg.matrices.absorbed import Absorbed
 
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
     """Design columns for new data, a row for each of its rows. NaN marks what is missing."""
 
-    exog: np.ndarray
+    matrix: Matrix
     offset: np.ndarray
     index: pd.Index
     table: Table | None = None
+    codes: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +41,8 @@ class Design:
 
     Attributes
     ----------
-    endog, exog
-        The response, with the offset still in it, and the matrix in Fortran order.
+    endog, matrix
+        The response, with the offset still in it, and the columns.
     intercept
         Position of the non-zero constant column that serves as the intercept.
     terms
@@ -55,10 +59,12 @@ class Design:
         The data's other columns, which may be named as labels. They are never saved.
     sources
         The variables behind the columns, with their holes, if cells are to be filled.
+    codes
+        The (n × f) levels of any absorbed factors.
     """
 
     endog: np.ndarray
-    exog: np.ndarray
+    matrix: Matrix
     endog_name: str
     exog_names: tuple[str, ...]
     intercept: int | None
@@ -74,20 +80,34 @@ class Design:
     notes: tuple[str, ...] = ()
     spare: Table | None = None
     sources: Sources | None = None
+    codes: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        for array in (self.endog, self.exog, self.weights, self.freq_weights, self.offset):
+        held = self.matrix.values if isinstance(self.matrix, DenseMatrix) else None
+        for array in (self.endog, held, self.weights, self.freq_weights, self.offset):
             if array is not None:
                 array.flags.writeable = False
 
     def __repr__(self) -> str:
-        n_rows, n_columns = self.exog.shape
+        n_rows, n_columns = self.matrix.shape
         return f"<Design of {self.endog_name!r}: {n_rows:,} rows, {n_columns:,} columns>"
 
+    @property
+    def exog(self) -> np.ndarray:
+        """The matrix as a read-only array, which a sparse one must first be made."""
+        limits.check_size(*self.matrix.shape, " It is sparse, and `exog` would be an array.")
+        values = self.matrix.block()
+        values.flags.writeable = False
+        return values
+
     @cached_property
-    def matrix(self) -> Matrix:
-        """The design matrix, as the layers above read it."""
-        return DenseMatrix(self.exog)
+    def absorbed(self) -> Absorbed | None:
+        """The factors after ``|``, if any, under the rows' weights."""
+        if self.codes is None:
+            return None
+        sizes = [len(variable.levels or ()) for variable in self.recipe.absorbed]
+        roots = None if self.weights is None else np.sqrt(self.weights)
+        return Absorbed(self.codes, sizes, roots, self.freq_weights)
 
     @cached_property
     def names(self) -> pd.Index:
@@ -102,7 +122,12 @@ class Design:
     @cached_property
     def rounding(self) -> np.ndarray:
         """Each column's relative rounding error, where its data came in reduced precision."""
-        rounding = relative_rounding(self.exog)
+        matrix = self.matrix
+        if isinstance(matrix, SparseMatrix):
+            rounding = np.zeros(matrix.shape[1])
+            rounding[matrix.full] = relative_rounding(matrix.values)
+        else:
+            rounding = relative_rounding(matrix.block())
         if self.intercept is not None:
             rounding[self.intercept] = 0.0
         return self.recipe.spread_rounding(rounding)
@@ -181,7 +206,7 @@ class Design:
         if self.sources is not None and name in self.recipe.copied:  # not its filled values
             return self.sources.cells.values[:, self.sources.names.index(name)]
         if name in self.recipe.copied:
-            return self.exog[:, self.recipe.copied[name]]
+            return self.matrix.column(self.recipe.copied[name])
         if name in self.row_labels.names and name not in (self.spare or ()):
             return self.row_labels.get_level_values(name).to_numpy()
         if self.spare is None:
@@ -198,15 +223,17 @@ class Design:
         Data that feed only the columns not marked `needed` may be absent. A Series or a dict of
         scalars is one row. `offset` is required if the model's was given as values.
         """
-        table = self.recipe.table(data)
         needed = np.asarray(needed, dtype=bool)
-        try:
-            exog = self.recipe.exog(table, needed)
-        except InputError:
-            if not self._was_fitted_on(table):
-                raise
-            exog = self._exog_of_fitted_table(table, needed)
-        self._warn_of_changed_intercept(exog, needed)
+        names = self.recipe.array_columns
+        matrix: Matrix
+        codes = None
+        if names is not None and self.sources is None and stays_sparse(data):
+            matrix = new_sparse_rows(data, names, needed)
+            table = as_table(pd.DataFrame(index=pd.RangeIndex(matrix.shape[0])))
+        else:
+            table = self.recipe.table(data)
+            matrix, codes = self._coded(table, needed)
+        self._warn_of_changed_intercept(matrix, needed)
         try:
             total = self.recipe.offset(table, offset)
         except InputError:
@@ -214,7 +241,18 @@ class Design:
                 raise
             total = np.full(len(table), np.nan)
             total[self.input_rows.used] = self.offset
-        return NewRows(exog, total, table.index, table)
+        return NewRows(matrix, total, table.index, table, codes)
+
+    def _coded(self, table: Table, needed: np.ndarray) -> tuple[Matrix, np.ndarray | None]:
+        """Return the `needed` columns of a table's rows, and their absorbed levels."""
+        recipe = self.recipe
+        try:
+            return recipe.matrix(table, needed), recipe.codes(table) if recipe.absorbed else None
+        except InputError:
+            if not self._was_fitted_on(table):
+                raise
+        codes = recipe.codes(table, strict=False) if recipe.absorbed else None
+        return self._matrix_of_fitted_table(table, needed), codes
 
     def _was_fitted_on(self, table: Table) -> bool:
         """Tell whether a table holds, in the same rows, the data that made this design."""
@@ -234,20 +272,23 @@ class Design:
             for name in copied
         )
 
-    def _exog_of_fitted_table(self, table: Table, needed: np.ndarray) -> np.ndarray:
+    def _matrix_of_fitted_table(self, table: Table, needed: np.ndarray) -> Matrix:
         """The rows that the fit left out may hold anything. What cannot be coded there is NaN."""
         try:
-            exog = self.recipe.exog(table, needed, strict=False)
+            matrix = self.recipe.matrix(table, needed, strict=False)
+            if matrix.is_sparse:
+                return matrix
+            values = np.array(matrix.block())
         except InputError:
-            exog = np.full((len(table), int(needed.sum())), np.nan)
-        exog[self.input_rows.used] = self.exog[:, needed]
-        return exog
+            values = np.full((len(table), int(needed.sum())), np.nan)
+        values[self.input_rows.used] = self.matrix.block(ALL, needed)
+        return DenseMatrix(values)
 
-    def _warn_of_changed_intercept(self, exog: np.ndarray, needed: np.ndarray) -> None:
+    def _warn_of_changed_intercept(self, matrix: Matrix, needed: np.ndarray) -> None:
         if self.intercept is None or not needed[self.intercept]:
             return
-        values = exog[:, needed[: self.intercept].sum()]
-        constant = self.exog[0, self.intercept]
+        values = matrix.column(int(needed[: self.intercept].sum()))
+        constant = self.matrix.block(slice(1))[0, self.intercept]
         if (changed := np.abs(values - constant) > 1e-6 * abs(constant)).any():
             warn(
                 f"{self.exog_names[self.intercept]!r} was {constant:g} in every row of the fit, so "

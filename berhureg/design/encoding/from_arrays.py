@@ -12,11 +12,13 @@ from berhureg.design.data.columns import as_series, clean, require_numbers
 from berhureg.design.data.rows import RowSelection
 from berhureg.design.data.table import Table, as_table, is_table
 from berhureg.design.encoding.design import Design
+from berhureg.design.encoding.from_sparse import checked_cells, screened, stays_sparse
 from berhureg.design.encoding.new_rows import Recipe, as_matrix, matrix_table
 from berhureg.design.encoding.sources import Sources
 from berhureg.design.encoding.term_columns import Block, find_constant
 from berhureg.design.formula.terms import INTERCEPT
 from berhureg.errors import InputError
+from berhureg.matrices import ALL, DenseMatrix, Matrix
 
 _RESPONSE = "\0response"
 _USE_A_FORMULA = "Use a formula, which codes factors, or pandas.get_dummies."
@@ -39,29 +41,27 @@ def design_from_arrays(
         )
     response = as_series(endog, "endog")
     endog_name = "y" if response.name in (None, "") else str(response.name)
-    table, named = _predictor_table(exog, response, isinstance(endog, pd.Series | pd.DataFrame))
+    fills_cells = by_cell or row_options.get("missing") == "impute"
+    cells = checked_cells(exog) if stays_sparse(exog) and not fills_cells else None
+    given = exog if cells is None else np.empty((cells.shape[0], 0))
+    table, named = _predictor_table(given, response, isinstance(endog, pd.Series | pd.DataFrame))
     rows = RowSelection(table, **{"missing": "raise", **row_options})
     names = [name for name in table.names if name not in rows.named]
     limits.check_size(len(rows.index), len(names))
     y = require_numbers(clean(response, endog_name), endog_name)
     rows.screen_numbers(endog_name, y[rows.candidates])
-    converted = {n: _numbers(table, n) for n in names if not table.is_plain(n, or_boolean=True)}
-    for name, values in converted.items():
-        rows.screen_numbers(name, values[rows.candidates], is_predictor=True)
-    rows.screen_plain([name for name in names if name not in converted])
-    rows.refuse_infinite()
     table.attach(_RESPONSE, y)
-    rows.check_for_totals([_RESPONSE, *names])
-
     # Column 0 is spare until it is known whether the user gave a constant.
+    matrix: Matrix
+    if cells is None:
+        given_names = [name for name in table.names if name != _RESPONSE]
+        matrix = _screened_columns(table, names, rows)
+    else:
+        given_names = names = [f"x{at + 1}" for at in range(cells.shape[1])]
+        matrix = screened(cells, names, rows)
     used = rows.used()
-    matrix = np.empty((int(rows.keep.sum()), len(names) + 1), order="F")
-    targets = {name: at for at, name in enumerate(names, 1)}
-    table.copy_plain({n: at for n, at in targets.items() if n not in converted}, used, matrix)
-    for name, values in converted.items():
-        matrix[:, targets[name]] = values[used]
-    constant = find_constant(matrix[:, 1:], names)
-    given_names = table.names
+    predictors = matrix.take(ALL, slice(1, None))
+    constant = find_constant(predictors, names)
     if constant is not None and not named and not rows.named:
         given_names = names = [*names[:constant], "const", *names[constant:-1]]
     added = bool(intercept) and constant is None
@@ -69,9 +69,8 @@ def design_from_arrays(
         raise InputError(f"Column {INTERCEPT!r} of exog is not a non-zero constant. Rename it.")
     if not added and not names:
         raise InputError("The model has no columns. Give exog, or leave intercept=True.")
-    matrix[:, 0] = 1
     exog_names = (INTERCEPT, *names) if added else tuple(names)
-    matrix = matrix if added else matrix[:, 1:]
+    matrix = matrix if added else predictors
     recipe = Recipe(
         copied={name: at for at, name in enumerate(names, added)},
         blocks=[Block(0, ())] if added else [],
@@ -80,11 +79,11 @@ def design_from_arrays(
         array_named=named,
     )
     sources = None
-    if by_cell or rows.imputes:
-        sources = Sources.of(recipe, matrix, {}, table, used, rows.imputes)
+    if fills_cells:
+        sources = Sources.of(recipe, matrix.block(), {}, table, used, rows.imputes)
     return Design(
         endog=np.array(y[used]),
-        exog=matrix,
+        matrix=matrix,
         endog_name=endog_name,
         exog_names=exog_names,
         intercept=0 if added else constant,
@@ -97,6 +96,24 @@ def design_from_arrays(
         spare=table.without(set(names)),
         **rows.description(),
     )
+
+
+def _screened_columns(table: Table, names: list[str], rows: RowSelection) -> DenseMatrix:
+    """Drop the rows with NaN, refuse infinity, and return those left after a column of ones."""
+    converted = {n: _numbers(table, n) for n in names if not table.is_plain(n, or_boolean=True)}
+    for name, values in converted.items():
+        rows.screen_numbers(name, values[rows.candidates], is_predictor=True)
+    rows.screen_plain([name for name in names if name not in converted])
+    rows.refuse_infinite()
+    rows.check_for_totals([_RESPONSE, *names])
+    used = rows.used()
+    matrix = np.empty((int(rows.keep.sum()), len(names) + 1), order="F")
+    matrix[:, 0] = 1
+    targets = {name: at for at, name in enumerate(names, 1)}
+    table.copy_plain({n: at for n, at in targets.items() if n not in converted}, used, matrix)
+    for name, values in converted.items():
+        matrix[:, targets[name]] = values[used]
+    return DenseMatrix(matrix)
 
 
 def _numbers(table: Table, name: str) -> np.ndarray:

@@ -21,6 +21,7 @@ from berhureg.design.data.columns import (
 from berhureg.design.data.rows import RowSelection, label_at, refuse_infinite
 from berhureg.design.data.table import as_table
 from berhureg.design.encoding.design import Design
+from berhureg.design.encoding.dummies import with_sparse_dummies
 from berhureg.design.encoding.new_rows import Recipe
 from berhureg.design.encoding.sources import MISSING_LEVEL, Sources
 from berhureg.design.encoding.term_columns import fill, find_constant, lay_out
@@ -31,6 +32,7 @@ from berhureg.design.formula.terms import ParsedFormula, columns_read
 from berhureg.design.formula.transforms import Memory
 from berhureg.design.formula.variables import Variable, compute
 from berhureg.errors import DataWarning, FormulaError, InputError, listing, warn
+from berhureg.matrices import DenseMatrix, Matrix
 
 _IDENTIFIER_SHARE = 0.9
 """Text with this many levels per row is an identifier. Lower would refuse fine factors."""
@@ -57,9 +59,15 @@ def design_from_formula(
     parsed = ParsedFormula(formula, Scope(table, namespace), rows.named)
     variables = parsed.variables
     limits.check_size(int(rows.keep.sum()), len(parsed.terms))
+    fills_cells = by_cell or rows.imputes
+    if parsed.absorbed and fills_cells:
+        raise InputError(
+            "Filling cells does not go with absorbed effects, which the model that fills them "
+            "cannot hold. Write C(g) in the formula, with unpenalized='C(g)'."
+        )
 
     # Plain numeric columns go straight from the table to the design, unless a product needs them.
-    plain = {n for n in parsed.used if not variables[n].expression}
+    plain = {n for n in parsed.used if not variables[n].expression} - set(parsed.absorbed)
     plain = {n for n in plain if table.is_plain(variables[n].name)}
     crossed = {number for term in parsed.terms if len(term) > 1 for number in term}
     rows.screen_plain([variables[number].name for number in sorted(plain - {parsed.response})])
@@ -75,6 +83,8 @@ def design_from_formula(
     encoded: dict[Variable, np.ndarray] = {}
     contrasts: dict[int, Any] = {}
     for number, reading in readings.items():
+        if number in parsed.absorbed:
+            continue
         if number in parsed.offsets:
             values = reading.numbers("An offset")
             total_offset = values if total_offset is None else total_offset + values
@@ -84,26 +94,43 @@ def design_from_formula(
                 contrasts[number] = factor.contrast
             encoded[reading.variable] = reading.encode()
 
+    absorbed = [readings[number].as_factor() for number in parsed.absorbed]
     read = [name for number in parsed.used for name in variables[number].columns]
     rows.check_for_totals(list(dict.fromkeys(read)))
     if parsed.empty:
         rows.notes.append(f"Empty in every row, so '.' left out: {listing(parsed.empty)}.")
 
     labels = rows.labels()
-    layout = lay_out(parsed.terms, variables, contrasts, plain, len(labels))
-    exog = np.empty((len(labels), len(layout.names)), order="F")
-    table.copy_plain(layout.copied, rows.used(), exog)
-    fill(layout.blocks, encoded, np.arange(len(layout.names)), exog, labels)
+    layout = lay_out(parsed.terms, variables, contrasts, plain, len(labels), bool(absorbed))
+    everything = np.ones(len(layout.names), dtype=bool)
+
+    def full_columns(marked: np.ndarray) -> np.ndarray:
+        targets = np.where(marked, np.cumsum(marked) - 1, -1)
+        out = np.empty((len(labels), int(marked.sum())), order="F")
+        copied = {name: int(targets[at]) for name, at in layout.copied.items()}
+        table.copy_plain(copied, rows.used(), out)
+        fill(layout.blocks, encoded, targets, out, labels)
+        return out
+
+    matrix: Matrix
+    shape = len(labels), len(everything)
+    if fills_cells or absorbed or not limits.is_better_sparse(*shape, layout.n_stored):
+        purpose = "Filling cells" if fills_cells else "Absorbing factors"
+        limits.check_size(*shape, f" {purpose} needs it as an array.")
+        matrix = DenseMatrix(full_columns(everything))
+    else:
+        matrix = with_sparse_dummies(layout.blocks, encoded, everything, full_columns, labels)
     if total_offset is not None:
         refuse_infinite(total_offset, ["offset"], labels)
     marked = {name for variable in encoded for name in variable.columns}
-    marked |= {name for number in parsed.offsets for name in variables[number].columns}
+    marked |= {name for n in (*parsed.offsets, *parsed.absorbed) for name in variables[n].columns}
     if not any(map(table.is_own, [*marked, *layout.copied])):
         marked |= set(variables[parsed.response].columns)
     recipe = Recipe(
         copied=layout.copied,
         blocks=layout.blocks,
         offset_terms=[variables[number] for number in parsed.offsets],
+        absorbed=[variables[number] for number in parsed.absorbed],
         offset_option=rows.offset_option,
         fingerprints={
             name: table.fingerprint(name) for name in sorted(marked) if table.is_own(name)
@@ -111,14 +138,16 @@ def design_from_formula(
         attached=[name for name in layout.copied if not table.is_own(name)],
     )
     sources = None
-    if by_cell or rows.imputes:
-        sources = Sources.of(recipe, exog, encoded, table, rows.used(), rows.imputes)
+    if fills_cells:
+        sources = Sources.of(recipe, matrix.block(), encoded, table, rows.used(), rows.imputes)
+    intercept = 0 if parsed.terms[0] == () else find_constant(matrix, layout.names)
     return Design(
         endog=endog,
-        exog=exog,
+        matrix=matrix,
+        codes=np.column_stack(absorbed) if absorbed else None,
         endog_name=variables[parsed.response].name,
         exog_names=tuple(layout.names),
-        intercept=0 if parsed.terms[0] == () else find_constant(exog, layout.names),
+        intercept=None if absorbed else intercept,
         terms=layout.terms,
         row_labels=labels,
         offset=total_offset,
@@ -234,7 +263,7 @@ class _Reading:
         if kind in ("text", "dates or durations") and not self._declared:
             self._refuse_as_given(lambda rows: refuse_disguised(rows, variable.name))
         factor = replace(self._declared or Factor(None), values=values)
-        if kind == "text" and from_dot and _is_identifier(values):
+        if kind == "text" and from_dot and _is_identifier(values, self.rows.keep.sum()):
             _refuse_identifier(self._values.dropna(), variable.name)
         variable.levels = learn_levels(factor, variable.name, bool(self._declared))
         from_integers = all(v.ndim == 1 and v.dtype.kind in "iu" for v in self._inputs.values())
@@ -243,6 +272,14 @@ class _Reading:
         if len(values) < self.rows.keep.sum():
             variable.levels = [*variable.levels, MISSING_LEVEL]
         return factor
+
+    def as_factor(self) -> np.ndarray:
+        """Return the codes of a variable whose values are levels, whatever their type."""
+        if self._used().ndim > 1:
+            raise FormulaError(f"{self.variable.name} has several columns, so cannot be absorbed.")
+        self._declared = self._declared or Factor(None)
+        self.learn_type(from_dot=False)
+        return self.encode()
 
     def encode(self) -> np.ndarray:
         """Return the codes or numbers of the rows used."""
@@ -276,13 +313,13 @@ def _settle_rows(readings: list[_Reading], rows: RowSelection) -> None:
         pending = [reading for reading in pending if reading.variable.learnt]
 
 
-def _is_identifier(values: pd.Series) -> bool:
+def _is_identifier(values: pd.Series, n_rows: int) -> bool:
     count = values.nunique()
-    return bool(count > 2 and count >= _IDENTIFIER_SHARE * len(values))
+    return bool(count > 2 and count >= _IDENTIFIER_SHARE * n_rows)
 
 
 def _refuse_identifier(values: pd.Series, name: str) -> None:
-    if _is_identifier(values):
+    if _is_identifier(values, len(values)):
         count = values.nunique()
         raise InputError(
             f"Column {name!r} has {count:,} different texts in {len(values):,} rows, so it looks "

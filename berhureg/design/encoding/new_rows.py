@@ -5,18 +5,22 @@ from __future__ import annotations
 import os
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from berhureg.design.data import limits
 from berhureg.design.data.columns import dense, unmask
 from berhureg.design.data.precision import relative_rounding
 from berhureg.design.data.rows import finite, offset_values, refuse_infinite
 from berhureg.design.data.table import Table, as_table, is_table, one_row
+from berhureg.design.encoding.dummies import with_sparse_dummies
 from berhureg.design.encoding.term_columns import Block, fill
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import InputError, listing
+from berhureg.matrices import DenseMatrix, Matrix
 
 _NEEDED = "the model needs"
 
@@ -43,6 +47,8 @@ class Recipe:
         A hash of each column of the data that is read but not copied, to know the fitted table.
     attached : list of str
         The columns that came from the caller's variables, not from the data.
+    absorbed : list of Variable
+        The factors after ``|``.
     """
 
     copied: dict[str, int]
@@ -53,11 +59,12 @@ class Recipe:
     array_named: bool = False
     fingerprints: dict[str, int] | None = field(default_factory=dict)
     attached: list[str] = field(default_factory=list)
+    absorbed: list[Variable] = field(default_factory=list)
 
     def variables(self) -> list[Variable]:
         """Return each variable once."""
         in_blocks = [part.variable for block in self.blocks for part in block.parts]
-        return list(dict.fromkeys(in_blocks + self.offset_terms))
+        return list(dict.fromkeys(in_blocks + self.offset_terms + self.absorbed))
 
     def spread_rounding(self, rounding: np.ndarray) -> np.ndarray:
         """Hand the data's rounding errors on to the columns that are computed from them.
@@ -120,11 +127,27 @@ class Recipe:
             matrix = matrix.reshape((-1, 1) if len(names) == 1 else (1, -1))
         return matrix_table(matrix, _check_width(matrix.shape[1], names), index)
 
-    def exog(self, table: Table, needed: np.ndarray, strict: bool = True) -> np.ndarray:
+    def matrix(self, table: Table, needed: np.ndarray, strict: bool = True) -> Matrix:
         """Return the `needed` design columns for the rows of a table.
 
         Unless `strict`, an unseen level or an infinite value gives NaN rather than an error.
         """
+        blocks = [block for block in self.blocks if needed[block.start : block.stop].any()]
+        wanted = dict.fromkeys(part.variable for block in blocks for part in block.parts)
+        encoded = {variable: _read(variable, table, strict) for variable in wanted}
+        full_columns = partial(self._full_columns, table, encoded, strict)
+        stored = needed[list(self.copied.values())].sum() + sum(b.n_stored for b in blocks)
+        if limits.is_better_sparse(len(table), int(needed.sum()), stored):
+            return with_sparse_dummies(blocks, encoded, needed, full_columns, table.index)
+        return DenseMatrix(full_columns(needed))
+
+    def codes(self, table: Table, strict: bool = True) -> np.ndarray:
+        """Return the (n × f) codes of the absorbed factors, with -1 where one is missing."""
+        return np.column_stack([_read(variable, table, strict) for variable in self.absorbed])
+
+    def _full_columns(
+        self, table: Table, encoded: dict[Variable, np.ndarray], strict: bool, needed: np.ndarray
+    ) -> np.ndarray:
         targets = np.where(needed, np.cumsum(needed) - 1, -1)
         out = np.zeros((len(table), int(needed.sum())), order="F")
         copied = {name: int(targets[at]) for name, at in self.copied.items() if needed[at]}
@@ -137,12 +160,12 @@ class Recipe:
             out[:, plain[name]] = finite(values, name, table.index, strict)
 
         blocks = [block for block in self.blocks if needed[block.start : block.stop].any()]
-        wanted = dict.fromkeys(part.variable for block in blocks for part in block.parts)
-        encoded = {variable: _read(variable, table, strict) for variable in wanted}
         unseen = np.zeros(len(table), dtype=bool)
         for variable in self.variables():
             # An unseen level has no coefficient, even where those of the seen levels are all 0.
-            unchecked = variable.levels is not None and variable not in wanted and variable.row_wise
+            unchecked = (
+                variable.levels is not None and variable not in encoded and variable.row_wise
+            )
             if unchecked and all(name in table for name in variable.columns):
                 codes = variable.for_new_rows(table, strict)
                 unseen |= (codes < 0) & (not strict)

@@ -21,6 +21,7 @@ from berhureg.design.formula.operators import Term
 from berhureg.design.formula.terms import INTERCEPT
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import FormulaError, InputError
+from berhureg.matrices import Matrix
 
 
 class Part(NamedTuple):
@@ -33,6 +34,11 @@ class Part(NamedTuple):
     def width(self) -> int:
         """The number of its columns."""
         return len(self.coding.suffixes) if self.coding else self.variable.width
+
+    @property
+    def is_dummies(self) -> bool:
+        """Whether each row has a 1 in at most one of its columns, and else 0."""
+        return self.coding is not None and self.coding.table.ndim == 1
 
     def label(self, position: int) -> str:
         """Name one of its columns."""
@@ -52,6 +58,16 @@ class Block(NamedTuple):
         """The position after its last column."""
         return self.start + math.prod(part.width for part in self.parts)
 
+    @property
+    def has_dummies(self) -> bool:
+        """Whether dummies make most of its cells 0."""
+        return any(part.is_dummies for part in self.parts)
+
+    @property
+    def n_stored(self) -> int:
+        """The most cells of a row that are not 0."""
+        return math.prod(part.width for part in self.parts if not part.is_dummies)
+
     def columns(self) -> Iterator[tuple[int, tuple[int, ...]]]:
         """Yield each column's position and its column of each part, the first varying fastest."""
         ranges = [range(part.width) for part in reversed(self.parts)]
@@ -68,6 +84,11 @@ class Layout:
     copied: dict[str, int] = field(default_factory=dict)
     blocks: list[Block] = field(default_factory=list)
 
+    @property
+    def n_stored(self) -> int:
+        """The most cells of a row that are not 0."""
+        return len(self.copied) + sum(block.n_stored for block in self.blocks)
+
 
 def lay_out(
     terms: Sequence[Term],
@@ -75,11 +96,13 @@ def lay_out(
     contrasts: Mapping[int, Any],
     copied: set[int],
     n_rows: int,
+    absorbs: bool = False,
 ) -> Layout:
     """Order the terms and code their factors without redundancy, by patsy's rules.
 
     Variables go by their position in `variables`. `contrasts` has an entry, perhaps None, for each
-    factor, and `copied` are the plain numeric columns. The empty term is the intercept.
+    factor, and `copied` are the plain numeric columns. The empty term is the intercept, which
+    gets no column if the formula `absorbs` factors.
     """
     _check_fewest_columns(terms, variables, contrasts, n_rows)
     # A plain column that no product uses needs no coding, and on wide data that is nearly all.
@@ -103,11 +126,12 @@ def lay_out(
 
     # Count first, as naming the columns of an oversized design could take for ever.
     planned: list[tuple[str, int, list[Block] | None]] = []
-    width = 0
+    width = stored = 0
     for numeric, group in groups.items():
         if isinstance(numeric, int):
             planned.append((variables[numeric].name, width, None))
             width += 1
+            stored += 1
             continue
         spanned: set[Any] = set()
         for term in sorted(group, key=len):
@@ -117,11 +141,16 @@ def lay_out(
             for full in _factor_codings(term, numeric, spanned, len(group) == 1, name):
                 parts = tuple(part(n, full.get(n)) for n in term if n in numeric or n in full)
                 blocks.append(Block(width, parts))
-                width = blocks[-1].stop
-            limits.check_size(n_rows, width)
+            if absorbs and not term:
+                continue
+            for at, block in enumerate(blocks):
+                blocks[at] = block._replace(start=width)
+                width = blocks[at].stop
+                stored += block.n_stored
+            limits.check_size(n_rows, width, stored=stored)
             is_copy = len(term) == 1 and term[0] in copied
             planned.append((name, start, None if is_copy else blocks))
-    limits.check_size(n_rows, width)
+    limits.check_size(n_rows, width, stored=stored)
     return _name_columns(planned)
 
 
@@ -139,7 +168,8 @@ def _check_fewest_columns(
             widths[number] = max(1, len(variables[number].levels or ()) - 1)
     sizes = [math.prod(map(widths.__getitem__, term)) for term in terms]
     widest = _term_name(terms[sizes.index(most := max(sizes))], variables)
-    limits.check_size(n_rows, sum(sizes), f" {widest} alone gives {most:,}." if most > 1 else "")
+    culprit = f" {widest} alone gives {most:,}." if most > 1 else ""
+    limits.check_size(n_rows, sum(sizes), culprit, stored=len(terms))
 
 
 def _factor_codings(
@@ -205,12 +235,14 @@ def fill(
                         refuse_infinite(column, [name], index)
 
 
-def find_constant(exog: np.ndarray, names: Sequence[str]) -> int | None:
+def find_constant(matrix: Matrix, names: Sequence[str]) -> int | None:
     """Return the position of the non-zero constant column best fit to be the intercept."""
-    likely = np.flatnonzero((exog[0] != 0) & (exog[:: max(1, len(exog) // 8)] == exog[0]).all(0))
-    constant = [int(at) for at in likely if (exog[:, at] == exog[0, at]).all()]
+    some = matrix.block(slice(None, None, max(1, matrix.shape[0] // 8)))
+    first = some[0]
+    likely = np.flatnonzero((first != 0) & (some == first).all(axis=0))
+    constant = [at for at in likely.tolist() if (matrix.column(at) == first[at]).all()]
     return min(
         constant,
-        key=lambda at: (names[at] not in (INTERCEPT, "const"), exog[0, at] != 1),
+        key=lambda at: (names[at] not in (INTERCEPT, "const"), first[at] != 1),
         default=None,
     )

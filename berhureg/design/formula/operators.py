@@ -69,6 +69,17 @@ def split_sides(formula: str) -> tuple[list[Token], list[Token]]:
     return left, right
 
 
+def split_absorbed(formula: str, right: list[Token]) -> tuple[list[Token], list[Token]]:
+    """Return the tokens of a right side before its ``|``, and those of the factors after it."""
+    bars = [at for at in _outermost(right) if right[at].symbol == "|"]
+    if not bars:
+        return right, []
+    if len(bars) > 1 or bars[0] == len(right) - 1:
+        problem = "A formula has one '|', before the factors to absorb: 'y ~ x | firm + year'."
+        raise syntax_error(formula, right[bars[-1]].start, problem)
+    return right[: bars[0]], right[bars[0] + 1 :]
+
+
 def _outermost(tokens: Sequence[Token]) -> list[int]:
     """Return the positions of the tokens that no bracket encloses, closing brackets aside."""
     positions = []
@@ -226,8 +237,8 @@ class Expander:
             token = self._next
             if depth == 0 and token.symbol in ("|", "||"):
                 raise self._error(
-                    "Random effects and conditioning with '|' are not supported. For a fixed "
-                    "effect per group write C(g); for a logical 'or' write I(a | b)."
+                    "Random effects are not supported. For a fixed effect per group write C(g), "
+                    "or absorb it with 'y ~ x | g'; for a logical 'or' write I(a | b)."
                 )
             is_word = token.kind == "name" and token.text in _LOGICAL_WORDS
             if depth == 0 and (is_word or (token.symbol and token.symbol not in OPENING)):

@@ -10,7 +10,7 @@ from berhureg.design.data.columns import quoted
 from berhureg.design.data.spelling import near_twins, twin_hint
 from berhureg.design.data.totals import row_counters
 from berhureg.design.formula.expressions import Expression
-from berhureg.design.formula.operators import Expander, RightSide, Term, split_sides
+from berhureg.design.formula.operators import Expander, RightSide, Term, split_absorbed, split_sides
 from berhureg.design.formula.scope import Scope
 from berhureg.design.formula.tokens import CLOSING, Token
 from berhureg.design.formula.variables import Variable
@@ -32,7 +32,7 @@ class ParsedFormula:
     response : int
     terms : list of tuple
         With the empty term first if there is an intercept.
-    offsets : list of int
+    offsets, absorbed : list of int
     from_dot : set of int
         The variables of the terms that only the dot brought in.
     empty : list of str
@@ -46,7 +46,10 @@ class ParsedFormula:
         self.variables: list[Variable] = []
         left, right = split_sides(formula)
         self.response = self._variable(left)
-        self._reserved = {*reserved, *self.variables[self.response].columns}
+        right, after_bar = split_absorbed(formula, right)
+        self.absorbed = self._take_absorbed(after_bar) if after_bar else []
+        read = (name for n in (self.response, *self.absorbed) for name in self.variables[n].columns)
+        self._reserved = {*reserved, *read}
         self._dot_variables: list[int] | None = None
         side = Expander(formula, right, self._variable, self._dot).expand()
 
@@ -57,14 +60,17 @@ class ParsedFormula:
         self._enter_factors_once(side)
         self.empty = self._drop_empty_columns(side)
         self.offsets = self._take_offsets(side)
-        self.terms: list[Term] = [*([()] if side.intercept else []), *side.terms.values()]
+        if self.absorbed and not side.terms:
+            raise FormulaError("The formula needs a term before '|', as in 'y ~ x | firm'.")
+        has_constant = side.intercept or bool(self.absorbed)
+        self.terms: list[Term] = [*([()] if has_constant else []), *side.terms.values()]
         if not self.terms:
             raise FormulaError(
                 "The formula leaves no terms and no intercept. Add a term, or remove '- 1' or '0'."
             )
         in_terms = set().union(*side.terms)
         self.from_dot = in_terms.intersection(self._dot_variables or ()) - side.written
-        self.used = sorted({self.response, *in_terms, *self.offsets})
+        self.used = sorted({self.response, *in_terms, *self.offsets, *self.absorbed})
         self._check_names(in_terms)
 
     def _number(self, key: Hashable, name: str, expression: Expression | None = None) -> int:
@@ -87,6 +93,22 @@ class ParsedFormula:
         text = self._formula[tokens[0].start : tokens[-1].end]
         expression = Expression(text, tokens, self._scope)
         return self._number(expression.key, expression.name, expression)
+
+    def _take_absorbed(self, tokens: Sequence[Token]) -> list[int]:
+        """Read the factors to absorb, as variables apart from any of the same name in the terms."""
+
+        def no_dot() -> list[int]:
+            raise FormulaError("After '|', name each factor to absorb: '.' does not go there.")
+
+        known, self._numbers = self._numbers, {}
+        terms = Expander(self._formula, tokens, self._variable, no_dot).expand().terms.values()
+        self._numbers = known
+        if not terms or any(len(term) > 1 for term in terms):
+            raise FormulaError(
+                "After '|' come single factors, joined by '+'. To absorb an interaction, make a "
+                "column that labels each pair of levels."
+            )
+        return [number for (number,) in terms]
 
     def _dot(self) -> list[int]:
         if self._dot_variables is None:

@@ -131,9 +131,7 @@ class SummedDuals(DualPoints):
         """Subtract from ``u`` its regression on the free columns, and update the sums."""
         problem = self.problem
         n_free = self.problem.n_free
-        root = problem.free_root
-        slopes = (self.score - forces)[:, :n_free] @ root @ root.T
-        removed = slopes @ problem.free_products
+        slopes, removed = problem.free_slopes((self.score - forces)[:, :n_free])
         change = np.einsum("ij,ij->i", slopes, removed[:, :n_free] - 2 * self.score[:, :n_free])
         score = self.score - removed
         self.squares = np.maximum(self.squares + change, 0.0)

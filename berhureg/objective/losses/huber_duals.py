@@ -34,7 +34,8 @@ class HuberDuals(SummedDuals):
         collapsed = np.flatnonzero(scales == 0)
         far = problem.far(scales.max())
         used = np.flatnonzero(coefs.any(axis=0))
-        columns = used if 2 * len(used) < problem.width else ALL
+        columns = used if 2 * len(used) < problem.width and not problem.matrix.is_sparse else ALL
+        free = problem.matrix.take(ALL, slice(problem.n_free))
 
         clipped_products = np.zeros(coefs.shape)
         self.free_products = np.zeros((count, problem.n_free))
@@ -55,7 +56,7 @@ class HuberDuals(SummedDuals):
             clipped_products += weighted @ block
             squares += np.einsum("ij,ij->i", weighted, clipped)
             products += np.einsum("ij,ij->i", weighted, resid)
-            self.free_products += counted(resid, freq) @ block.take(ALL, slice(problem.n_free))
+            self.free_products += counted(resid, freq) @ free.take(rows)
 
         to_score = 2 / np.where(scales > 0, scales, 2.0)
         self.primal = problem.nobs * scales + to_score * (products - squares / 2)
@@ -70,7 +71,7 @@ class HuberDuals(SummedDuals):
     def largest_factors(self, slopes: np.ndarray) -> np.ndarray:
         """Scale ``u`` back into the box and the ball."""
         problem = self.problem
-        peaks = self.peaks + np.abs(slopes) @ problem.free_peaks
+        peaks = self.peaks + problem.free_peaks(slopes)
         excess = np.maximum(peaks / self.steepest, np.sqrt(self.squares / (4 * problem.nobs)))
         return 1 / np.maximum(excess, 1.0)
 

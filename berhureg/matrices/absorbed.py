@@ -1,0 +1,209 @@
+"""Absorbed factors: the projection off their dummies ``D``, which are never columns of a problem.
+
+By the theorem of Frisch, Waugh and Lovell, least squares on ``[D X]`` has the slopes of ``My`` on
+``MX``, where ``M = I - D(D'D)⁺D'``. The normal equations ``D'D·α = D'v`` are solved as in `grams`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from berhureg.errors import InputError, SolverError
+from berhureg.matrices import arrays
+from berhureg.matrices.grams import Gram, gram_of
+from berhureg.matrices.protocol import ALL
+from berhureg.matrices.sparse import SparseMatrix
+
+_TOLERANCE = 1e-11
+"""The share of a column that may be left along the dummies. Slopes are then good to ten digits."""
+_RESTARTS = 20
+"""Factors that are linked only through long chains need this many runs of conjugate gradients."""
+_WIDEST_EXACT = 3000
+"""The most levels, beside those of the largest factor, for which a square array is factored."""
+_NO_WEIGHT = 1e-9
+"""What a row of weight 0 counts for, so that a level with only such rows still has a mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """Factors with `sizes` levels each, and the (n × f) `codes` of the rows.
+
+    Each row of ``D`` is multiplied by its entry in `roots`, and counts `freq` times.
+    """
+
+    codes: np.ndarray
+    sizes: Sequence[int]
+    roots: np.ndarray | None = None
+    freq: np.ndarray | None = None
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The position of each factor's first level among all, and then their number."""
+        return np.cumsum([0, *self.sizes])
+
+    @cached_property
+    def dummies(self) -> SparseMatrix:
+        """``D``, with a column for every level."""
+        n_rows, count = self.codes.shape
+        values = np.repeat(arrays.counted(np.ones(n_rows), self.roots), count)
+        columns = (self.codes + self.starts[:-1]).ravel().astype(np.int32)
+        rows = np.arange(0, len(values) + 1, count, dtype=np.int32)
+        cells = sparse.csr_array((values, columns, rows), (n_rows, self.starts[-1]))
+        return SparseMatrix(cells, np.zeros(0, dtype=int), np.zeros((n_rows, 0)))
+
+    @cached_property
+    def _gram(self) -> Gram:
+        return gram_of(self.dummies, self.freq, 0)
+
+    def rows(self, rows: np.ndarray) -> Absorbed:
+        """Return the same factors on some of the rows."""
+        parts = (arrays.take(values, rows) for values in (self.roots, self.freq))
+        return Absorbed(self.codes[rows], self.sizes, *parts)
+
+    def reweighted(self, weights: np.ndarray) -> Absorbed:
+        """Return the projection in which the rows count by these weights too."""
+        weights = np.maximum(weights, _NO_WEIGHT * weights.mean())
+        return replace(self, freq=arrays.counted(weights, self.freq))
+
+    def effects(self, values: np.ndarray) -> np.ndarray:
+        """Regress (n) or (n × m) values on the dummies."""
+        squares = self._gram.diagonal
+        squares = np.where(squares > 0, squares, squares.max())
+        columns = values.reshape(len(values), -1)
+        lengths = np.sqrt(arrays.column_squares(columns, self.freq)) + 1e-300
+        effects = np.zeros((len(squares), columns.shape[1]))
+        rest = columns
+        for _ in range(_RESTARTS):
+            right = (arrays.counted(rest.T, self.freq) @ self.dummies).T
+            left = np.sqrt(arrays.column_squares(right, 1 / squares)) / lengths
+            if (left <= 10 * _TOLERANCE).all():
+                return effects.reshape(len(squares), *values.shape[1:])
+            tolerance = _TOLERANCE / np.maximum(left, _TOLERANCE)
+            effects += self._gram.solver(0 * squares, 1e-12 * squares, tolerance)(right)
+            rest = columns - self.dummies @ effects
+        raise SolverError(
+            "The absorbed effects did not converge, as few rows link the factors' levels. Absorb "
+            "fewer factors, or leave out the levels that few rows connect to the rest."
+        )
+
+    def net(self, values: np.ndarray) -> np.ndarray:
+        """Return ``M @ values``."""
+        return values - self.dummies @ self.effects(values)
+
+    @cached_property
+    def _components(self) -> dict[tuple[int, int], np.ndarray]:
+        """For each pair of factors, label the levels of both by the rows that link them."""
+        labels = {}
+        for first, second in combinations(range(len(self.sizes)), 2):
+            links = self.codes[:, first], self.codes[:, second] + self.sizes[first]
+            count = self.sizes[first] + self.sizes[second]
+            graph = sparse.csr_array((np.ones(len(self.codes)), links), (count, count))
+            labels[first, second] = connected_components(graph, directed=False)[1]
+        return labels
+
+    @cached_property
+    def counts(self) -> list[np.ndarray]:
+        """The number of rows in each level, by factor."""
+        return [
+            np.bincount(own, None, size) for own, size in zip(self.codes.T, self.sizes, strict=True)
+        ]
+
+    @cached_property
+    def rank(self) -> int:
+        """The rank of ``D``.
+
+        Each set of levels that two factors share with no others takes one off. That is exact for
+        two factors. For more it is exact if `_complement` is affordable, and else an upper bound.
+        """
+        present = [np.count_nonzero(counts) for counts in self.counts]
+        if len(present) > 2 and self._is_small:
+            return int(present[int(np.argmax(self.sizes))] + self._complement[2].shape[1])
+        redundant = np.zeros(len(present), dtype=int)
+        for (first, second), labels in self._components.items():
+            count = len(np.unique(labels[: self.sizes[first]][self.counts[first] > 0]))
+            redundant[second] = max(redundant[second], count)
+        return int(sum(present) - redundant.sum())
+
+    def total(self, effects: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """Add up the effects of rows with (m × f) codes; NaN unless the fitted rows decide that."""
+        known = (codes >= 0).all(axis=1)
+        for own, counts in zip(codes.T, self.counts, strict=True):
+            known &= counts[own] > 0
+        for (first, second), labels in self._components.items():
+            known &= labels[codes[:, first]] == labels[codes[:, second] + self.sizes[first]]
+        sums = sum(effects[own + start] for own, start in zip(codes.T, self.starts, strict=False))
+        return np.where(known, np.transpose(sums), np.nan)
+
+    def normalized(self, effects: np.ndarray) -> np.ndarray:
+        """Move effects to the first factor, until each linked set of another starts at 0."""
+        effects = effects.copy()
+        size = self.sizes[0]
+        for second in range(1, len(self.sizes)):
+            labels = self._components[0, second]
+            own = effects[self.starts[second] : self.starts[second + 1]]
+            shifts = np.zeros(labels.max() + 1)
+            sets, firsts = np.unique(labels[size:], return_index=True)
+            shifts[sets] = own[firsts]
+            own -= shifts[labels[size:]]
+            effects[:size] += shifts[labels[:size]]
+        return effects
+
+    @property
+    def _is_small(self) -> bool:
+        return sum(self.sizes) - max(self.sizes) <= _WIDEST_EXACT
+
+    @cached_property
+    def _complement(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+        """Eliminate the largest factor: its rows' forms, the other dummies' means in its levels,
+        and a root of the inverse Schur complement."""  # noqa: D205, D209
+        own, rest = self._split
+        weighted = sparse.csr_array(own.T * arrays.counted(np.ones(own.shape[0]), self.freq))
+        squares = (weighted @ own).diagonal()
+        inverse = 1 / np.where(squares > 0, squares, np.inf)
+        border = weighted @ rest
+        means = sparse.csr_array(border * inverse[:, None])
+        corner = SparseMatrix(rest, np.zeros(0, dtype=int), self.dummies.values).gram(self.freq)
+        sizes = np.sqrt(np.where(corner.diagonal() > 0, corner.diagonal(), 1.0))
+        schur = (corner - (border.T @ means).toarray()) / np.outer(sizes, sizes)
+        values, vectors = np.linalg.eigh(schur)
+        kept = values > 1e-11
+        return (
+            own.power(2) @ inverse,
+            means,
+            vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None],
+        )
+
+    @cached_property
+    def _split(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        is_own = np.repeat(np.arange(len(self.sizes)) == np.argmax(self.sizes), self.sizes)
+        return self.dummies.take(ALL, is_own).cells, self.dummies.take(ALL, ~is_own).cells
+
+    def row_forms(self, purpose: str) -> np.ndarray:
+        """Return ``d'(D'D)⁺d`` for each row ``d``, which is the dummies' part of its leverage."""
+        if not self._is_small:
+            raise InputError(
+                f"{purpose} needs each row's leverage, which is out of reach with over "
+                f"{_WIDEST_EXACT:,} absorbed levels beside the largest factor's."
+            )
+        forms, means, root = self._complement
+        own, rest = self._split
+        through = means @ root
+        chunks = arrays.row_chunks(len(forms), len(root))
+        parts = (rest[rows] @ root - own[rows] @ through for rows in chunks)
+        return forms + np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+
+    def are_nested_in(self, groups: np.ndarray) -> bool:
+        """Tell whether every level lies within one of the clusters that `groups` numbers."""
+        for own, size in zip(self.codes.T, self.sizes, strict=True):
+            homes = np.zeros(size, dtype=int)
+            homes[own] = groups
+            if (homes[own] != groups).any():
+                return False
+        return True

@@ -1,0 +1,138 @@
+"""Huber's loss on a sparse matrix, whose Hessian keeps the structure of a `Gram`.
+
+The score is ``(2/s)·A_I'r_I + 2M·A_O'sign(r_O)`` over the inliers and the outliers. Both sums are
+carried from the point of the last Hessian by the rows that have changed side since, so that a step
+reads the matrix once, and not three times.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.matrices.arrays import counted, take
+from berhureg.matrices.grams import BlockGram, Gram
+from berhureg.objective.hessians import Hessian, SparseHessian
+from berhureg.objective.losses import Huber
+from berhureg.objective.problem import Problem
+from berhureg.solvers.huber.state import HuberState
+
+_FLAT = 1e-9
+"""A column without inliers has at most this share of its squares left, which is rounding error."""
+_LEAST_BEND = 1e-4
+"""Such a column gets at least this share of the curvature that reweighted least squares gives it.
+All of it would make a weak pull crawl toward the next kink."""
+_CHANGED_SHARE = 0.1
+"""If more of the rows changed side, gathering them costs more than reading all."""
+
+
+class _Sums(NamedTuple):
+    """At `coefs`: each row's side, ``A_I'A_I``, ``A_I'r_I`` and ``A_O'sign(r_O)``."""
+
+    coefs: np.ndarray
+    sides: np.ndarray
+    gram: Gram
+    inner: np.ndarray
+    outer: np.ndarray
+
+
+class SparseHuberState(HuberState):
+    """As `HuberState`, for columns that may have no inlier, as a rare level often has not.
+
+    Such a column has no curvature, and one line search cannot find the next kink of thousands. So
+    it gets the curvature with which its own step just makes the nearest row an inlier. The device
+    is ours.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        loss: Huber,
+        last: _Sums | None,
+        coefs: np.ndarray,
+        resid: np.ndarray,
+        guess: float,
+        floor: float,
+        carries: bool = True,
+    ) -> None:
+        self.problem = problem
+        self.loss = loss
+        self.last = last
+        self.coefs = coefs
+        self.resid = resid
+        self.floor = floor
+        self.carries = carries
+        self.scale, self.inside, self.squares = self._fit_scale(resid, guess)
+        self.sides = ((resid > 0).view(np.int8) * np.int8(2) - np.int8(1)) * ~self.inside
+        self.inner, self.outer = self._sums()
+        self.score = 2 / self.scale * self.inner + 2 * loss.M * self.outer
+
+    def _sums(self) -> tuple[np.ndarray, np.ndarray]:
+        problem = self.problem
+        last = self.last
+        # Beside a floor the inliers' residuals are tiny, and carrying their sum would drown them.
+        if last and self.carries and isinstance(last.gram, BlockGram) and not self.floored:
+            rows = np.flatnonzero(self.sides != last.sides)
+            if len(rows) < _CHANGED_SHARE * problem.n_rows:
+                old = last.sides[rows]
+                new = self.sides[rows]
+                changes = np.array([(np.abs(old) - np.abs(new)) * self.resid[rows], new - old])
+                inner, outer = counted(changes, take(problem.freq, rows)) @ problem.matrix.take(
+                    rows
+                )
+                inner += last.inner - last.gram.times(self.coefs - last.coefs)
+                return inner, outer + last.outer
+        values = counted(np.array([self.resid * self.inside, self.sides]), problem.freq)
+        inner, outer = values @ problem.matrix
+        return inner, outer
+
+    @cached_property
+    def clipped(self) -> np.ndarray:  # type: ignore[override]
+        """The residuals, winsorized at ``±M·s``."""
+        return self.loss.clipped(self.resid, self.scale)
+
+    def _inlier_products(self) -> np.ndarray:
+        return self.inner
+
+    def moved(self, step: np.ndarray, floor: float | None = None) -> SparseHuberState:
+        """Return the state at ``coefs + step``, optionally under another floor."""
+        resid = self.resid - self.problem.matrix @ step
+        guess = floor if floor and self.floored else self.scale
+        point = self.coefs + step, resid, guess, floor or self.floor
+        return SparseHuberState(self.problem, self.loss, self.last, *point, self.carries)
+
+    def hessian(self, columns: np.ndarray, profiled: bool = True) -> Hessian:
+        """Return the Hessian on `columns`; unless `profiled`, the one at a fixed scale."""
+        problem = self.problem
+        known = self.last.gram if self.last else problem.sparse_gram
+        assert known is not None
+        gram = known.reweighted(self.inside if problem.freq is None else self.inside * problem.freq)
+        self.last = _Sums(self.coefs, self.sides, gram, self.inner, self.outer)
+        factor = 2 / self.scale
+        squares = problem.column_squares
+        hessian = SparseHessian.of(gram.on(columns), factor, squares[columns])
+        if not profiled or self.floored:
+            return hessian
+        return hessian.plus(0.0 * columns, self.inner[columns] * math.sqrt(factor / self.squares))
+
+    def with_kinks(self, hessian: Hessian, columns: np.ndarray, descent: np.ndarray) -> Hessian:
+        """Give curvature to those of the last Hessian's columns that have no inlier."""
+        problem = self.problem
+        assert self.last is not None
+        flat = np.flatnonzero((self.last.gram.diagonal < _FLAT * problem.column_squares)[columns])
+        if not len(flat) or not isinstance(hessian, SparseHessian):
+            return hessian
+        cells = problem.own_cells[:, columns[flat]]
+        owners = np.repeat(flat, np.diff(cells.indptr))
+        resid = self.resid[cells.indices]
+        distances = np.maximum(np.abs(resid) - 0.5 * self.loss.M * self.scale, 1e-300)
+        slopes = cells.data * np.sign(resid) / distances
+        nearness = np.zeros(len(columns))
+        np.maximum.at(nearness, owners, slopes * np.sign(descent[owners]))
+        weights = counted(np.abs(cells.data * slopes), take(problem.freq, cells.indices))
+        bound = 2 * self.loss.M * np.bincount(owners, weights, len(columns))
+        wanted = np.maximum(np.abs(descent) * nearness - hessian.diagonal, _LEAST_BEND * bound)
+        return hessian.plus(wanted, None)
