@@ -1,0 +1,203 @@
+"""Sparse designs give what dense ones give, and are never made dense on the way."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from support import each_loss, model, simulate
+
+import berhureg
+from berhureg.design.data import limits
+from berhureg.matrices import ALL, SparseMatrix, grams
+from berhureg.objective import problem
+from berhureg.tuning import information
+
+RNG = np.random.default_rng(0)
+DATA = simulate(900, 3, tails=3).assign(
+    g=RNG.geometric(0.08, 900), h=RNG.choice(list("abcdef"), 900), w=RNG.uniform(0.5, 2, 900)
+)
+DATA["y"] += 3 * (DATA.g % 5 == 2) + 2 * (DATA.h == "c")
+DATA["x2"] += 1e7
+FORMULA = "y ~ x1 + x2 + x3 + C(g) + h + h:x1"
+CLUSTERS = {"groups": np.arange(900) // 20}
+CASES = {
+    "default": ({}, {}, None),
+    "weights": ({"weights": "w", "freq_weights": 1 + np.arange(900) % 2}, {}, None),
+    "no intercept": ({"formula": "y ~ 0 + C(g) + x1 + C(h, Sum):x3"}, {}, None),
+    "unpenalized": ({"unpenalized": ["x2", "h"]}, {"cov_type": "HC3"}, None),
+    "no penalty": ({"penalty": "none"}, {"cov_type": "cluster", "cov_kwds": CLUSTERS}, None),
+    "ridge": ({"penalty": "ridge"}, {"lam": [1.0, 30.0, 900.0], "criterion": "aic"}, None),
+    "terms": ({"select": "terms"}, {"lam": 20.0}, None),
+    "bounds": ({"bounds": {"x3": (None, 0)}, "formula": "y ~ x1 + x3 + h"}, {"lam": 20.0}, None),
+    "folds": ({"penalty": "berhu"}, {"cv": 2, "lam": [3.0, 30.0, 100.0]}, None),
+    "relax": ({}, {"cov_type": "CR3", "cov_kwds": CLUSTERS}, lambda res: res.relax()),
+    "resistant": ({"resistant": True, "formula": "y ~ x1 + x2 + h"}, {"lam": 9.0}, None),
+}
+
+
+@pytest.fixture
+def store_sparse(monkeypatch):
+    return lambda: monkeypatch.setattr(limits, "is_better_sparse", lambda *_: True)
+
+
+def run(case, loss):
+    options, fit_options, call = CASES[case]
+    solver = "auto" if "bounds" in options else "newton"
+    res = model(DATA, loss, **{"formula": FORMULA} | options).fit(solver=solver, **fit_options)
+    return call(res) if call else res
+
+
+def assert_same(res, expected, data):
+    assert res.model._value.design.matrix.is_sparse
+    assert not expected.model._value.design.matrix.is_sparse
+    assert res.selected == expected.selected
+    assert res.path.table["gap"].max() < 1e-7
+    np.testing.assert_allclose(res.predict(data), expected.fittedvalues, atol=1e-6)
+    np.testing.assert_allclose(res.params[1:], expected.params[1:], atol=1e-6)
+    np.testing.assert_allclose(res.bse, expected.bse, rtol=1e-5)
+
+
+@each_loss
+@pytest.mark.parametrize("case", CASES)
+def test_a_sparse_design_equals_the_dense_one(case, loss, store_sparse):
+    if (case, loss) == ("no penalty", "huber"):
+        case = "default"  # a level with two outlying rows has no one estimate
+    expected = run(case, loss)
+    frame = expected.get_prediction(DATA[:50]).summary_frame()
+    store_sparse()
+    res = pickle.loads(pickle.dumps(run(case, loss)))
+    assert_same(res, expected, DATA)
+    np.testing.assert_array_equal(res.model.exog, expected.model.exog)
+    np.testing.assert_allclose(res.leverage, expected.leverage, atol=1e-7)
+    np.testing.assert_allclose(res.get_prediction(DATA[:50]).summary_frame(), frame, atol=1e-5)
+
+
+@each_loss
+@pytest.mark.parametrize("most_pairs", [0, 99])
+def test_conjugate_gradients_equal_the_dense_route(loss, most_pairs, store_sparse, monkeypatch):
+    expected = run("weights", loss)
+    store_sparse()
+    monkeypatch.setattr(grams, "_WIDEST_COMPLEMENT", 0)
+    monkeypatch.setattr(grams, "_MOST_PAIRS", most_pairs)
+    monkeypatch.setattr(grams.BlockGram, "solver", None)
+    assert_same(run("weights", loss), expected, DATA)
+
+
+def sparse_data(n=3000, p=300, seed=1):
+    rng = np.random.default_rng(seed)
+    X = sparse.csr_array(rng.normal(size=(n, p)) * (rng.random((n, p)) < 0.02))
+    return X[:, :10] @ np.full(10, 2.0) + rng.normal(size=n), X
+
+
+@each_loss
+def test_a_huge_problem_finds_the_effects_with_no_array_of_its_size(loss, store_sparse, monkeypatch):
+    y, X = sparse_data()
+    store_sparse()
+    monkeypatch.setattr(problem, "_WIDEST_SQUARE", 100)
+    monkeypatch.setattr(information, "_TURN_COLUMNS", 30)
+    monkeypatch.setattr(problem.Problem, "gram", property(_unless_narrow(problem.Problem.gram.func)))
+    monkeypatch.setattr(SparseMatrix, "block", _unless_large(SparseMatrix.block))
+    for penalty in ("adaptive-berhu", "adaptive-lasso"):
+        res = berhureg.PenalizedHuber(y, X, loss, penalty=penalty).fit()
+        assert res.converged
+        assert res.relax().selected == [f"x{j}" for j in range(1, 11)]
+    assert len(res.path.lams) < 100
+    monkeypatch.setattr(information, "_TURN_COLUMNS", 999)
+    assert res.lam == res.model.fit().lam
+    np.testing.assert_allclose(res.predict(X), res.fittedvalues)
+    assert (res.bootstrap(2).selection_frequency[1:11] == 1).all()
+
+
+def _unless_narrow(gram):
+    return lambda self: gram(self) if self.width <= 100 else pytest.fail("a square array")
+
+
+def _unless_large(block):
+    def guarded(self, rows=ALL, columns=ALL):
+        values = block(self, rows, columns)
+        assert values.size <= 200_000
+        return values
+
+    return guarded
+
+
+def test_the_krylov_pilot_is_near_the_exact_one(store_sparse, monkeypatch):
+    y, X = sparse_data()
+    options = {"loss": "ls", "pilot": "ridge"}
+    exact = berhureg.PenalizedHuber(y, X, **options).fit(50.0, solver="newton")
+    store_sparse()
+    monkeypatch.setattr(problem, "_WIDEST_SQUARE", 100)
+    res = berhureg.PenalizedHuber(y, X, **options).fit(50.0)
+    ratios = res.penalty_weights[:10] / exact.penalty_weights[:10]
+    assert 0 < (ratios - 1).abs().max() < 0.02
+
+
+def test_sparse_input_is_checked_and_not_changed(store_sparse):
+    y, X = sparse_data(400, 30)
+    X = sparse.coo_matrix(sparse.hstack([X, np.full((400, 1), 2.0)]))
+    X.data[0] = np.nan
+    given = X.copy()
+    expected = berhureg.PenalizedHuber(y, X, missing="drop").fit(solver="newton")
+    store_sparse()
+    res = berhureg.PenalizedHuber(y, X, missing="drop").fit()
+    assert list(res.params.index) == list(expected.params.index)
+    np.testing.assert_allclose(res.params, expected.params, atol=1e-6)
+    assert np.array_equal(X.data, given.data, equal_nan=True)
+    with pytest.raises(berhureg.InputError, match=r"is missing \(NaN\) in row"):
+        berhureg.PenalizedHuber(y, X)
+    with pytest.raises(berhureg.InputError, match="30 columns, but the model was given 31"):
+        res.predict(X.tocsr()[:, 1:])
+    X.data[0] = np.inf
+    with pytest.raises(berhureg.InputError, match="is inf in row"):
+        berhureg.PenalizedHuber(y, X)
+
+
+def test_new_rows_with_holes_or_new_levels(store_sparse):
+    store_sparse()
+    res = run("default", "ls")
+    new = DATA[:4].assign(g=[1, np.nan, 2, 3], x1=[0, 0, np.nan, 0])
+    assert res.predict(new).isna().tolist() == [False, True, True, False]
+    with pytest.raises(berhureg.InputError, match="not one of its levels"):
+        res.predict(DATA[:4].assign(g=999))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"resistant": True}, "`resistant` needs it as an array"),
+        ({"missing": "impute"}, "Filling cells needs it as an array"),
+        ({"penalty": "none"}, "Absorb the large factors"),
+        ({"select": "terms"}, "Absorb it"),
+    ],
+)
+def test_the_size_limit_counts_what_is_stored(options, message):
+    data = pd.DataFrame({"g": np.arange(150_000) % 7000, "y": np.arange(150_000.0) % 11})
+    with pytest.raises(berhureg.InputError, match=message):
+        berhureg.ols("y ~ C(g)", data, **options)
+    if "resistant" in options:
+        built = berhureg.ols("y ~ C(g)", data)
+        assert "150000 rows" in repr(built).replace(",", "")
+        with pytest.raises(berhureg.InputError, match="`exog` would be an array"):
+            _ = built.exog
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_both_forms_of_the_gram_matrix_solve_as_numpy_does(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    cells = np.hstack([np.eye(9)[rng.integers(9, size=80)], rng.normal(size=(80, 3)).round()])
+    matrix = SparseMatrix.of(sparse.csr_array(cells))
+    assert matrix.disjoint.tolist() == list(range(9))
+    first, weights = rng.uniform(1, 2, (2, 80))
+    weights[10:] = first[10:]
+    kept = np.sort(rng.permutation(12)[:8])
+    added, right = rng.uniform(size=(2, 8))
+    expected = (cells.T * weights @ cells)[np.ix_(kept, kept)]
+    for widest, kind in ((400, grams.BlockGram), (0, grams.IterativeGram)):
+        monkeypatch.setattr(grams, "_WIDEST_COMPLEMENT", widest)
+        gram = grams.gram_of(matrix, first, 0).reweighted(weights).on(kept)
+        assert isinstance(gram, kind)
+        np.testing.assert_allclose(gram.dense(), expected, atol=1e-10)
+        solved = gram.solver(added, np.full(8, 1e-13), 1e-12)(right)
+        np.testing.assert_allclose(solved, np.linalg.solve(expected + np.diag(added), right))
