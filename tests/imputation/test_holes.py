@@ -95,7 +95,7 @@ def test_splines_logs_and_factors_keep_every_row(prostate):
     assert "C(gleason)[T.<NA>]" in res.params
     np.testing.assert_allclose(res.predict(data), res.fittedvalues)
     assert f"lcavol {data.lcavol.isna().sum()} (" in str(res.summary())
-    assert "Errors allow for the noise in the filled cells" in str(res.summary())
+    assert "how cells were filled" in " ".join(str(res.summary()).split())
 
 
 def test_holes_that_mean_none_get_a_column():
