@@ -38,7 +38,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     ----------
     endog : array_like
         The response.
-    exog : array_like or DataFrame
+    exog : array_like, DataFrame or sparse matrix
         The predictors. A constant column serves as the intercept.
     loss : {"huber", "ls"}
         Huber's loss with concomitant scale, or least squares. Both are sums, not means.
@@ -239,8 +239,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
             The paper's covariance, or one robust to unequal variances, to serial correlation or to
             clusters. ``"CR3"`` is the cluster jackknife, for fewer than about 50 clusters.
         cov_kwds : dict, optional
-            For clusters: ``groups``, a label per row or a column's name. For HAC: ``maxlags``.
-            For both, optionally ``use_correction``.
+            For clusters: ``groups``, a label per row or a column's name; or two, for two-way
+            clusters. For HAC: ``maxlags``. For both, optionally ``use_correction``.
         shrinkage : bool, optional
             Whether the covariance accounts for the penalty's curvature. By default only for
             ridge, or when the model has at least as many columns as rows. It ignores the
@@ -273,7 +273,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         return list(self._value.design.exog_names)
 
     def __repr__(self) -> str:
-        rows, columns = self.exog.shape
+        rows, columns = self._value.design.matrix.shape
         return (
             f"<PenalizedHuber: {self.formula or self.endog_names}, loss={self.loss!r}, "
             f"penalty={self.penalty!r}, {rows:,} rows, {columns:,} columns; call .fit()>"
@@ -297,6 +297,7 @@ def ols(
     ----------
     formula : str
         As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
+        Factors after a bar, as in ``"y ~ x | firm + year"``, are absorbed.
     data : DataFrame
         pandas or polars; also an Arrow table, a dict of arrays or a record array.
 
@@ -320,6 +321,7 @@ def rlm(
     ----------
     formula : str
         As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
+        Factors after a bar, as in ``"y ~ x | firm + year"``, are absorbed.
     data : DataFrame
         pandas or polars; also an Arrow table, a dict of arrays or a record array.
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from berhureg.design.data.columns import dense
 from berhureg.design.data.rows import are_counts
+from berhureg.design.encoding.from_sparse import stays_sparse
 from berhureg.errors import InputError, MissingDependencyError, check_choice
 from berhureg.fit import checks
 from berhureg.fit.fit_options import FitKeywords
@@ -154,7 +155,7 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
             self.__dict__.pop(name, None)  # a fit that fails must not leave an older one behind
         matrix, response = validate_data(
             self,
-            dense(X),
+            self._readable(X),
             y,
             dtype=np.float64,
             y_numeric=True,
@@ -178,7 +179,7 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
         self.intercept_ = 0.0
         if given["fit_intercept"] and column is not None:
             # A constant column of X may serve as the intercept; scikit-learn keeps the two apart.
-            self.intercept_ = float(params[column] * model.exog[0, column])
+            self.intercept_ = float(params[column] * model._value.sample.constant)
             params[column] = 0.0
         self.lam_ = self.results_.lam
         self.scale_ = self.results_.scale
@@ -187,9 +188,12 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
     @property
     def _checks(self) -> dict[str, Any]:
         imputes = check_choice("missing", self.missing, ("raise", "impute")) == "impute"
-        return {"ensure_all_finite": "allow-nan" if imputes else True}
+        return {"ensure_all_finite": "allow-nan" if imputes else True, "accept_sparse": "csr"}
 
-    def _model(self, X: np.ndarray, y: Any, weights: np.ndarray | None) -> PenalizedHuber:
+    def _readable(self, X: Any) -> Any:
+        return X if stays_sparse(X) and self.missing != "impute" else dense(X)
+
+    def _model(self, X: Any, y: Any, weights: np.ndarray | None) -> PenalizedHuber:
         given = self.get_params()
         names = getattr(self, "feature_names_in_", None)
         exog = X if names is None else pd.DataFrame(X, getattr(y, "index", None), names, copy=False)
@@ -232,7 +236,9 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predict the response for the rows `X`."""
         check_is_fitted(self)
-        matrix = validate_data(self, dense(X), dtype=np.float64, reset=False, **self._checks)
+        matrix = validate_data(
+            self, self._readable(X), dtype=np.float64, reset=False, **self._checks
+        )
         if self.missing == "impute":
             return np.array(self.results_.predict(matrix))
         return matrix @ self.coef_ + self.intercept_

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from support import arrays, model, simulate
 
 import berhureg
+from berhureg.design.data import limits
 from berhureg.inference.effects import Effects
 from berhureg.sklearn import PenalizedHuberRegressor
 
@@ -31,6 +32,9 @@ FEATURES = {
     "elastic net": ({"penalty": "elastic-net"}, {"lam2": 0.1, "criterion": "ebic"}, None),
     "clusters": ({}, {"cov_type": "cluster", "cov_kwds": {"groups": ROWS // 4}}, None),
     "terms": ({"select": "terms"}, {}, None),
+    "sparse": ({"sparse": True}, {}, None),
+    "absorbed": ({"formula": "y ~ . | g"}, {}, None),
+    "two-way": ({}, {"cov_type": "cluster", "cov_kwds": {"groups": (ROWS // 4, ROWS % 15)}}, None),
     "resistant": ({"resistant": True}, {}, None),
     "impute": ({"data": HOLED, "missing": "impute"}, {}, None),
     "cells": ({"data": MISTYPED, "resistant": "cells"}, {}, None),
@@ -54,6 +58,13 @@ REFUSED = {
     ("HAC", "split"): "independent halves",
     ("resistant", "split"): "does not go with resistant",
     **dict.fromkeys(itertools.product(["impute", "cells"], NAMES[-2:]), "with filled cells"),
+    **{
+        pair: "does not go with absorbed"
+        for other in ("constraints", "resistant", "impute", "cells", "conditional", "split")
+        for pair in itertools.permutations(["absorbed", other])
+    },
+    ("absorbed", "CR3"): "within one cluster",
+    **dict.fromkeys(itertools.product(["two-way"], NAMES[-3:]), "wo sets of clusters"),
     ("refit", "conditional"): "before any refit",
     ("refit", "split"): "before any refit",
     ("refit", "double selection"): "before any refit",
@@ -67,9 +78,17 @@ PAIRS = [
 ]
 
 
+def build(options):
+    options = {"data": DATA} | options
+    with pytest.MonkeyPatch.context() as patch:
+        if options.pop("sparse", False):
+            patch.setattr(limits, "is_better_sparse", lambda *_: True)
+        return model(**options)
+
+
 def run(pair):
     first, second = (FEATURES[name] for name in pair)
-    result = model(**{"data": DATA} | first[0] | second[0]).fit(**first[1] | second[1])
+    result = build(first[0] | second[0]).fit(**first[1] | second[1])
     for call in filter(None, (first[2], second[2])):
         result = call(result)
     return result
@@ -96,6 +115,9 @@ def test_a_pair_finds_the_effect_and_is_saved_whole(pair):
         assert "x1" in back.wald_test_terms().table.index
         assert back.term_table().loc["x1", "p_value"] == pytest.approx(result.pvalues["x1"])
         offset = (FEATURES[pair[0]][0] | FEATURES[pair[1]][0]).get("offset", 0)
+        offset = offset + sum(
+            data[name].map(effects) for name, effects in back.fixed_effects.items()
+        )
         coded = back.design_matrix(data) @ back.params + offset
         np.testing.assert_allclose(coded[good], result.fittedvalues[good])
 
@@ -103,8 +125,12 @@ def test_a_pair_finds_the_effect_and_is_saved_whole(pair):
 @pytest.mark.parametrize("name", [name for name in NAMES if FEATURES[name][0]] + ["relax"])
 def test_a_feature_has_effects_to_draw(name):
     options, settings, call = FEATURES[name]
-    res = model(**{"data": DATA} | options).fit(**settings | {"lam": 3.0})
+    res = build(options).fit(**settings | {"lam": 3.0})
     res = call(res) if call else res
+    if res.fixed_effects:
+        with pytest.raises(berhureg.InputError, match="does not go with absorbed"):
+            res.plot_effects()
+        return
     effects = Effects(res._value, None)
     for variable in effects.strongest():
         effect = effects.effect(variable, 0.05)

@@ -38,7 +38,7 @@ def confounding(fit: Fit, whole: Standardized, in_model: np.ndarray) -> Confound
     inside = np.flatnonzero(in_model[columns])
     absent = np.flatnonzero(~in_model[columns])
     is_kept = (fit.model.options.weights == 0) & design.slopes
-    df = whole.problem.nobs - len(inside)
+    df = whole.problem.nobs - whole.problem.n_absorbed - len(inside)
     if not is_kept[columns].any() or not absent.size or df < 1:
         return None
     kept, squares = _partial_squares(whole, inside, absent, is_kept)

@@ -18,6 +18,7 @@ from berhureg.errors import (
 )
 from berhureg.fit.confounding import confounding
 from berhureg.fit.left_out import omissions
+from berhureg.fit.sandwich import WIDEST_COVARIANCE
 from berhureg.fit.value import Fit
 from berhureg.objective.duality_gap import CONVERGED_GAP
 from berhureg.preprocessing.inputs import Tuning
@@ -238,7 +239,9 @@ def _column_remarks(standardized: Standardized, names: np.ndarray) -> Iterator[_
         yield f"Constant, so given coefficient 0: {listing(names[standardized.constant])}.", None
     if standardized.aliased.size:
         dropped = listing(names[standardized.aliased])
-        yield f"Dropped, as collinear with earlier or unpenalized columns: {dropped}.", DataWarning
+        others = "earlier or unpenalized columns"
+        others += ", or with the absorbed effects" * (standardized.problem.absorbed is not None)
+        yield f"Dropped, as collinear with {others}: {dropped}.", DataWarning
 
 
 def _degeneracy_remarks(final: Final, df: float) -> Iterator[_Remark]:
@@ -275,7 +278,12 @@ def _error_remarks(fit: Fit) -> Iterator[_Remark]:
     loadings = fit.covariance.coefficient_loadings()
     unknown = np.isnan(loadings).any(axis=1)
     fixed = np.isnan(fit.bse[columns]) & ~unknown
-    if unknown.any() and (cov_type != "oracle" or not (unknown.all() and loadings.shape[1] == 1)):
+    if unknown.all() and len(columns) > WIDEST_COVARIANCE:
+        yield (
+            f"With over {WIDEST_COVARIANCE:,} columns in the model, errors are out of reach.",
+            None,
+        )
+    elif unknown.any() and (cov_type != "oracle" or not (unknown.all() and loadings.shape[1] == 1)):
         clustered = fit.options.covariance.groups is not None
         cause = "it rests on one cluster" if clustered else "too few rows behind it"
         text = f"No standard error can be estimated (collinear columns, or {cause})"

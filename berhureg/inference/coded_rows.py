@@ -7,17 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from berhureg.design.data import limits
 from berhureg.fit.value import Fit
 from berhureg.inference.filled_cells import with_new_holes_filled
+from berhureg.matrices import Matrix
 
 
 def design_matrix(fit: Fit, data: Any) -> pd.DataFrame:
     """Code new rows as the fit's were, or with no `data` return the fit's."""
     design = fit.design
     if data is None:
-        values = np.array(design.matrix.block())
-        return pd.DataFrame(values, design.row_labels.copy(), design.names.copy())
+        return _frame(design.matrix, design.row_labels, design.names)
     needed = np.ones(len(fit.params), dtype=bool)
     offset = None if design.recipe.offset_option is False else 0.0
     rows, _ = with_new_holes_filled(fit, design.new_rows(data, needed, offset), needed)
-    return pd.DataFrame(rows.exog, rows.index.copy(), design.names.copy())
+    return _frame(rows.matrix, rows.index, design.names)
+
+
+def _frame(matrix: Matrix, rows: pd.Index, names: pd.Index) -> pd.DataFrame:
+    limits.check_size(*matrix.shape, " design_matrix() returns it as an array.")
+    return pd.DataFrame(np.array(matrix.block()), rows.copy(), names.copy())

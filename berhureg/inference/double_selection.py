@@ -37,7 +37,7 @@ def double_selection(fit: Fit, names: Any, covariance: CovarianceOptions) -> Fit
     _check_model(options)
     dependence = fit.options.tuning.dependence
     if covariance.groups is not None or covariance.maxlags:
-        dependence = Dependence(covariance.groups, covariance.maxlags)
+        dependence = Dependence(covariance.groups, covariance.maxlags, covariance.crossed)
     tuning = replace(fit.options.tuning, dependence=dependence, max_selected=None)
     fit = replace(fit, options=FitOptions(tuning, replace(covariance, shrinkage=None)))
     lower = lower_columns(fit.design)
@@ -173,7 +173,8 @@ def _check_identified(fit: Fit, controls: np.ndarray, treatment: list[int]) -> N
         standardize(fit.sample, _unpenalized(fit.model.options, columns)).problem.width
         for columns in (controls, both)
     )
-    if together - without < len(treatment) or together >= fit.nobs:
+    n_absorbed = 0 if fit.design.absorbed is None else fit.design.absorbed.rank
+    if together - without < len(treatment) or together + n_absorbed >= fit.nobs:
         raise InputError(
             f"The effect of {listing(fit.design.names[treatment])} cannot be told from that of the "
             f"controls ({listing(fit.design.names[controls])}): they determine it exactly, or "

@@ -20,6 +20,7 @@ from berhureg.design.data.columns import floats, kind_of
 from berhureg.design.data.table import Table
 from berhureg.design.formula.levels import level_label
 from berhureg.errors import InputError, listing, suggest
+from berhureg.fit.absorbed import absorbed_refusal
 from berhureg.fit.value import Fit
 from berhureg.inference.hypotheses import Law
 from berhureg.inference.term_structure import columns_read
@@ -73,6 +74,8 @@ class Effects:
     """The variables of a fit. `data` is its table, if the fit no longer has that."""
 
     def __init__(self, fit: Fit, data: Any) -> None:
+        if fit.effects is not None:
+            raise absorbed_refusal("plot_effects()")
         self.fit = fit
         self.design = design = fit.design
         self.reads = columns_read(design)
@@ -225,7 +228,7 @@ class Effects:
         step = max(2_000_000 // (len(shares) * int(needed.sum())), 1)
         for start in range(0, len(grid), step):
             table = Table(grid.iloc[start : start + step].merge(background, how="cross"), False)
-            coded = self.design.recipe.exog(table, needed, strict=False)
+            coded = self.design.recipe.matrix(table, needed, strict=False).block()
             averages.append(shares @ coded.reshape(-1, len(shares), coded.shape[1]))
         inside = self.fit.covariance.columns
         rows = np.tile(self._centre, (len(grid), 1))

@@ -40,7 +40,9 @@ class Sample:
         if self.factors is None:
             return None
         roots = None if self.weights is None else np.sqrt(self.weights)
-        is_same = self.factors.freq is self.freq and np.array_equal(self.factors.roots, roots)  # type: ignore[arg-type]
+        is_same = self.factors.freq is self.freq and np.array_equal(
+            counted(np.ones(1), self.factors.roots), counted(np.ones(1), roots)
+        )
         return self.factors if is_same else replace(self.factors, roots=roots, freq=self.freq)
 
     def effects(self, params: np.ndarray) -> np.ndarray:

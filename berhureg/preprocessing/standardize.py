@@ -103,6 +103,10 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     absorbed = sample.absorbed
     entangled = np.zeros(len(columns), dtype=bool)
     if terms is not None and terms.composite:
+        if absorbed is not None:  # a term's basis is centred, as it would be beside dummies
+            roots = arrays.counted(np.ones(matrix.shape[0]), absorbed.roots)
+            means = sample.shares / roots @ matrix
+            matrix = DenseMatrix(matrix.block() - np.outer(roots, means))
         mix = orthonormalize_terms(matrix, sample, terms, columns, n_free, precision)
         matrix = combined(matrix, mix.weights)
         rules = rules @ mix.weights

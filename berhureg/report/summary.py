@@ -138,6 +138,7 @@ def fit_summary(fit: Fit, alpha: float, title: str | None, max_rows: int | None 
         paragraphs.append(f"{hidden:,} more coefficients: see summary() or tidy().")
     for number, members in enumerate(fit.bundles[:max_rows], 1):
         paragraphs.append(f"Bundle {number}: {listing(table.index[members], _NAMES_LISTED)}")
+    paragraphs += _absorbed(fit)
     paragraphs += _controls(fit)
     if dropped := _not_selected(fit, folded):
         paragraphs.append(f"Not selected ({len(dropped):,}): {listing(dropped, _NAMES_LISTED)}")
@@ -172,6 +173,17 @@ def _not_selected(fit: Fit, folded: dict[str, tuple[int, ...]]) -> list[str]:
     absent = ~fit.in_model
     absent[[column for columns in folded.values() for column in columns]] = False
     return list(fit.design.names[absent])
+
+
+def _absorbed(fit: Fit) -> Iterator[str]:
+    """Give each absorbed factor a line."""
+    design = fit.design
+    if design.absorbed is None:
+        return
+    for variable, counts in zip(design.recipe.absorbed, design.absorbed.counts, strict=True):
+        singles = np.count_nonzero(counts == 1)
+        more = f", {singles:,} with a single row" if singles else ""
+        yield f"Absorbed {variable.name}: {np.count_nonzero(counts):,} levels{more}"
 
 
 def _controls(fit: Fit) -> Iterator[str]:

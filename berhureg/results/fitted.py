@@ -20,6 +20,7 @@ from berhureg.fit.value import Fit
 from berhureg.inference import diagnostics, filled_cells, hypotheses, intervals, resampling
 from berhureg.inference.coded_rows import design_matrix
 from berhureg.inference.double_selection import controls_table, double_selection
+from berhureg.inference.fixed_effects import fixed_effects
 from berhureg.inference.grouping import grouping_table
 from berhureg.inference.hypotheses import Law
 from berhureg.inference.likelihood import log_likelihood
@@ -110,6 +111,11 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
     def tidy_bundles(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return `tidy` for the sum of each bundle, in the units of its first column."""
         return hypotheses.bundle_totals(self._value, checks.significance(alpha))
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """Each absorbed factor's effects by level. The first factor's hold the intercept."""
+        return fixed_effects(self._value)
 
     @property
     def large_group(self) -> list[str]:
@@ -337,7 +343,9 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         return term_table(self._value)
 
     def design_matrix(self, data: Any = None) -> pd.DataFrame:
-        """Code rows as the fit did, so that a product with `params` predicts, but for any offset.
+        """Code rows as the fit did, so that a product with `params` predicts.
+
+        Any offset and any absorbed effects must be added to that product.
 
         Parameters
         ----------

@@ -118,7 +118,7 @@ def _leave_origin(state: State, penalty: Penalty) -> State:
     direction /= np.abs(direction / state.problem.coef_units).max()
     cost = penalty.lam * float(penalty.norm.value(direction))
     first = cost - float(state.score @ direction)
-    columns = direction.nonzero()[0]
+    columns = np.flatnonzero((direction != 0) | ~penalty.norm.penalized)
     curvature = direction[columns] @ state.hessian(columns, False).times(direction[columns])
     length = min(-first / curvature, 1.0) if curvature > 0 else 1.0
     for _ in range(60):

@@ -104,4 +104,5 @@ def _row_products(problem: Problem) -> np.ndarray:
         block = problem.matrix.block(ALL, slice(problem.n_free, None))
         return block @ block.T
     parts = row_chunks(len(penalized), problem.n_rows, 1 << 23)
-    return sum(gram(problem.matrix.block(ALL, penalized[part]).T) for part in parts)  # type: ignore[return-value]
+    grams = (gram(problem.matrix.block(ALL, penalized[part]).T) for part in parts)
+    return sum(grams, np.zeros((problem.n_rows,) * 2))

@@ -73,7 +73,7 @@ def test_the_later_steps_do_too(loss, monkeypatch):
     np.testing.assert_allclose(*draws, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Dropped, as collinear")
+@pytest.mark.filterwarnings("ignore:Dropped, as collinear", "ignore:The design matrix is rank")
 @pytest.mark.parametrize(
     "factors", [("firm",), ("industry", "firm"), ("firm", "year", "age"), ("firm", "island")]
 )

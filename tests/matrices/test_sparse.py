@@ -59,6 +59,7 @@ def assert_same(res, expected, data):
     np.testing.assert_allclose(res.bse, expected.bse, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::berhureg.TuningWarning")
 @each_loss
 @pytest.mark.parametrize("case", CASES)
 def test_a_sparse_design_equals_the_dense_one(case, loss, store_sparse):
@@ -92,12 +93,16 @@ def sparse_data(n=3000, p=300, seed=1):
 
 
 @each_loss
-def test_a_huge_problem_finds_the_effects_with_no_array_of_its_size(loss, store_sparse, monkeypatch):
+def test_a_huge_problem_finds_the_effects_with_no_array_of_its_size(
+    loss, store_sparse, monkeypatch
+):
     y, X = sparse_data()
     store_sparse()
     monkeypatch.setattr(problem, "_WIDEST_SQUARE", 100)
     monkeypatch.setattr(information, "_TURN_COLUMNS", 30)
-    monkeypatch.setattr(problem.Problem, "gram", property(_unless_narrow(problem.Problem.gram.func)))
+    monkeypatch.setattr(
+        problem.Problem, "gram", property(_unless_narrow(problem.Problem.gram.func))
+    )
     monkeypatch.setattr(SparseMatrix, "block", _unless_large(SparseMatrix.block))
     for penalty in ("adaptive-berhu", "adaptive-lasso"):
         res = berhureg.PenalizedHuber(y, X, loss, penalty=penalty).fit()

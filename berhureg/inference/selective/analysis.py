@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from berhureg.design.data import limits
 from berhureg.errors import ConvergenceWarning, InputError, listing, warn
 from berhureg.execution import Progress, run_each, single_threaded
+from berhureg.fit.absorbed import absorbed_refusal
 from berhureg.fit.confounding import confounding
 from berhureg.fit.fit_options import FitOptions
 from berhureg.fit.notes import CONFOUNDED, UNEVEN_NOISE
@@ -43,6 +45,11 @@ def selective(
             "columns, so any flaw in that model lends them its effect, and no p-value would hold "
             "its level. Use bootstrap(), which fills the cells again in each resample."
         )
+    if fit.effects is not None:
+        raise absorbed_refusal("selective()")
+    if fit.options.covariance.crossed is not None:
+        raise InputError("selective() does not go with two sets of clusters. Use the coarser one.")
+    limits.check_size(*fit.design.matrix.shape, " selective() needs it as an array.")
     singles = single_targets(fit)
     terms = term_targets(fit)
     wide_terms = [target for target in terms.values() if len(target.columns) > 1]
