@@ -22,7 +22,7 @@ from berhureg.errors import (
     TuningWarning,
     UnknownOptionError,
 )
-from berhureg.model import PenalizedHuber, ols, rlm
+from berhureg.model import PenalizedHuber, logit, ols, poisson, quantreg, rlm
 from berhureg.report.ecosystem import summary_col
 from berhureg.results import (
     BootstrapResults,
@@ -56,7 +56,10 @@ __all__ = [
     "UnknownOptionError",
     "datasets",
     "load",
+    "logit",
     "ols",
+    "poisson",
+    "quantreg",
     "rlm",
     "summary_col",
 ]

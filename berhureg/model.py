@@ -32,7 +32,7 @@ class _Call(NamedTuple):
 
 
 class PenalizedHuber(Saveable[Model], wraps=Model):
-    """Linear regression that minimises ``loss(y - Xβ) + penalty(β)``.
+    """Linear regression that minimises ``loss(y, Xβ) + penalty(β)``.
 
     Parameters
     ----------
@@ -40,8 +40,9 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         The response.
     exog : array_like, DataFrame or sparse matrix
         The predictors. A constant column serves as the intercept.
-    loss : {"huber", "ls"}
-        Huber's loss with concomitant scale, or least squares. Both are sums, not means.
+    loss : {"huber", "ls", "quantile", "logit", "poisson"}
+        Huber's loss with concomitant scale, least squares, the check loss, or half the deviance.
+        All are sums, not means.
     intercept : bool
         Whether to put a column `Intercept` first when `exog` has no constant column.
     penalty : str
@@ -50,6 +51,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     M, L : float
         Where Huber's loss turns linear, in units of its scale, and where BerHu turns quadratic,
         in units of ``τ``.
+    q : float
+        Under the check loss, the quantile.
     gamma : float
         Adaptive weights are ``|pilot|**-gamma``.
     standardize : bool
@@ -72,8 +75,9 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         Terms or columns that always stay in.
     weights, freq_weights : array_like or column name, optional
         Precision weights, as in statsmodels' ``WLS``, and the number of times each row counts.
+        Under the last three losses, a row's weight multiplies its loss.
     offset : array_like or column name, optional
-        A known part of the response.
+        A known part of the linear predictor.
     subset : array_like or column name, optional
         A mask, or the labels, of the rows to use.
     missing : {"raise", "drop", "impute"}
@@ -86,16 +90,18 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
 
     See Also
     --------
-    ols, rlm : The same from a formula.
+    ols, rlm, quantreg, logit, poisson : The same from a formula.
     """
 
     endog: np.ndarray = shown("design.endog", "The response on the rows used. Read-only.")
     exog: np.ndarray = shown("design.exog", "The design matrix on the rows used. Read-only.")
     endog_names: str = shown("design.endog_name", "The response's name.")
     formula: str | None = shown("design.formula", "The formula, if the model came from one.")
-    loss: str = shown("options.loss.name", "``'ls'`` or ``'huber'``.")
+    loss: str = shown("options.loss.name", "The loss's name.")
     penalty: str = shown("options.penalty", "The penalty's name.")
     M: float = shown("options.M", "Huber's threshold.")
+    q: float = shown("options.q", "Under the check loss, the quantile.")
+    event: str | None = shown("design.event", "Under the logistic loss, the class coded as 1.")
     L: float = shown("options.L", "BerHu's threshold.")
 
     _call: _Call | None = None
@@ -109,7 +115,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         intercept: bool = True,
         **options: Unpack[ModelKeywords],
     ) -> None:
-        rows = row_options({"missing": "raise", **options})
+        rows = row_options(loss, {"missing": "raise", **options})
         design = design_from_arrays(endog, exog, intercept=intercept, **rows)
         self._value = Model.of(design, loss, options)
         arrays = _as_it_is_now(endog), _as_it_is_now(exog)
@@ -149,7 +155,9 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         options: Mapping[str, Any],
         namespace: Mapping[str, Any],
     ) -> Self:
-        design = design_from_formula(formula, data, namespace=namespace, **row_options(options))
+        design = design_from_formula(
+            formula, data, namespace=namespace, **row_options(loss, options)
+        )
         model = cls._of(Model.of(design, loss, options))
         variables = variables_named(formula, namespace)
         model._call = _Call(_as_it_is_now(data), {"loss": loss, **options}, variables)
@@ -246,7 +254,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
             ridge, or when the model has at least as many columns as rows. It ignores the
             penalty's bias and the pilot's variation, so its intervals can be far too narrow.
         use_t : bool, optional
-            Student's t or the normal law. By default t for ``"oracle"`` and ``"CR3"``.
+            Student's t or the normal law. By default t for ``"CR3"``, and for ``"oracle"`` except
+            under the logistic and Poisson losses.
         solver : {"auto", "newton", "cvxpy"}
             ``"auto"`` takes cvxpy for small jobs and for constraints. The answer is the same.
         seed : int
@@ -286,11 +295,7 @@ def _as_it_is_now(data: Any) -> Any:
 
 
 @checks.takes(ModelKeywords)
-def ols(
-    formula: str,
-    data: Any,
-    **options: Unpack[ModelKeywords],
-) -> PenalizedHuber:
+def ols(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
     """Build a penalized model under least squares.
 
     Parameters
@@ -310,11 +315,7 @@ def ols(
 
 
 @checks.takes(ModelKeywords)
-def rlm(
-    formula: str,
-    data: Any,
-    **options: Unpack[ModelKeywords],
-) -> PenalizedHuber:
+def rlm(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
     """Build a penalized model under Huber's loss with concomitant scale.
 
     Parameters
@@ -331,3 +332,63 @@ def rlm(
         Call its `fit`. The class describes the other parameters.
     """
     return PenalizedHuber._from_formula(formula, data, "huber", options, caller_namespace(1))
+
+
+@checks.takes(ModelKeywords)
+def quantreg(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
+    """Build a penalized model of a quantile of the response.
+
+    Parameters
+    ----------
+    formula : str
+        As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
+    data : DataFrame
+        pandas or polars; also an Arrow table, a dict of arrays or a record array.
+    q : float
+        The quantile, by default the median.
+
+    Returns
+    -------
+    PenalizedHuber
+        Call its `fit`. The class describes the other parameters.
+    """
+    return PenalizedHuber._from_formula(formula, data, "quantile", options, caller_namespace(1))
+
+
+@checks.takes(ModelKeywords)
+def logit(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
+    """Build a penalized logistic regression. It does not resist outliers.
+
+    Parameters
+    ----------
+    formula : str
+        As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
+        The response has two classes: numbers, booleans or labels. The second is the event.
+    data : DataFrame
+        pandas or polars; also an Arrow table, a dict of arrays or a record array.
+
+    Returns
+    -------
+    PenalizedHuber
+        Call its `fit`. The class describes the other parameters.
+    """
+    return PenalizedHuber._from_formula(formula, data, "logit", options, caller_namespace(1))
+
+
+@checks.takes(ModelKeywords)
+def poisson(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
+    """Build a penalized Poisson regression for counts. It does not resist outliers.
+
+    Parameters
+    ----------
+    formula : str
+        As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
+    data : DataFrame
+        pandas or polars; also an Arrow table, a dict of arrays or a record array.
+
+    Returns
+    -------
+    PenalizedHuber
+        Call its `fit`. The class describes the other parameters.
+    """
+    return PenalizedHuber._from_formula(formula, data, "poisson", options, caller_namespace(1))

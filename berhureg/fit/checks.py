@@ -24,6 +24,9 @@ _OTHER_LIBRARIES = {
     "exog": "data",
     "newdata": "data",
 }
+_ELSEWHERE = dict.fromkeys(
+    ("q", "tau", "quantile"), " A quantile is the model's option, as in quantreg(..., q=0.9)."
+)
 
 
 class Option(NamedTuple):
@@ -76,8 +79,9 @@ def known_keywords(function: Callable[P, T]) -> Callable[P, T]:
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         for name in kwargs:
             if name not in known:
+                hint = _ELSEWHERE.get(name) or suggest(_OTHER_LIBRARIES.get(name, name), known)
                 raise UnknownOptionError(
-                    f"Unknown option {name!r}.{suggest(_OTHER_LIBRARIES.get(name, name), known)} "
+                    f"Unknown option {name!r}.{hint} "
                     f"{function.__qualname__.removesuffix('.__init__')} takes {', '.join(known)}."
                 )
         return function(*args, **kwargs)
@@ -104,6 +108,13 @@ def positive_number(name: str, value: object) -> float:
     ):
         return float(value)
     raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
+
+
+def probability(name: str, value: object) -> float:
+    """Return `value` as a float if it lies strictly between 0 and 1."""
+    if isinstance(value, numbers.Real) and 0 < float(value) < 1:
+        return float(value)
+    raise InputError(f"{name} must be one number between 0 and 1, such as 0.9, not {value!r}.")
 
 
 def whole_number(name: str, value: object, least: int = 0) -> int:

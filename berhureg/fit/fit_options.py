@@ -13,6 +13,7 @@ from berhureg.fit import checks
 from berhureg.fit.checks import Option, one_of, optional
 from berhureg.fit.folds import DEFAULT_FOLDS, cluster_codes, group_codes, resolve_folds
 from berhureg.fit.sandwich import COV_TYPES, CovarianceOptions
+from berhureg.objective.losses import Loss
 from berhureg.preprocessing.dependence import Dependence, renumbered
 from berhureg.preprocessing.inputs import Estimator, Tuning
 from berhureg.solvers.plan import SOLVERS
@@ -81,7 +82,7 @@ def resolve_fit_options(
     # Beside another criterion or a fixed level, `groups` only tells the second stage of clusters.
     by_groups = given["groups"] is not None and given["criterion"] is None and has_choice
     asks_for_cv = given["rule"] == "1se" or not usual_folds or by_groups
-    covariance = resolve_covariance(design, given)
+    covariance = resolve_covariance(design, model.loss, given)
     tuning = Tuning(
         lams=None if lams is None else lams[::-1].copy(),
         lam2s=lam2s,
@@ -123,7 +124,7 @@ def _grid(name: str, values: Any, applies: bool, penalty: str) -> np.ndarray | N
     return grid
 
 
-def resolve_covariance(design: Design, given: Mapping[str, Any]) -> CovarianceOptions:
+def resolve_covariance(design: Design, loss: Loss, given: Mapping[str, Any]) -> CovarianceOptions:
     """Check `cov_type` and `cov_kwds` against each other and the design."""
     kind = "oracle" if given["cov_type"] == "nonrobust" else given["cov_type"]
     check_choice("cov_type", kind, COV_TYPES)
@@ -145,6 +146,7 @@ def resolve_covariance(design: Design, given: Mapping[str, Any]) -> CovarianceOp
     clusters = cluster_codes(design, keywords["groups"]) if kind in _CLUSTERED else []
     if kind == "CR3" and len(clusters) > 1:
         raise InputError("cov_type='CR3' takes one set of clusters. For two, use 'cluster'.")
+    use_t = kind == "CR3" or (kind == "oracle" and loss.is_location)
     return CovarianceOptions(
         kind=kind,
         groups=clusters[0] if clusters else None,
@@ -152,16 +154,16 @@ def resolve_covariance(design: Design, given: Mapping[str, Any]) -> CovarianceOp
         maxlags=checks.whole_number("maxlags", keywords.get("maxlags", 0)),
         use_correction=checks.flag("use_correction", keywords.get("use_correction", kind != "HAC")),
         shrinkage=given["shrinkage"],
-        use_t=kind in ("oracle", "CR3") if given["use_t"] is None else given["use_t"],
+        use_t=use_t if given["use_t"] is None else given["use_t"],
     )
 
 
 def revised_covariance(
-    design: Design, old: CovarianceOptions, cov_type: Any, cov_kwds: Any, use_t: Any
+    design: Design, loss: Loss, old: CovarianceOptions, cov_type: Any, cov_kwds: Any, use_t: Any
 ) -> CovarianceOptions:
     """Change a fit's covariance options by those of the keywords that are not None."""
     keywords = {"cov_type": cov_type or old.kind, "cov_kwds": cov_kwds, "use_t": use_t}
     given = checks.resolve(FitKeywords, keywords)
     if cov_type is not None or cov_kwds is not None:
-        return resolve_covariance(design, given)
+        return resolve_covariance(design, loss, given)
     return old if use_t is None else replace(old, use_t=given["use_t"])

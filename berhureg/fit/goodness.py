@@ -26,24 +26,34 @@ def spans_constant(sample: Sample, problem: Problem, columns: np.ndarray) -> boo
 
 
 def r_squared(
-    sample: Sample, problem: Problem, resid: np.ndarray, sigma: float, has_constant: bool
+    sample: Sample, problem: Problem, predictor: np.ndarray, sigma: float, has_constant: bool
 ) -> float:
-    """Compare the fit's loss with that of a constant alone, both in the response's units squared.
+    """Compare the fit's loss with that of a constant alone.
 
-    A loss that resists outliers first winsorizes them, so that they do not drown the comparison.
+    Additive losses are compared in the response's units squared. One that resists outliers first
+    winsorizes them, so that they do not drown the comparison.
     """
     loss = problem.loss
-    winsorized = loss.winsorized(resid, sigma)
     response = problem.response
+    if not loss.is_additive:
+        baseline = _baseline(sample, problem, response, has_constant)
+        return 1 - loss.value(response, predictor, problem.freq) / baseline
+    resid = response - predictor
+    winsorized = loss.winsorized(resid, sigma)
     if problem.absorbed is not None:  # which explain their part too, as dummies would
         response = sample.centred(sample.response) * _constant_column(sample)
     response = np.where(winsorized == resid, response, response - resid + winsorized)
-    constant = DenseMatrix(_constant_column(sample)[:, None][:, : int(has_constant)])
-    alone = Problem(response, constant, int(has_constant), loss, problem.freq)
-    baseline = loss.value(response, alone.predictor(fit_null(alone).solution.coefs), problem.freq)
-    if not baseline > 0:
-        return math.nan
+    baseline = _baseline(sample, problem, response, has_constant)
     return 1 - (loss.value(winsorized, 0.0, problem.freq) / baseline) ** (2 / loss.degree)
+
+
+def _baseline(sample: Sample, problem: Problem, response: np.ndarray, has_constant: bool) -> float:
+    """Return the loss of a constant alone, or NaN if that leaves nothing to explain."""
+    constant = DenseMatrix(_constant_column(sample)[:, None][:, : int(has_constant)])
+    alone = Problem(response, constant, int(has_constant), problem.loss, problem.freq)
+    fitted = alone.predictor(fit_null(alone).solution.coefs)
+    value = problem.loss.value(response, fitted, problem.freq)
+    return value if value > 0 else math.nan
 
 
 def _constant_column(sample: Sample) -> np.ndarray:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from berhureg.fit.value import Fit
+from berhureg.objective.linearized import linearized
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.tuning.omissions import omitted
 
 
-def omissions(fit: Fit, whole: Standardized, resid: np.ndarray, known: list[int]) -> list[str]:
+def omissions(fit: Fit, whole: Standardized, predictor: np.ndarray, known: list[int]) -> list[str]:
     """Test what is left out of the problem `whole`, and add the design columns `known` to lack."""
     design = fit.design
     options = fit.model.options
@@ -27,7 +28,10 @@ def omissions(fit: Fit, whole: Standardized, resid: np.ndarray, known: list[int]
     if options.terms is not None:
         absent[[column for term in terms for column in term]] = False
 
-    resid = problem.loss.winsorized(resid, fit.sigma)
+    if problem.loss.is_additive:
+        resid = problem.loss.winsorized(problem.response - predictor, fit.sigma)
+    else:
+        problem, resid, _ = linearized(problem, predictor, fit.df_used)
     dependence = fit.options.on_rows(fit.kept).tuning.dependence
     if dependence is None and fit.options.covariance.kind != "oracle":
         dependence = Dependence()

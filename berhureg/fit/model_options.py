@@ -48,6 +48,7 @@ class ModelKeywords(RowKeywords, total=False):
     penalty: Annotated[str, Option("adaptive-berhu", checks.one_of(FAMILIES))]
     M: Annotated[float, Option(1.345, checks.positive_number)]
     L: Annotated[float, Option(1.345, checks.positive_number)]
+    q: Annotated[float, Option(0.5, checks.probability)]
     gamma: Annotated[float, Option(1.0, checks.positive_number)]
     standardize: Annotated[bool, Option(True, checks.flag)]
     pilot: Annotated[str, Option("auto", checks.one_of(PILOTS))]
@@ -74,11 +75,10 @@ def resolve_model_options(
         terms = whole_terms(design)
         weights = weights_by_term(design, terms, weights)
     return Estimator(
-        loss=loss
-        if isinstance(loss, Loss)
-        else LOSSES[check_choice("loss", loss, LOSSES)](**given),
+        loss=resolve_loss(loss, keywords),
         **{
-            name: given[name] for name in ("penalty", "M", "L", "gamma", "standardize", "resistant")
+            name: given[name]
+            for name in ("penalty", "M", "L", "q", "gamma", "standardize", "resistant")
         },
         pilot=given["pilot"] if adaptive else None,
         weights=weights,
@@ -86,6 +86,16 @@ def resolve_model_options(
         factors=factor_terms(design),
         constraints=_constraints(design, given["bounds"], given["constraints"]),
     )
+
+
+def resolve_loss(loss: str | Loss, keywords: Mapping[str, Any]) -> Loss:
+    """Return the loss of this name, with its parameter from the keywords."""
+    given = checks.resolve(ModelKeywords, keywords)
+    if not isinstance(loss, Loss):
+        loss = LOSSES[check_choice("loss", loss, LOSSES)](**given)
+    if given["q"] != getattr(loss, "q", 0.5):
+        raise InputError(f"`q` goes with quantreg(), not with the {loss.title.lower()} loss.")
+    return loss
 
 
 def _weights(design: Design, penalty: str, given: Any, unpenalized: Any) -> np.ndarray:
@@ -168,7 +178,8 @@ def _bound_statements(design: Design, bounds: Any) -> Iterator[Statement]:
                 yield Statement(-row, -low, False)
 
 
-def row_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
+def row_options(loss: str | Loss, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that a design is built with."""
     by_cell = _resistance("resistant", keywords.get("resistant", False)) == "cells"
-    return {**checks.resolve(RowKeywords, keywords), "by_cell": by_cell}
+    is_binary = resolve_loss(loss, keywords).is_binary
+    return {**checks.resolve(RowKeywords, keywords), "by_cell": by_cell, "binary": is_binary}

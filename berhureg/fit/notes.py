@@ -19,6 +19,7 @@ from berhureg.errors import (
 from berhureg.fit.confounding import confounding
 from berhureg.fit.left_out import omissions
 from berhureg.fit.sandwich import WIDEST_COVARIANCE
+from berhureg.fit.separation import separation
 from berhureg.fit.value import Fit
 from berhureg.objective.duality_gap import CONVERGED_GAP
 from berhureg.preprocessing.inputs import Tuning
@@ -58,11 +59,12 @@ _Remark = tuple[str, type[BerhuregWarning] | None]
 
 
 class Final(NamedTuple):
-    """The problem with every column, the one that gave the fit, its solution and its residuals."""
+    """The problem with every column, the one that gave the fit, its solution and its fit."""
 
     whole: Standardized
     standardized: Standardized
     point: Point
+    predictor: np.ndarray
     resid: np.ndarray
 
 
@@ -73,7 +75,9 @@ def first_stage_notes(fit: Fit, final: Final, search: Estimate) -> list[str]:
     remarks = [
         *_convergence_remarks(final.point, search),
         *_tuning_remarks(search, fit.options.tuning),
-        *_omission_remarks(omissions(fit, final.whole, final.resid, known), "Try relax(), or keep"),
+        *_omission_remarks(
+            omissions(fit, final.whole, final.predictor, known), "Try relax(), or keep"
+        ),
         *[(_CAPPED.format(fit.options.tuning.max_selected), None)] * (fit.shortlist is not None),
         *_limit_remarks(search),
         *_column_remarks(final.standardized, fit.design.names.to_numpy()),
@@ -83,7 +87,7 @@ def first_stage_notes(fit: Fit, final: Final, search: Estimate) -> list[str]:
 
 def second_stage_notes(fit: Fit, final: Final, first: Fit) -> list[str]:
     """Do the same after the second stage, keeping the `first` fit's notes that still hold."""
-    lacking = omissions(fit, final.whole, final.resid, [])
+    lacking = omissions(fit, final.whole, final.predictor, [])
     # A limit of the first search still matters if the second found no good model either.
     is_doubtful = bool(lacking) or not fit.rsquared > 0.5
     starts = (*_ABOUT_THE_PATH, *(_LIMITS.values() if is_doubtful else ()))
@@ -108,9 +112,11 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
         *_degeneracy_remarks(final, fit.df_used),
         *(
             _tie_remarks(fit.design.endog[fit.kept], fit.counts[fit.kept])
-            if fit.model.options.loss.resists_outliers and fit.scale > 0
+            if fit.loss.resists_outliers and fit.loss.is_additive and fit.scale > 0
             else ()
         ),
+        *_separation_remarks(fit, final),
+        *_binary_remarks(fit),
         *_confounding_remarks(fit, final.whole),
         *remarks,
         *_error_remarks(fit),
@@ -124,8 +130,31 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
     ]
 
 
+def _separation_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
+    if (found := separation(fit, final.standardized, final.point)) is None:
+        return
+    rows = "some rows' class" if fit.loss.is_binary else "some zeros"
+    text = f"Separation: {rows} can be told without fail from {listing(found.names)}."
+    if found.is_penalized:
+        yield f"{text} Only the penalty keeps the fit finite, so tests mean little there.", None
+    else:
+        remedy = "Penalize or drop those columns, or merge those levels."
+        yield f"{text} The best fit is infinite, and this one is arbitrary. {remedy}", DataWarning
+
+
+def _binary_remarks(fit: Fit) -> Iterator[_Remark]:
+    response = fit.design.endog
+    if (
+        fit.loss.is_location
+        and response.min() == 0 < response.max()
+        and np.isin(response, (0, 1)).all()
+    ):
+        yield "The response is 0 or 1. For a model of its probability, use logit().", None
+
+
 def _confounding_remarks(fit: Fit, whole: Standardized) -> Iterator[_Remark]:
-    if fit.model.options.family.selects and (found := confounding(fit, whole, fit.in_model)):
+    can_be_tested = fit.model.options.family.selects and fit.loss.is_additive
+    if can_be_tested and (found := confounding(fit, whole, fit.in_model)):
         text = (
             f"{CONFOUNDED} ({listing(found.controls, 3)}) strongly predict "
             f"{listing(found.terms, 3)}, which can take up their effects. To test a treatment, "
@@ -188,7 +217,8 @@ def _resistance_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
 
 
 def _leverage_notes(fit: Fit) -> Iterator[str]:
-    if not fit.model.options.resistant and (rows := rows_that_hold(fit.sample, fit.params)).size:
+    has_remedy = fit.loss.is_additive and not fit.model.options.resistant
+    if has_remedy and (rows := rows_that_hold(fit.sample, fit.params)).size:
         yield (
             "A few rows with extreme predictors hold this fit, against the trend of the others: "
             f"{listing(fit.design.row_labels[rows], 5)}. If they may be wrong, use resistant=True."
@@ -251,9 +281,10 @@ def _degeneracy_remarks(final: Final, df: float) -> Iterator[_Remark]:
         yield "The response is constant: there is nothing to explain.", None
     elif problem.nobs - df < 1e-6:
         yield "The fit has as many parameters as rows, so there are no standard errors.", None
-    elif np.abs(resid).max() <= _EXACT * problem.unit:
+    elif np.abs(resid).max() <= _EXACT * problem.unit and not problem.loss.is_binary:
         yield "The fit is exact or nearly so: standard errors and tests mean little.", None
-    yield from ((text, None) for text in problem.loss.remarks(problem, final.point.scale, df))
+    remarks = problem.loss.remarks(problem, final.predictor, final.point.scale, df)
+    yield from ((text, None) for text in remarks)
 
 
 def _tie_remarks(response: np.ndarray, freq: np.ndarray) -> Iterator[_Remark]:

@@ -85,7 +85,7 @@ def sandwich(
     nothing = np.full((len(columns), 1), np.nan), np.zeros((len(columns), 0))
     many = len(columns) > max(problem.n_rows, _DENSE_COLUMNS) and problem.constraints is None
     is_too_large = problem.is_huge and len(columns) > WIDEST_COVARIANCE
-    if point.scale == 0 or (many and derivatives is None) or is_too_large:
+    if not problem.loss.has_errors(point.scale) or (many and derivatives is None) or is_too_large:
         df = problem.n_given + DegreesOfFreedom(problem, effective=shrinkage)(point)
         return Sandwich(columns, *nothing, min(df, nobs), min(df, nobs), shrinkage)
 

@@ -164,8 +164,9 @@ def _measured(
 
 def _final(whole: Standardized, standardized: Standardized, point: Point) -> Final:
     problem = standardized.problem
-    resid = problem.response - problem.fitted(point.coefs, point.effects)
-    return Final(whole, standardized, point, resid)
+    predictor = problem.fitted(point.coefs, point.effects)
+    resid = problem.loss.residuals(problem.response, predictor)
+    return Final(whole, standardized, point, predictor, resid)
 
 
 def _effects(sample: Sample, params: np.ndarray, point: Point) -> np.ndarray | None:
@@ -223,7 +224,7 @@ def _noise(sample: Sample, final: Final, cover: Sandwich) -> dict[str, Any]:
         "scale_se": scale_se,
         "df_used": cover.df,
         "has_constant": has_constant,
-        "rsquared": r_squared(sample, problem, resid, sigma, has_constant),
+        "rsquared": r_squared(sample, problem, final.predictor, sigma, has_constant),
     }
 
 

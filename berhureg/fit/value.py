@@ -14,12 +14,14 @@ from berhureg.fit.absorbed import check_options
 from berhureg.fit.covariance import Covariance
 from berhureg.fit.fit_options import FitOptions
 from berhureg.fit.holes import with_holes_filled
+from berhureg.fit.loss_options import check_loss
 from berhureg.fit.model_options import resolve_model_options
 from berhureg.fit.term_options import hierarchy, with_groups
 from berhureg.imputation.filling import Completion, Filled, Incomplete
 from berhureg.matrices import DenseMatrix
 from berhureg.matrices.arrays import counted
 from berhureg.objective.duality_gap import CONVERGED_GAP
+from berhureg.objective.losses import Loss
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.rows import Rows
 
@@ -37,6 +39,7 @@ class Model:
         """Match the user's keywords to a design."""
         design = with_groups(design, keywords.get("groups"))
         options = resolve_model_options(design, loss, keywords)
+        check_loss(design, options)
         check_options(design, options)
         return cls(*with_holes_filled(design, options))
 
@@ -50,12 +53,14 @@ class Model:
     def sample(self) -> Sample:
         """The design's numbers, as the fitting procedure takes them."""
         d = self.design
-        response = d.endog if d.offset is None else d.endog - d.offset
+        offset = None if self.options.loss.is_location else d.offset
+        response = d.endog if d.offset is offset else d.endog - d.offset
         incomplete = None
         if d.sources is not None:
             incomplete = Incomplete(d.sources, d.sources.cells, self.filled)
         weights = d.weights, d.freq_weights
-        return Sample(response, d.matrix, d.intercept, *weights, d.rounding, incomplete, d.absorbed)
+        more = d.rounding, incomplete, d.absorbed, offset
+        return Sample(response, d.matrix, d.intercept, *weights, *more)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,11 +209,26 @@ class Fit:
         return max(self.nobs - self.df_used, 0.0)
 
     @cached_property
-    def fitted(self) -> np.ndarray:
-        """The fitted values, offset included."""
+    def predictor(self) -> np.ndarray:
+        """The linear predictor, offset included."""
         design = self.design
         fitted = design.matrix @ self.params + (0.0 if design.offset is None else design.offset)
         return fitted + self.absorbed_part(design.codes)
+
+    @property
+    def loss(self) -> Loss:
+        """The model's loss."""
+        return self.model.options.loss
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """The fitted values, in the response's units."""
+        return self.loss.mean(self.predictor)
+
+    @property
+    def weighted(self) -> tuple[Loss, np.ndarray, np.ndarray]:
+        """The loss under the rows' weights, and the response and the predictor that it takes."""
+        return self.loss.weighted(self.design.endog, self.predictor, self.design.weights)
 
     def absorbed_part(self, codes: np.ndarray | None) -> np.ndarray | float:
         """Add up the effects of rows with these absorbed levels; NaN where the data do not tell."""
@@ -224,6 +244,9 @@ class Fit:
 
     @property
     def weighted_resid(self) -> np.ndarray:
-        """The residuals times the root of any precision weight."""
+        """Pearson's residuals; for a location loss, the plain ones times the root of any weight."""
+        if not self.loss.is_location:
+            loss, response, predictor = self.weighted
+            return loss.residuals(response, predictor)
         weights = self.design.weights
         return self.resid * (1.0 if weights is None else np.sqrt(weights))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -14,17 +16,20 @@ from berhureg.resistance.outlyingness import robust_distances
 
 
 def leverage(fit: Fit) -> np.ndarray:
-    """Return the hat matrix's diagonal for least squares on the columns in the model."""
+    """Return the hat matrix's diagonal on the model's columns, under any working weights."""
     design = fit.design
     covariance = fit.covariance
     freq = fit.counts
+    weights = design.weights
+    if not fit.loss.is_location:
+        weights = arrays.counted(fit.loss.curvature(design.endog, fit.predictor, 1.0), weights)
     if design.matrix.is_sparse:
-        return _sparse_leverage(fit)
+        return _sparse_leverage(fit, weights)
     block = design.matrix.block(ALL, covariance.columns)
     block = block - block[:, :1] * covariance.centre
     block *= covariance.units
-    if design.weights is not None:
-        block *= np.sqrt(design.weights)[:, None]
+    if weights is not None:
+        block *= np.sqrt(weights)[:, None]
     by_levels: np.ndarray | float = 0.0
     if design.absorbed is not None:
         block = design.absorbed.net(block)
@@ -37,11 +42,12 @@ def leverage(fit: Fit) -> np.ndarray:
     return np.minimum(hat, np.where(freq > 0, 1.0, np.inf))
 
 
-def _sparse_leverage(fit: Fit) -> np.ndarray:
+def _sparse_leverage(fit: Fit, weights: np.ndarray | None) -> np.ndarray:
     columns = fit.covariance.columns
     if len(columns) > WIDEST_COVARIANCE:
         raise InputError(f"Leverages are out of reach with over {WIDEST_COVARIANCE:,} columns.")
-    matrix = scale_columns(fit.model.sample, columns, np.ones(len(columns), bool), False).matrix
+    sample = replace(fit.model.sample, weights=weights)
+    matrix = scale_columns(sample, columns, np.ones(len(columns), bool), False).matrix
     hat = matrix.row_forms(arrays.inverse_root(matrix.gram(fit.counts)))
     return np.minimum(hat, np.where(fit.counts > 0, 1.0, np.inf))
 
@@ -49,10 +55,20 @@ def _sparse_leverage(fit: Fit) -> np.ndarray:
 def standardized_residuals(fit: Fit) -> np.ndarray:
     """Return the weighted residuals over sigma."""
     # The residuals of an exact fit are rounding error, and none of them stands out.
-    exact = not fit.sigma > 1e-13 * np.median(np.abs(fit.fitted))
+    exact = not fit.sigma > 1e-13 * np.median(np.abs(fit.predictor))
     if exact and fit.rejected is not None:
         return np.where(fit.rejected, np.copysign(np.inf, fit.resid), 0.0)
     return 0.0 * fit.resid if exact else fit.weighted_resid / fit.sigma
+
+
+def normal_residuals(fit: Fit, jitter: bool = False) -> np.ndarray:
+    """Return residuals to set against the normal law, which Pearson's of few values are not.
+
+    A discrete response takes the middle of its step, or with `jitter` a random point of it.
+    """
+    shares = np.random.default_rng(0).random(len(fit.counts)) if jitter else 0.5
+    scores = fit.loss.normal_scores(fit.design.endog, fit.predictor, shares)
+    return standardized_residuals(fit) if scores is None else scores
 
 
 def cooks_distance(fit: Fit) -> np.ndarray:
@@ -102,7 +118,7 @@ def outliers(fit: Fit, threshold: float) -> pd.DataFrame:
         "observed": fit.design.endog,
         "fitted": fit.fitted,
         "resid": fit.resid,
-        "std_resid": standardized_residuals(fit),
+        "std_resid": normal_residuals(fit),
         "robust_weight": robust_weights(fit),
         "leverage": leverage(fit),
     }

@@ -19,6 +19,7 @@ from berhureg.design import Design, lower_columns
 from berhureg.errors import InputError, listing
 from berhureg.execution import single_threaded
 from berhureg.fit.fit_options import FitOptions
+from berhureg.fit.loss_options import require_additive
 from berhureg.fit.sandwich import CovarianceOptions
 from berhureg.fit.steps import make_fit
 from berhureg.fit.value import DoubleSelection, Fit
@@ -78,6 +79,7 @@ def controls_table(fit: Fit) -> pd.DataFrame:
 
 
 def _check_model(options: Estimator) -> None:
+    require_additive(options.loss, "double_selection()", "With few controls, use penalty='none'.")
     if not options.family.selects:
         raise InputError(
             f"double_selection() chooses controls, and penalty={options.penalty!r} chooses none. "

@@ -3,7 +3,8 @@
 This is Friedman's (2001) partial dependence. The model is linear in its columns, so it is the
 prediction at the columns' means, and has that prediction's standard error, as in Fox's (2003)
 effect displays. A partial residual is a row's residual plus the curve at that row (Breheny and
-Burchett, 2017, Visualization of regression models using visreg).
+Burchett, 2017, Visualization of regression models using visreg). All are on the scale of the linear
+predictor.
 """
 
 from __future__ import annotations
@@ -141,7 +142,7 @@ class Effects:
         rows = self._mean_rows(grid)
         inside = fit.covariance.columns
         shape = -1, len(axis.positions)
-        means = self.shares @ fit.fitted + (rows - self._centre) @ fit.params[inside]
+        means = self.shares @ fit.predictor + (rows - self._centre) @ fit.params[inside]
         means = means.reshape(shape)
         errors = np.linalg.norm(fit.covariance.loadings(rows), axis=1).reshape(shape)
         partial = np.full(len(curve), np.nan)

@@ -51,7 +51,7 @@ def _check_applies(fit: Fit) -> None:
     model = fit.model.options
     if not model.loss.is_quadratic:
         raise InputError(
-            "The grouping bound is proved for least squares only: for Huber's loss the paper "
+            "The grouping bound is proved for least squares only: for other losses the paper "
             "leaves it open. Fit with berhureg.ols to see it."
         )
     if np.isnan(fit.tau) or fit.lam == 0:

@@ -51,6 +51,16 @@ def coefficient_table(fit: Fit, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(columns, fit.design.names.rename("term"))
 
 
+def ratio_table(fit: Fit, name: str, alpha: float) -> pd.DataFrame:
+    """Return the exponentials of the coefficients and their limits, if those have this `name`."""
+    if fit.loss.ratio_name != name:
+        raise InputError(f"The {fit.loss.label} loss has no {name.replace('_', ' ')}s.")
+    table = coefficient_table(fit, alpha).rename(columns={"coef": name})
+    with np.errstate(over="ignore"):
+        ratios = table[[name, "ci_lower", "ci_upper"]].apply(np.exp)
+    return ratios.join(table[["p_value", "selected"]])
+
+
 def bundle_totals(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return the same for the sum of each bundle's coefficients, in its first column's units."""
     matrix = np.zeros((len(fit.bundles), len(fit.params)))

@@ -11,6 +11,7 @@ import pandas as pd
 from berhureg.design import NewRows
 from berhureg.errors import InputError
 from berhureg.fit.absorbed import absorbed_refusal
+from berhureg.fit.loss_options import require_additive
 from berhureg.fit.value import Fit
 from berhureg.inference.diagnostics import leverage
 from berhureg.inference.filled_cells import fitted_hole_variances, with_new_holes_filled
@@ -32,14 +33,14 @@ def _rows(fit: Fit, data: Any, needed: np.ndarray, offset: Any) -> tuple[NewRows
 
 
 def predict(fit: Fit, data: Any, offset: Any) -> pd.Series:
-    """Predict new rows, or with no `data` the fitted ones."""
+    """Return the linear predictor of new rows, or with no `data` of the fitted ones."""
     rows, _ = _rows(fit, data, fit.params != 0, offset)
     mean = rows.matrix @ fit.params[fit.params != 0] + rows.offset
     return pd.Series(mean + fit.absorbed_part(rows.codes), rows.index)
 
 
 def predict_with_error(fit: Fit, data: Any, offset: Any) -> tuple[pd.Series, pd.Series]:
-    """Return the predictions and their standard errors, which allow for any filled cells."""
+    """Return the linear predictors and their standard errors, which allow for any filled cells."""
     if fit.effects is not None:
         raise absorbed_refusal("An interval for a prediction")
     columns = fit.covariance.columns
@@ -60,6 +61,7 @@ def observation_width(
     fit: Fit, errors: np.ndarray, weights: np.ndarray, alpha: float
 ) -> np.ndarray:
     """Return half the width of the interval for new observations with these precision weights."""
+    require_additive(fit.loss, "An interval for a new observation", "Use the one for the fit.")
     critical = Law.of(fit).critical(alpha)
     gaussian = critical * np.sqrt(errors**2 + fit.sigma**2 / weights)
     is_trimmed = fit.rejected is not None and fit.rejected.any()

@@ -10,6 +10,9 @@ from berhureg.fit.value import Fit
 def log_likelihood(fit: Fit) -> float:
     """Evaluate the loss's likelihood, with the Jacobian of any precision weights."""
     counts = fit.counts
+    if not fit.loss.is_additive:
+        loss, response, predictor = fit.weighted
+        return loss.log_likelihood(response, predictor, counts)
     weights = fit.design.weights
     jacobian = 0.0 if weights is None else float(counts @ np.log(weights) / 2)
     resid = fit.weighted_resid * (counts > 0)

@@ -57,7 +57,8 @@ def term_table(fit: Fit) -> pd.DataFrame:
     table.loc[names, "share"] = np.nan
     if inside.sum() <= _MOST_COLUMNS:
         geometry = _Geometry(fit)
-        table.loc[names, "sum_sq"] = [geometry.squares(present[n], above[n]) for n in names]
+        if fit.loss.is_additive:
+            table.loc[names, "sum_sq"] = [geometry.squares(present[n], above[n]) for n in names]
         table.loc[names, "share"] = geometry.shares(list(present.values()))
     return table
 

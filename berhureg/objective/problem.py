@@ -55,7 +55,7 @@ class Problem:
     Precision weights are already multiplied into the rows. `rounding` is each column's error
     relative to its length, where the data came in less than double precision. Adjacent columns
     with the same label in `groups` are selected together. The response and the columns are net
-    of any `absorbed` factors.
+    of any `absorbed` factors. `variance` is the noise's, if it is known.
     """
 
     response: np.ndarray
@@ -67,6 +67,7 @@ class Problem:
     rounding: np.ndarray | None = None
     groups: np.ndarray | None = None
     absorbed: Absorbed | None = None
+    variance: float | None = None
 
     @property
     def n_absorbed(self) -> int:
@@ -277,6 +278,10 @@ class Problem:
     def spread(self, resid: np.ndarray, df: float = 0.0) -> float:
         """Estimate the deviation of these residuals, as robustly as the loss."""
         return self.loss.spread(resid, self.freq, self.negligible_residual, df)
+
+    def noise_squares(self, squares: float, df: float) -> float:
+        """Return the residual `squares` on `df` degrees of freedom, or what a known noise gives."""
+        return squares if self.variance is None else self.variance * df
 
     def row_scores(self, solution: Solution) -> np.ndarray:
         """Return the loss's score in each row at a solution."""

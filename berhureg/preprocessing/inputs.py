@@ -19,7 +19,7 @@ from berhureg.preprocessing.dependence import Dependence
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The rows, in the user's units. `response` has the offset subtracted.
+    """The rows, in the user's units. `response` has any offset subtracted, unless that is `offset`.
 
     `rounding` is the relative error of each column's values, 0 in double precision. If `exog` has
     filled cells, `incomplete` can fill them again.
@@ -33,6 +33,7 @@ class Sample:
     rounding: np.ndarray
     incomplete: Incomplete | None = None
     factors: Absorbed | None = None
+    offset: np.ndarray | None = None
 
     @cached_property
     def absorbed(self) -> Absorbed | None:
@@ -108,6 +109,7 @@ class Sample:
             exog=self.exog.take(rows),
             weights=take(self.weights, rows),
             freq=take(self.freq, rows),
+            offset=take(self.offset, rows),
             incomplete=None if self.incomplete is None else self.incomplete.rows(rows),
             factors=None if self.factors is None else self.factors.rows(rows),
         )
@@ -175,6 +177,7 @@ class Estimator:
     resistant: bool | str
     factors: list[list[int]]
     hierarchy: Terms | None = None
+    q: float = 0.5
 
     @property
     def family(self) -> Family:

@@ -17,6 +17,7 @@ from scipy.linalg import solve_triangular
 
 from berhureg.errors import InputError
 from berhureg.matrices import ALL, DenseMatrix, Matrix, arrays, combined, with_leading_rows
+from berhureg.objective.losses import Loss
 from berhureg.objective.problem import Constraints, Problem
 from berhureg.preprocessing.collinearity import Precision, independent_columns
 from berhureg.preprocessing.coordinates import Coordinates, on_scaled_columns
@@ -137,8 +138,30 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     matrix = matrix if kept.all() else matrix.take(ALL, kept)
     free_map = free_map[:, kept]
 
-    has_constant = has_intercept or absorbed is not None
-    level = arrays.median(sample.response, freq) if has_constant else 0.0
+    response, loss, level = _response(sample, estimator.loss)
+    mix = None if mix is None else mix.on(np.flatnonzero(kept), np.flatnonzero(kept))
+    coordinates = Coordinates(
+        len(ranks), columns[kept], has_intercept, shifts[kept], sizes[kept], free_map, level, mix
+    )
+    groups = None if terms is None else np.where(ranks == 2, order, -1 - order)[columns[kept]]
+    problem = Problem(response, matrix, len(free_map), loss, freq, groups=groups)
+    problem = replace(problem, absorbed=absorbed)
+    if errors.any():
+        errors[:n_free] = 0.0  # those are now orthonormal
+        problem = replace(problem, rounding=errors[kept] / np.sqrt(problem.column_squares))
+    return Standardized(problem, coordinates, columns[constant & ~kept], columns[~constant & ~kept])
+
+
+def _response(sample: Sample, loss: Loss) -> tuple[np.ndarray, Loss, float]:
+    """Return the problem's response and loss, and the level that the intercept is measured from."""
+    loss.check_response(sample.response, "The response")
+    level = 0.0
+    if sample.intercept is not None or sample.absorbed is not None:
+        counts = sample.freq if loss.is_additive else sample.importance
+        level = loss.level(sample.response, sample.offset, counts)
+    if not loss.is_location:
+        offset = np.zeros(len(sample.response)) if sample.offset is None else sample.offset
+        return sample.response, loss.for_rows(sample.weights, offset + level), level
     response = sample.response - level
     peak = np.abs(response).max()
     if peak > LARGEST or 0 < peak < 1 / LARGEST:
@@ -147,20 +170,9 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
         response[:] = 0.0
     if sample.weights is not None:
         response *= np.sqrt(sample.weights)
-    if absorbed is not None:
-        response = absorbed.net(response)
-
-    mix = None if mix is None else mix.on(np.flatnonzero(kept), np.flatnonzero(kept))
-    coordinates = Coordinates(
-        len(ranks), columns[kept], has_intercept, shifts[kept], sizes[kept], free_map, level, mix
-    )
-    groups = None if terms is None else np.where(ranks == 2, order, -1 - order)[columns[kept]]
-    problem = Problem(response, matrix, len(free_map), estimator.loss, freq, groups=groups)
-    problem = replace(problem, absorbed=absorbed)
-    if errors.any():
-        errors[:n_free] = 0.0  # those are now orthonormal
-        problem = replace(problem, rounding=errors[kept] / np.sqrt(problem.column_squares))
-    return Standardized(problem, coordinates, columns[constant & ~kept], columns[~constant & ~kept])
+    if sample.absorbed is not None:
+        response = sample.absorbed.net(response)
+    return response, loss.for_rows(sample.weights, None), level
 
 
 def _with_unit_intercept(matrix: Matrix, sample: Sample, n_free: int) -> tuple[Matrix, np.ndarray]:

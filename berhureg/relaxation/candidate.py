@@ -9,7 +9,8 @@ Let ``z`` be the response and ``X`` the units' ``k`` columns, both net of the fr
   likelihood of coefficients drawn from ``N(0, σ²/α)``, and suits many weak effects. Strong effects
   would set ``α`` for all, so they are first taken out, at Schwarz's price.
 
-The combination is ours.
+Where the noise's variance is known, a sum of squares over it takes the place of ``n·log``. The
+combination is ours.
 """
 
 from __future__ import annotations
@@ -52,7 +53,8 @@ class Candidate:
         self.plain = plain = Regression(likelihood, self.units)
         spare = likelihood.nobs - len(plain.coefs)
         explained = plain.coefs**2 / plain.inverse.diagonal()
-        clear = (explained * spare > _STRONG**2 * plain.squares) & (spare > _STRONG)
+        noise = likelihood.problem.noise_squares(plain.squares, spare)
+        clear = (explained * spare > _STRONG**2 * noise) & (spare > _STRONG)
         blocks = np.array([unit.block for unit in self.units for _ in range(unit.width)])
         named = set(blocks[clear].tolist())
         self._strong_blocks = named.union(*(likelihood.catalogue.margins.get(b, ()) for b in named))
@@ -69,7 +71,7 @@ class Candidate:
 
     def _schwarz_score(self) -> float:
         likelihood = self.likelihood
-        score = likelihood.nobs * math.log(self.plain.squares) + likelihood.size_prior(self.size)
+        score = float(likelihood.misfit(self.plain.squares)) + likelihood.size_prior(self.size)
         if not self.units:
             return score
         spare = likelihood.nobs - len(self.plain.coefs) - 1
@@ -93,7 +95,7 @@ class Candidate:
             explained = (1 / (values + levels[:, None])) @ parts**2
             squares = np.maximum(total - explained, 1e-14 * likelihood.total)
             volume = np.log1p(values / levels[:, None]).sum(axis=1)
-            return likelihood.nobs * np.log(squares) + volume
+            return np.asarray(likelihood.misfit(squares) + volume)
 
         levels = likelihood.top_level * _COARSE_LEVELS
         levels = np.minimum(levels[misfits(levels).argmin()] * _FINE_LEVELS, levels[0])

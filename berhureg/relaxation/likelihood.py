@@ -10,10 +10,13 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from berhureg.matrices import ALL, arrays
+from berhureg.objective.linearized import linearized
+from berhureg.objective.problem import Problem
 from berhureg.relaxation.units import Catalogue, Unit
 from berhureg.tuning.evidence import log_choose
 
@@ -38,17 +41,46 @@ class Likelihood:
     def __init__(self, catalogue: Catalogue, first_is_empty: bool) -> None:
         self.empty_cost = _EMPTY_COSTS[first_is_empty]
         self.catalogue = catalogue
-        self.problem = problem = catalogue.problem
+        problem = catalogue.problem
+        self.adopt(problem)
         self.nobs = problem.nobs - problem.n_given
-        self.top_level = float(np.mean(problem.column_squares[problem.n_free :]))
-        """At this ``α`` an effect is expected to be one standard error. None is taken for less."""
         self.most_coefs = math.inf if problem.width <= problem.nobs else 0.75 * self.nobs
         """Among more columns than rows, some set of nearly ``n`` fits any response."""
         self.most_selected = math.inf
         """A set of more columns or terms than this is ruled out."""
         self.design_effects: dict[Unit, float] = {}
         """Under dependent rows, the factor by which a unit's evidence is overstated."""
+
+    def adopt(self, problem: Problem) -> None:
+        """Take the products from this problem, whose columns stand for the catalogue's."""
+        self.problem = problem
+        self.top_level = float(np.mean(problem.column_squares[problem.n_free :]))
+        """At this ``α`` an effect is expected to be one standard error. None is taken for less."""
         self._products: dict[Unit, np.ndarray] = {}
+
+    def misfit(self, squares: Any) -> Any:
+        """Turn a sum of squares into ``-2 log`` of the likelihood, up to a constant."""
+        variance = self.problem.variance
+        return self.nobs * np.log(squares) if variance is None else squares / variance
+
+    def gain(self, explained: np.ndarray | float, squares: float) -> np.ndarray:
+        """Return the fall in `misfit`, when this much of a sum of `squares` is explained."""
+        if self.problem.variance is not None:
+            return np.asarray(explained / self.problem.variance)
+        return np.asarray(-self.nobs * np.log(np.maximum(1 - explained / squares, 1e-14)))
+
+    def follow(self, fitted: np.ndarray, df: float) -> tuple[float, float]:
+        """Explain the loss's working response around a fit. Returns its spread and curvature."""
+        problem = self.catalogue.problem
+        if problem.loss.is_additive:
+            response, spread, curvature = problem.loss.working(problem, fitted, df)
+        else:
+            local, _, curvature = linearized(problem, fitted, df)
+            self.adopt(local)
+            response = local.response
+            spread = math.sqrt(local.noise_squares(0.0, 1.0))
+        self.explain(response)
+        return spread, curvature
 
     def explain(self, response: np.ndarray) -> None:
         """Take this response, less its fit by the free columns, as the one to explain."""

@@ -32,7 +32,7 @@ class Partial(NamedTuple):
     squares: float
     level: float
     floor: float
-    nobs: float
+    likelihood: Likelihood
 
     def explained(self, combinations: np.ndarray | None = None) -> tuple[float, int]:
         """Return the squares that the columns, or combinations of them, explain, and their rank."""
@@ -48,7 +48,7 @@ class Partial(NamedTuple):
 
     def gain(self, combinations: np.ndarray | None = None) -> float:
         """Return the gain from adding them."""
-        return float(_gain(self.explained(combinations)[0], self.squares, self.nobs))
+        return float(self.likelihood.gain(self.explained(combinations)[0], self.squares))
 
     def forward(self, allowed: list[int], most: int) -> Iterator[tuple[list[int], float]]:
         """Add the `allowed` columns greedily, and yield those added so far with their gain."""
@@ -66,16 +66,11 @@ class Partial(NamedTuple):
             scores = scores - loadings * scores[best]
             gram = gram - np.outer(loadings, gram[best])
             added = [*added, best]
-            yield added, float(_gain(explained, self.squares, self.nobs))
-
-
-def _gain(explained: np.ndarray | float, squares: float, nobs: float) -> np.ndarray:
-    """Return the fall in ``n·log`` of a sum of squares, when this much of it is explained."""
-    return np.asarray(-nobs * np.log(np.maximum(1 - explained / squares, 1e-14)))
+            yield added, float(self.likelihood.gain(explained, self.squares))
 
 
 class Regression:
-    """The fit ``(G + diag(ridge))⁻¹c`` of some units. Gains are falls in ``n·log`` of `squares`."""
+    """The fit ``(G + diag(ridge))⁻¹c`` of some units. Gains are falls in the misfit."""
 
     def __init__(
         self, likelihood: Likelihood, units: list[Unit], ridge: np.ndarray | None = None
@@ -100,7 +95,7 @@ class Regression:
         return {u: range(stop - u.width, stop) for u, stop in zip(self.units, stops, strict=True)}
 
     def _gain(self, explained: np.ndarray | float) -> np.ndarray:
-        return _gain(explained, self.squares, self.likelihood.nobs)
+        return self.likelihood.gain(explained, self.squares)
 
     @cached_property
     def _outside(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -144,7 +139,7 @@ class Regression:
             scores = scores + lost @ freed
             squares = squares + lost @ lost
         floor = _SPANNED * own.diagonal().max()
-        return Partial(gram, scores, squares, self.level, floor, likelihood.nobs)
+        return Partial(gram, scores, squares, self.level, floor, likelihood)
 
     def gain_of(self, units: list[Unit]) -> float:
         """Foresee the gain if these units were added."""
@@ -168,7 +163,7 @@ class Regression:
 
     @cached_property
     def _columns(self) -> np.ndarray:
-        return self.likelihood.catalogue.columns_of(self.units)
+        return self.likelihood.catalogue.columns_of(self.units, self.likelihood.problem.matrix)
 
     def design_effect(self, units: list[Unit], dependence: Dependence) -> DesignEffect:
         """Measure the design effect of units that are all in the set, or all outside it."""
@@ -177,12 +172,15 @@ class Regression:
             places = [place for unit in units for place in self.places[unit]]
             added = self._columns @ self.inverse[:, places]
         else:
-            added = likelihood.catalogue.columns_of(units)
+            added = likelihood.catalogue.columns_of(units, likelihood.problem.matrix)
             squares = arrays.column_squares(added, None)
             added = added - self._columns @ likelihood.combine(units, self._outside[0])
             added = added[:, arrays.column_squares(added, None) > _SPANNED * squares]
         resid = likelihood.response - self._columns @ self.coefs
-        return dependence.design_effect(added, resid, likelihood.problem.freq)
+        effect = dependence.design_effect(added, resid, likelihood.problem.freq)
+        # It is measured against the residuals' variance, which a known one need not equal.
+        noise = likelihood.problem.noise_squares(self.squares, likelihood.nobs - len(self.coefs))
+        return effect._replace(ratio=effect.ratio * (self.squares / max(noise, 1e-300)))
 
     def tie_pvalue(self, bundle: Unit, dependence: Dependence | None) -> float:
         """Test by F that the members of a bundle in the set share its effect equally."""
@@ -192,7 +190,8 @@ class Regression:
         if not rank or df < 1 or explained <= 1e-10 * self.likelihood.total:
             return 1.0
         effect = self.design_effect(others, dependence) if dependence else DesignEffect()
-        variance = max(self.squares - explained, 1e-14 * self.squares) / df
+        rest = max(self.squares - explained, 1e-14 * self.squares)
+        variance = self.likelihood.problem.noise_squares(rest, df) / df
         statistic = explained / rank / variance / effect.ratio
         return float(special.fdtrc(rank, min(df, effect.df), statistic))
 

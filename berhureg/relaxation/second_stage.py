@@ -13,33 +13,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from berhureg.matrices import ALL, arrays, combined
-from berhureg.objective.penalties import Penalty, WeightedL1
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import Standardized, standardize
-from berhureg.relaxation.candidate import Candidate
 from berhureg.relaxation.descent import Descent
 from berhureg.relaxation.likelihood import Likelihood
+from berhureg.relaxation.search import ExactSearch, Search, final_basis, fit_ridge, on_basis
 from berhureg.relaxation.subsets import best_subset
 from berhureg.relaxation.units import Catalogue, Unit
-from berhureg.solvers.path import PathSolver, Point, fit_unpenalized
-from berhureg.solvers.plan import choose_solver
+from berhureg.solvers.path import Point, fit_unpenalized
 from berhureg.tuning.preparation import constrained
 
-_ROUNDS = 6
-"""The most descents on one start. A set that still changes after these is as good as its rival."""
-_STEADY = 0.01
-"""Fitted values have settled when they move by less than this share of the noise's variance."""
 _BOUND_ROUNDS = 10
 """The most times that columns held at a bound of 0 make room for others."""
-_TIE_LEVEL = 0.01
-"""A tie is undone at this level. A higher one would break more true groups by chance."""
-_SPARING = 1e4
-"""A strong effect's column is stretched by this, so that the ridge leaves it alone."""
-_MEASURED = 50
-"""Design effects are measured for this many columns outside the model: each costs a pass."""
 
 
 class Relaxed(NamedTuple):
@@ -76,15 +63,16 @@ def relax(
     if catalogue.margins and 2 * problem.width < problem.nobs:
         # The first fit depends on the origins of variables with powers or interactions.
         units = set()
-        full = fit_unpenalized(problem, "newton")
-        fitted = problem.fitted(full.coefs, full.effects)
+        if problem.loss.is_additive:
+            full = fit_unpenalized(problem, "newton")
+            fitted = problem.fitted(full.coefs, full.effects)
     forced = blocks(chosen & settled[columns])
     banned = blocks(penalized & settled[columns]) - catalogue.with_margins(forced)
     descent = Descent(Likelihood(catalogue, not chosen.any()), forced, banned)
-    search = _Search(descent, fitted, dependence)
+    search = (Search if problem.loss.is_additive else ExactSearch)(descent, fitted, dependence)
     for _ in range(_BOUND_ROUNDS):
         best = search.best(units, most)
-        basis = _final_basis(best)
+        basis = final_basis(best)
         tied = [columns[list(u.columns)].tolist() for u in best.units if u.tied and not u.opposed]
         relaxed = _fit(whole, estimator, basis, best.fit.level * search.curvature, tied)
         # The search does not know the bounds. What they hold at 0 must make room for others.
@@ -109,7 +97,7 @@ def shortlist(sample: Sample, estimator: Estimator, first: np.ndarray, most: int
     forced = _blocks(catalogue, whole, first, chosen & settled[columns])
     likelihood = Likelihood(catalogue, first_is_empty=False)
     df = problem.n_given + chosen.sum()
-    likelihood.explain(problem.loss.working(problem, _fitted(sample, whole, first), df)[0])
+    likelihood.follow(_fitted(sample, whole, first), df)
     kept = estimator.weights == 0
     for unit in best_subset(likelihood, units, forced, most):
         kept[columns[list(unit.columns)]] = True
@@ -173,86 +161,6 @@ def _catalogue(whole: Standardized, estimator: Estimator, tieable: np.ndarray) -
     return Catalogue(problem, loose, margins)
 
 
-class _Search:
-    """Descends again and again, as the working response and the design effects follow the set."""
-
-    def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependence | None) -> None:
-        self.descent = descent
-        self.likelihood = descent.likelihood
-        self.fitted = fitted
-        self.dependence = dependence
-        self.curvature = 1.0
-        """The loss is about this times the working response's sum of squares."""
-
-    def best(self, units: set[Unit], most: int | None) -> Candidate:
-        """Return the best set in reach of `units` that has no tie which the data reject."""
-        self.likelihood.most_selected = np.inf
-        best = self._settled(units)
-        rival = self.descent.restarted(best)
-        if rival is not best:
-            best = self._settled(set(rival.units), rival)
-        if most is not None:
-            self.likelihood.most_selected = most
-            if len(self.descent.catalogue.untied(best.units)) > most:
-                forced = self.descent.forced
-                best = self._settled(best_subset(self.likelihood, set(best.units), forced, most))
-        while rejected := self._rejected_ties(best):
-            self.descent.banned |= rejected
-            members = (member for bundle in rejected for member in bundle.members)
-            best = self._settled({*best.units, *members} - rejected)
-        return best
-
-    def _rejected_ties(self, best: Candidate) -> set[Unit]:
-        tied = (unit for unit in best.units if unit.tied and not unit.opposed)
-        return {unit for unit in tied if best.plain.tie_pvalue(unit, self.dependence) < _TIE_LEVEL}
-
-    def _settled(self, units: set[Unit], best: Candidate | None = None) -> Candidate:
-        problem = self.likelihood.problem
-        if best is not None:
-            self._follow(best)
-        for _ in range(_ROUNDS):
-            df = problem.n_given + sum(unit.width for unit in units)
-            response, spread, self.curvature = problem.loss.working(problem, self.fitted, df)
-            self.likelihood.explain(response)
-            if self.dependence:
-                self._measure_design_effects(self.descent.scored(units), self.dependence)
-            best = self.descent.descend(self.descent.scored(units))
-            is_steady = self._follow(best) <= _STEADY * spread**2
-            is_final = problem.loss.is_quadratic and not self.dependence
-            if is_final or (is_steady and set(best.units) == units):
-                break
-            units = set(best.units)
-        assert best is not None
-        return best
-
-    def _follow(self, best: Candidate) -> float:
-        """Move the fitted values to those of a set, and return the mean square of the change."""
-        problem = self.likelihood.problem
-        slopes = self.descent.catalogue.basis(best.units)[:, problem.n_free :] @ best.fit.coefs
-        before = self.fitted
-        self.fitted = self.likelihood.baseline + problem.matrix @ slopes
-        return arrays.total((self.fitted - before) ** 2, problem.freq) / problem.nobs
-
-    def _measure_design_effects(self, now: Candidate, dependence: Dependence) -> None:
-        blocks = [self.descent.catalogue.blocks[unit.block] for unit in now.units]
-        blocks += self.descent.entrants(now, _MEASURED)
-        catalogue = self.descent.catalogue
-        parts = [[*catalogue.ties_of(b), *b.members[:_MEASURED]] if b.tied else [b] for b in blocks]
-        for unit in dict.fromkeys(unit for part in parts for unit in part):
-            ratio, df = now.plain.design_effect([unit], dependence)
-            # At the usual prices, F's critical value is about this much above chi-squared's.
-            self.likelihood.design_effects[unit] = ratio * (1 + 4 / df)
-
-
-def _final_basis(best: Candidate) -> sparse.csr_array:
-    """Return the columns to fit. A pair chosen for its difference gets its mean back."""
-    catalogue = best.likelihood.catalogue
-    means = [unit._replace(opposed=False) for unit in best.units if unit.opposed]
-    spared = np.append(best.strong, np.ones(len(means), dtype=bool))
-    stretch = np.append(np.ones(catalogue.problem.n_free), np.where(spared, _SPARING, 1.0))
-    return catalogue.basis([*best.units, *means]) @ sparse.diags_array(stretch)
-
-
 def _fit(
     whole: Standardized,
     estimator: Estimator,
@@ -261,16 +169,9 @@ def _fit(
     bundles: list[list[int]],
 ) -> Relaxed:
     """Fit the ridge on ``matrix @ basis`` under the model's own loss and constraints."""
-    full = whole.problem
-    used = np.unique(basis.nonzero()[0])
-    matrix = combined(full.matrix.take(ALL, used), basis[used])
-    problem = Problem(
-        full.response, matrix, full.n_free, full.loss, full.freq, absorbed=full.absorbed
-    )
+    problem = on_basis(whole.problem, basis)
     part = replace(whole, problem=problem, coordinates=whole.coordinates.combined(basis))
     part = constrained(part, estimator.constraints)
-    norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
-    solver = PathSolver(part.problem, norm, choose_solver("newton", part.problem, 1))
-    (point,) = solver.solve([Penalty(norm, 0.0, level if norm.penalized.any() else 0.0)])
+    point = fit_ridge(part.problem, level)
     params = part.params(point.coefs, estimator.constraints)
     return Relaxed(whole, part, point, params, [tied for tied in bundles if params[tied].all()])

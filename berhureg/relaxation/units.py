@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from berhureg.matrices import ALL
+from berhureg.matrices import ALL, Matrix
 from berhureg.objective.problem import Problem
 
 _BUNDLED = 0.8
@@ -107,12 +107,10 @@ class Catalogue:
         shape = self.problem.width, n_free + len(starts)
         return sparse.csr_array((np.append(np.ones(n_free), scales), places), shape)
 
-    def columns_of(self, units: list[Unit]) -> np.ndarray:
-        """Return the units' (n × k) columns."""
+    def columns_of(self, units: list[Unit], matrix: Matrix) -> np.ndarray:
+        """Return the units' (n × k) columns in a matrix."""
         scales, starts = self.layout(units)
-        columns = self.problem.matrix.block(
-            ALL, np.array([j for u in units for j in u.columns], int)
-        )
+        columns = matrix.block(ALL, np.array([j for u in units for j in u.columns], int))
         return np.add.reduceat(columns * scales, starts, axis=1) if units else columns
 
     def layout(self, units: Iterable[Unit]) -> tuple[np.ndarray, list[int]]:

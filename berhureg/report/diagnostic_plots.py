@@ -29,10 +29,10 @@ _COOK_LEVELS = (0.5, 1.0)
 def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     """Draw residuals against the fit, the normal quantiles and the leverage."""
     max_labels = checks.whole_number("max_labels", max_labels, 0)
-    fitted = fit.fitted
+    fitted = fit.predictor
     leverage = diagnostics.leverage(fit)
     leverage /= 1 + leverage * (fit.counts == 0)  # what a row would have if it were put back
-    resid = diagnostics.standardized_residuals(fit).clip(-1e99, 1e99)
+    resid = diagnostics.normal_residuals(fit, jitter=True).clip(-1e99, 1e99)
     labels = fit.design.row_labels
     quantiles = ndtri((resid.argsort().argsort() + 0.5) / len(resid))
     outlying = np.abs(resid) > OUTLIER_SPREADS if fit.rejected is None else fit.rejected
@@ -48,12 +48,13 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     figure = canvas.new_figure(9.0, 10.0 if resistant else 7.0)
     axes = figure.subplot_mosaic("ab;cd;ee" if resistant else "ab;cd")
     versus_fit, normal, location, versus_leverage = (axes[key] for key in "abcd")
-    standard = "residual / sigma"
+    standard = "residual / sigma" if fit.loss.is_location else "quantile residual"
+    across = "fitted value" if fit.loss.is_location else "linear predictor"
     root = np.sqrt(np.abs(resid))
     panels = [
-        (versus_fit, fitted, resid, "Residuals vs fitted", "fitted value", standard),
+        (versus_fit, fitted, resid, "Residuals vs fitted", across, standard),
         (normal, quantiles, resid, "Normal Q-Q", "normal quantile", standard),
-        (location, fitted, root, "Scale-location", "fitted value", f"√|{standard}|"),
+        (location, fitted, root, "Scale-location", across, f"√|{standard}|"),
         (versus_leverage, leverage, resid, "Residuals vs leverage", "leverage", standard),
     ]
     if resistant:
@@ -81,7 +82,7 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
                 ax.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
         if ax is versus_fit or ax is location:
             _running_median(ax, x[fit.kept], y[fit.kept])
-        if ax is versus_leverage:
+        if ax is versus_leverage and fit.loss.is_additive:
             _cook_contours(ax, fit.df_used)
         rows = np.union1d(named, levers) if ax is versus_leverage else named
         _name_points(ax, x[rows], y[rows], [canvas.label(labels[row]) for row in rows])

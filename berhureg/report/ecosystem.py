@@ -27,6 +27,7 @@ _STARGAZER_FIGURES = {
     "f_statistic": "fvalue",
     "f_p_value": "f_pvalue",
 }
+_WITHOUT_NOISE = {"pseudo_r2": "rsquared", "nobs": "nobs"}
 
 
 class _WithoutDropped:
@@ -93,6 +94,7 @@ def summary_col(results: Any, **options: Any) -> Any:
 def _stargazer_data(results: Any) -> dict[str, Any]:
     shown = _WithoutDropped(results)
     limits = shown.conf_int()
+    names = _STARGAZER_FIGURES if results._value.loss.is_additive else _WITHOUT_NOISE
     return {
         "dependent_variable": shown.model.endog_names,
         "cov_names": shown.params.index.drop(_PLACEHOLDER, errors="ignore").to_numpy(),
@@ -102,7 +104,7 @@ def _stargazer_data(results: Any) -> dict[str, Any]:
         "p_values": shown.pvalues.astype(object).where(shown.pvalues.notna(), None),
         "conf_int_low_values": limits[0],
         "conf_int_high_values": limits[1],
-        **{key: _known(results, name) for key, name in _STARGAZER_FIGURES.items()},
+        **{key: _known(results, names.get(key, "")) for key in _STARGAZER_FIGURES},
     }
 
 

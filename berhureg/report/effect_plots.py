@@ -45,7 +45,7 @@ def plot_effects(
 ) -> Figure:
     """Draw the named variables, or the strongest in the model."""
     alpha = checks.significance(alpha)
-    residuals = checks.flag("residuals", residuals)
+    residuals = checks.flag("residuals", residuals) and fit.loss.is_location
     max_panels = checks.whole_number("max_panels", max_panels, 1)
     effects = Effects(fit, data)
     names = _names(effects, variables, max_panels)
@@ -57,7 +57,8 @@ def plot_effects(
         axes[0].text(0.5, 0.5, "no variable was selected", ha="center", transform=axes[0].transAxes)
     for panel, effect in zip(axes, found, strict=False):
         _draw(panel, fit, effect, residuals)
-    response = canvas.label(fit.design.endog_name)
+    name = fit.design.endog_name
+    response = canvas.label(name if fit.design.event is None else f"P({name} = {fit.design.event})")
     for panel in axes[:: _n_across(len(names))]:
         panel.set_ylabel(response, **LITERAL)
     if ax is None and found:
@@ -141,8 +142,11 @@ def _draw(ax: Axes, fit: Fit, effect: Effect, residuals: bool) -> None:
     for number, (means, widths) in enumerate(zip(effect.means, effect.widths, strict=True)):
         shown = _supported(effect, number, kept)
         x = axis.positions[shown] + shifts[number]
-        low = (means - widths)[shown]
-        high = (means + widths)[shown]
+        low, high = fit.loss.mean(np.array([means - widths, means + widths]))[:, shown]
+        reach = fit.loss.mean(
+            np.array([means - _IN_VIEW * fit.sigma, means + _IN_VIEW * fit.sigma])
+        )
+        means = fit.loss.mean(means)
         colour = _CURVE_COLOURS[number]
         style: dict[str, Any] = {"color": colour, "zorder": 3, "gid": "effect"}
         if axis.labels is None:
@@ -152,7 +156,8 @@ def _draw(ax: Axes, fit: Fit, effect: Effect, residuals: bool) -> None:
             ax.vlines(x, low, high, color=colour, linewidth=1.8, zorder=3)
             size = 6.5 if count * len(means) <= 12 else 4.0
             ax.plot(x, means[shown], "o", ms=size, mec="white", mew=size / 7, **style)
-        extent += [means[shown], *_within_reach([low, high], means[shown], fit.sigma)]
+        # A band that flares where there are few rows must not flatten the rest.
+        extent += [means[shown], *np.clip([low, high], *reach[:, shown])]
     if partner is not None:
         _partner_legend(ax, effect)
     _x_axis(ax, effect, kept)
@@ -169,11 +174,6 @@ def _noise(fit: Fit) -> np.ndarray | float:
     """Return each row's standard deviation."""
     weights = fit.design.weights
     return fit.sigma if weights is None else fit.sigma / np.sqrt(weights)
-
-
-def _within_reach(limits: list[np.ndarray], means: np.ndarray, sigma: float) -> list[np.ndarray]:
-    """Keep a band that flares where there are few rows from flattening the rest."""
-    return [limit.clip(means - _IN_VIEW * sigma, means + _IN_VIEW * sigma) for limit in limits]
 
 
 def _supported(effect: Effect, number: int, kept: np.ndarray) -> np.ndarray:

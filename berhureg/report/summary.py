@@ -59,7 +59,6 @@ def _overview(fit: Fit, title: str | None) -> Table:
     design = fit.design
     model = fit.model.options
     family = fit.model.options.family
-    robust = model.loss.resists_outliers
     by_terms = model.terms is not None
     left = [("Loss:", model.loss.label), ("Penalty:", model.penalty)]
     if fit.pilot:
@@ -86,13 +85,8 @@ def _overview(fit: Fit, title: str | None) -> Table:
         *[("Terms selected:", f"{len(fit.selected_terms)} of {len(_terms(fit))}")] * by_terms,
         ("Df Model:", _count(fit.df_model)),
         ("Df Residuals:", _count(fit.df_resid)),
-        (
-            "Robust R-squared:" if robust else "R-squared:",
-            f"{round(fit.rsquared, 3) + 0.0:.3f}",
-        ),
-        ("Sigma:", _number(fit.sigma)),
-        (f"{model.loss.scale_name}:", _number(fit.scale)),
-        ("Scale std err:", _number(fit.scale_se)),
+        (f"{model.loss.explained_name}:", f"{round(fit.rsquared, 3) + 0.0:.3f}"),
+        *((f"{name}:", _number(value)) for name, value in _figures(fit).items()),
     ]
     rows = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
     subject = ["Dep. Variable:", design.endog_name]
@@ -100,7 +94,21 @@ def _overview(fit: Fit, title: str | None) -> Table:
         subject = ["Formula:", _shortened(" ".join(design.formula.split()), 250)]
     default = f"{'Penalized ' * family.penalizes}{model.loss.title}"
     default += " Regression Results" if fit.double_selection is None else " Double Selection"
-    return Table([subject, *rows], "lrlr", False, title or default)
+    event = [] if design.event is None else [["Event:", _shortened(_event(fit), 250)]]
+    return Table([subject, *event, *rows], "lrlr", False, title or default)
+
+
+def _figures(fit: Fit) -> dict[str, float]:
+    """Return the size of the noise, or what a loss that has none shows in its place."""
+    if fit.loss.is_additive:
+        return {"Sigma": fit.sigma, fit.loss.scale_name: fit.scale, "Scale std err": fit.scale_se}
+    loss, response, predictor = fit.weighted
+    return loss.figures(response, predictor, fit.counts, fit.df_resid)
+
+
+def _event(fit: Fit) -> str:
+    count = _count(fit.counts @ fit.design.endog)
+    return f"{fit.design.endog_name} = {fit.design.event}, in {count} rows"
 
 
 def _terms(fit: Fit) -> list[str]:
@@ -243,7 +251,7 @@ def _notes(fit: Fit) -> Iterator[str]:
         rows = listing(fit.design.row_labels[fit.rejected], 15)
         yield f"Set aside, as far from the model that most rows follow: {rows}. See outliers()."
     yield from fit.notes
-    if fit.rejected is None and fit.model.options.loss.resists_outliers:
+    if fit.rejected is None and fit.loss.resists_outliers and fit.loss.is_additive:
         count = int((np.abs(diagnostics.standardized_residuals(fit)) > OUTLIER_SPREADS).sum())
         if count:
             subject = "1 row lies" if count == 1 else f"{count:,} rows lie"
@@ -259,7 +267,9 @@ def _assumptions(fit: Fit) -> str:
     if covariance.kind == "HAC":
         noise = f"rows over {covariance.maxlags} apart are independent"
     is_symmetric = options.loss.resists_outliers
-    if is_symmetric or covariance.kind == "oracle":
+    if not options.loss.is_additive:
+        noise += options.loss.assumption * (covariance.kind == "oracle")
+    elif is_symmetric or covariance.kind == "oracle":
         noise += f" with {'symmetric ' * is_symmetric}noise"
         noise += " of equal variance" * (covariance.kind == "oracle")
     text = f"P-values assume {noise}"
@@ -300,7 +310,8 @@ def brief(fit: Fit) -> str:
         ),
         setting,
         f"{_count(fit.nobs)} rows{aside}; {fit.selected.sum()} of {design.slopes.sum()} columns "
-        f"selected; sigma: {_number(fit.sigma)}",
+        "selected" + f"; sigma: {_number(fit.sigma)}" * model.loss.is_additive,
+        *([] if design.event is None else [printable(f"event: {_event(fit)}")]),
         *([] if fit.converged else ["The fit did NOT converge."]),
         "",
     ]

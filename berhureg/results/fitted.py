@@ -80,7 +80,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
     nobs: float = shown("nobs", "The number of rows used, each counted by its frequency weight.")
     df_model: float = shown("df_model", "The degrees of freedom used, the constant aside.")
     df_resid: float = shown("df_resid", "The degrees of freedom left.")
-    rsquared: float = shown("rsquared", "R²; under Huber's loss, one that resists outliers.")
+    rsquared: float = shown("rsquared", "R², or its counterpart under another loss.")
 
     def _by_column(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self._value.design.names.copy(), copy=True)
@@ -111,6 +111,14 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
     def tidy_bundles(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return `tidy` for the sum of each bundle, in the units of its first column."""
         return hypotheses.bundle_totals(self._value, checks.significance(alpha))
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Under the logistic loss, return the coefficients' exponentials, with intervals."""
+        return hypotheses.ratio_table(self._value, "odds_ratio", checks.significance(alpha))
+
+    def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Under Poisson's loss, return the coefficients' exponentials, with intervals."""
+        return hypotheses.ratio_table(self._value, "rate_ratio", checks.significance(alpha))
 
     @property
     def fixed_effects(self) -> dict[str, pd.Series]:
@@ -169,7 +177,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at `params`: Gaussian, or under Huber's loss of Huber's own law."""
+        """The log-likelihood at `params`: of the law that the loss belongs to."""
         return log_likelihood(self._value)
 
     @property
@@ -194,7 +202,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted values, offset included."""
+        """The fitted means or quantiles, offset included."""
         return self._by_row(self._value.fitted)
 
     @property
@@ -204,7 +212,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """The residuals, times the root of any precision weight, over `sigma`."""
+        """The residuals over their standard deviations under the model."""
         return self._by_row(diagnostics.standardized_residuals(self._value))
 
     @property
@@ -361,7 +369,12 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
 
     @checks.known_keywords
     def predict(
-        self, data: Any = None, *, offset: ArrayLike | None = None, lam: ArrayLike | None = None
+        self,
+        data: Any = None,
+        *,
+        offset: ArrayLike | None = None,
+        lam: ArrayLike | None = None,
+        which: str = "mean",
     ) -> Any:
         """Predict the response.
 
@@ -374,6 +387,9 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
             The new rows' offset, if the model's was given as an array.
         lam : float or sequence, optional
             Predict with the fit `at` this level, or at each of these.
+        which : {"mean", "linear"}
+            The response's mean or quantile, or the linear predictor. Under the logistic loss
+            those are the event's probability and its log-odds.
 
         Returns
         -------
@@ -383,9 +399,12 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         """
         if lam is not None:
             lams = checks.non_negative_array("lam", lam)
-            columns = [self.at(level).predict(data, offset=offset) for level in lams]
+            columns = [self.at(level).predict(data, offset=offset, which=which) for level in lams]
             return pd.concat(columns, axis=1, keys=lams) if np.ndim(lam) else columns[0]
-        return intervals.predict(self._value, data, offset)
+        linear = intervals.predict(self._value, data, offset)
+        if check_choice("which", which, ("mean", "linear")) == "linear":
+            return linear
+        return pd.Series(self._value.loss.mean(linear.to_numpy()), linear.index)
 
     @checks.known_keywords
     def get_prediction(
@@ -460,7 +479,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         """
         fit = self._value
         changes = (cov_type, cov_kwds, use_t)
-        covariance = revised_covariance(fit.design, fit.options.covariance, *changes)
+        covariance = revised_covariance(fit.design, fit.loss, fit.options.covariance, *changes)
         return self._of(with_confounding_of(fit, steps.refit(fit, covariance)))
 
     @checks.known_keywords
@@ -491,7 +510,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         """
         fit = self._value
         changes = (cov_type, cov_kwds, use_t)
-        covariance = revised_covariance(fit.design, fit.options.covariance, *changes)
+        covariance = revised_covariance(fit.design, fit.loss, fit.options.covariance, *changes)
         return self._of(double_selection(fit, treatment, covariance))
 
     @property

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from berhureg.errors import InputError
@@ -27,7 +26,13 @@ class PredictionResults:
         # A pickle holds these attributes by name.
         self._results = results
         fit = results._value
-        self.predicted_mean, self.se_mean = predict_with_error(fit, data, offset)
+        self.predicted_mean, self.se_mean = linear = predict_with_error(fit, data, offset)
+        if not fit.loss.is_location:
+            self._linear = linear
+            predictor = linear[0].to_numpy()
+            self.predicted_mean = pd.Series(fit.loss.mean(predictor), linear[0].index, name="mean")
+            # Under a canonical link, the mean's slope is the loss's curvature.
+            self.se_mean = linear[1] * fit.loss.curvature(0 * predictor, predictor, 1.0)
         weights = fit.model.design.weights if weights is None and data is None else weights
         self._weights = checks.non_negative_array("weights", 1.0 if weights is None else weights)
         if len(self._weights) not in (1, len(self.se_mean)) or not self._weights.all():
@@ -54,8 +59,11 @@ class PredictionResults:
         alpha = checks.significance(alpha)
         if obs:
             half = observation_width(fit, errors, self._weights, alpha)
-        else:
+        elif fit.loss.is_location:
             half = Law.of(fit).critical(alpha) * errors
+        else:
+            predictor, half = self._linear[0], Law.of(fit).critical(alpha) * self._linear[1]
+            return pd.DataFrame({0: predictor - half, 1: predictor + half}).apply(fit.loss.mean)
         return pd.DataFrame({0: self.predicted_mean - half, 1: self.predicted_mean + half})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -69,14 +77,14 @@ class PredictionResults:
         Returns
         -------
         pandas.DataFrame
-            One row for each row predicted.
+            One row for each row predicted. Only least squares and Huber's loss have intervals for
+            new observations.
         """
-        limits = np.hstack([self.conf_int(False, alpha), self.conf_int(True, alpha)])
-        return pd.DataFrame(
-            np.column_stack([self.predicted_mean, self.se_mean, limits]),
-            self.predicted_mean.index,
-            ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"],
-        )
+        frame = pd.DataFrame({"mean": self.predicted_mean, "mean_se": self.se_mean})
+        frame[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(False, alpha).to_numpy()
+        if self._results._value.loss.is_additive:
+            frame[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(True, alpha).to_numpy()
+        return frame
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())

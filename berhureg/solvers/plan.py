@@ -16,7 +16,7 @@ import numpy as np
 from berhureg.errors import InputError
 from berhureg.matrices.grams import BlockGram
 from berhureg.matrices.protocol import DENSE_CELLS
-from berhureg.objective.losses import Huber, LeastSquares
+from berhureg.objective.losses import Huber, LeastSquares, Quantile
 from berhureg.objective.penalties import Grouped, Penalty, WeightedL1
 from berhureg.objective.problem import Problem, Solution
 from berhureg.solvers.batched_losses import BatchedLoss, BatchedSquares
@@ -24,7 +24,13 @@ from berhureg.solvers.huber.batched import BatchedHuber
 from berhureg.solvers.huber.screening import screened_state
 from berhureg.solvers.huber.sparse import SparseHuberState
 from berhureg.solvers.huber.state import HuberState
-from berhureg.solvers.states import RowwiseState, SquaresByRowState, SquaresState, State
+from berhureg.solvers.states import (
+    RoundedState,
+    RowwiseState,
+    SquaresByRowState,
+    SquaresState,
+    State,
+)
 
 SOLVERS = ("auto", "newton", "cvxpy")
 
@@ -68,7 +74,7 @@ def choose_solver(solver: str, problem: Problem, n_points: int) -> str:
         raise InputError("solver='cvxpy' needs the design as an array, and this one is too large.")
     if solver != "auto":
         return solver
-    if problem.absorbed is not None or problem.matrix.is_sparse:
+    if problem.absorbed is not None or problem.matrix.is_sparse or not problem.loss.is_additive:
         return "newton"
     return "cvxpy" if _conic_seconds(problem, n_points) <= _SMALL_JOB_SECONDS else "newton"
 
@@ -115,6 +121,8 @@ def state_by_row(problem: Problem, coefs: np.ndarray, guess: float, floor: float
         return SparseHuberState(problem, loss, None, coefs, resid, guess, floor, carries=False)
     if isinstance(loss, Huber):
         return HuberState.at(problem, loss, coefs, guess, floor)
+    if isinstance(loss, Quantile):
+        return RoundedState(problem, coefs, problem.residuals(coefs), floor)
     return RowwiseState(problem, coefs, problem.predictor(coefs))
 
 

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted, submatrix
+from berhureg.matrices.arrays import counted, submatrix, total
 from berhureg.objective.hessians import DenseHessian, Hessian, SparseHessian, from_root
 from berhureg.objective.problem import Problem
 
@@ -158,3 +159,59 @@ class RowwiseState(State):
     def row_scores(self) -> np.ndarray:
         """Return the loss's score in each row."""
         return self._row_scores
+
+
+class RoundedState(State):
+    """A loss with a kink at 0, which is rounded off at the scale `floor`."""
+
+    def __init__(
+        self, problem: Problem, coefs: np.ndarray, resid: np.ndarray, floor: float
+    ) -> None:
+        self.problem = problem
+        self.coefs = coefs
+        self.resid = resid
+        self.scale = self.floor = floor
+        self._row_scores = problem.loss.score(resid, 0.0, floor)
+        self.score = counted(self._row_scores, problem.freq) @ problem.matrix
+
+    def moved(self, step: np.ndarray, floor: float | None = None) -> State:
+        """Return the state at ``coefs + step``, optionally under another floor."""
+        resid = self.resid - self.problem.matrix @ step
+        return RoundedState(self.problem, self.coefs + step, resid, floor or self.floor)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return counted(self.problem.loss.curvature(self.resid, 0.0, self.floor), self.problem.freq)
+
+    def hessian(self, columns: np.ndarray, profiled: bool = True) -> Hessian:
+        """Return the Hessian on `columns`, which only the rows near the kink add to."""
+        problem = self.problem
+        weights = self._weights
+        squares = problem.column_squares[columns]
+        units = problem.score_units[columns] / self.floor * np.sqrt(squares / problem.nobs)
+        if problem.sparse_gram is not None:
+            return SparseHessian.of(problem.sparse_gram.reweighted(weights).on(columns), 1.0, units)
+        rows = weights.nonzero()[0]
+        return from_root(np.sqrt(weights[rows, None]) * problem.matrix.block(rows, columns), units)
+
+    def slope_along(self, step: np.ndarray) -> Callable[[float], float]:
+        """Return the derivative of the loss at ``coefs + t·step``, as a function of ``t``."""
+        loss = self.problem.loss
+        change = self.problem.matrix @ step
+        weighted = counted(change, self.problem.freq)
+        return lambda length: -float(loss.score(self.resid, length * change, self.floor) @ weighted)
+
+    def row_scores(self) -> np.ndarray:
+        """Return the loss's score in each row."""
+        return self._row_scores
+
+    def inlier_score(self) -> np.ndarray:
+        """Return the share of `score` that comes from the rows near the kink."""
+        return (self._weights * self.resid) @ self.problem.matrix
+
+    def limit_gap(self, step: np.ndarray) -> tuple[float, float]:
+        """Compare the exact loss, `step` away, with the tangent given by `row_scores`."""
+        problem = self.problem
+        resid = (self.resid - problem.matrix @ step).clip(-problem.unit, problem.unit)
+        loss = total(problem.loss.row_values(resid, 0.0, 0.0), problem.freq)
+        return loss - total(self._row_scores * resid, problem.freq), loss

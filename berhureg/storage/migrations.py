@@ -20,7 +20,10 @@ _ADDED_IN_2: dict[str, Any] = {
     "rejected": None,
 }
 """For each part of a state, the keys that format 1 lacks and the values that it implied."""
-_MODEL_ADDED_IN_3: dict[str, Any] = {"design": {"sources": None, "codes": None, "absorbed": []}}
+_MODEL_ADDED_IN_3: dict[str, Any] = {
+    "design": {"sources": None, "codes": None, "absorbed": [], "event": None},
+    "options": {"q": 0.5},
+}
 _ADDED_IN_3 = {
     **_MODEL_ADDED_IN_3,
     "model": _MODEL_ADDED_IN_3,

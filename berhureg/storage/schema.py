@@ -73,7 +73,7 @@ _MODEL = _Record(
     design=_Design(dict, ""),
     options=_Options(
         _options,
-        "loss penalty M L gamma standardize pilot weights constraints terms resistant factors",
+        "loss penalty M L gamma standardize pilot weights constraints terms resistant factors q",
         terms=_Record(Terms, "labels composite"),
         constraints=_Record(Constraints, "matrix limits equal"),
     ),

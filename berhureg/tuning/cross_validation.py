@@ -17,6 +17,7 @@ from berhureg.errors import InputError
 from berhureg.execution import Progress, run_tasks
 from berhureg.matrices import arrays
 from berhureg.objective.losses import OUTLIER_SPREADS
+from berhureg.objective.problem import Problem
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
 from berhureg.solvers.path import Point
 from berhureg.tuning.information import winsorized_response
@@ -48,12 +49,13 @@ class Scores(NamedTuple):
     worst_gap: float
 
 
-def assign_folds(n_rows: int, tuning: Tuning) -> list[Split]:
+def assign_folds(problem: Problem, tuning: Tuning) -> list[Split]:
     """Return the splits that have rows on both sides."""
+    n_rows = problem.n_rows
     if not isinstance(tuning.folds, int) and tuning.folds.ndim == 2:
         splits = [Split(np.flatnonzero(r == TESTED), r == TRAINED) for r in tuning.folds]
     else:
-        labels = _fold_labels(n_rows, tuning)
+        labels = _fold_labels(problem, tuning)
         splits = [Split(np.flatnonzero(labels == fold), None) for fold in np.unique(labels)]
     splits = [split for split in splits if split.tested.size and split.trained(n_rows).size]
     if not splits:
@@ -61,7 +63,9 @@ def assign_folds(n_rows: int, tuning: Tuning) -> list[Split]:
     return splits
 
 
-def _fold_labels(n_rows: int, tuning: Tuning) -> np.ndarray:
+def _fold_labels(problem: Problem, tuning: Tuning) -> np.ndarray:
+    """Deal the rows out at random; class by class, if the response has two."""
+    n_rows = problem.n_rows
     if not isinstance(tuning.folds, int):
         return tuning.folds
     if tuning.folds > n_rows:
@@ -69,7 +73,10 @@ def _fold_labels(n_rows: int, tuning: Tuning) -> np.ndarray:
             f"Cross-validation with cv={tuning.folds} needs at least as many rows, and there are "
             f"{n_rows}. Lower cv, use criterion='bic', or fix lam."
         )
-    return np.random.default_rng(tuning.seed).permutation(n_rows) % tuning.folds
+    ranks = np.random.default_rng(tuning.seed).permutation(n_rows)
+    if problem.loss.is_binary:
+        ranks = np.argsort(np.lexsort((ranks, problem.response)))
+    return ranks % tuning.folds
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +122,7 @@ class CrossValidation:
         trained = fold.trained(len(self.reference))
         sample = self.sample.filled_from(trained)
         training = sample.rows(trained)
+        self.estimator.loss.check_response(training.response, "Without one fold, the response")
         prepared = prepare(training, self.estimator, self.solver)
         share = training.nobs / self.sample.nobs
         family = self.estimator.family
@@ -148,14 +156,14 @@ class CrossValidation:
 
     def _row_losses(self, rows: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each candidate's loss on each row, and the part that is an outlier's own."""
-        loss = self.estimator.loss
-        response = self.sample.response[rows]
-        reference = self.reference[rows]
-        if self.sample.weights is not None:
-            roots = np.sqrt(self.sample.weights[rows])
-            response = response * roots
-            reference = reference * roots
-            fits = fits * roots
+        sample = self.sample
+        weights = arrays.take(sample.weights, rows)
+        if sample.offset is not None:
+            fits = fits + sample.offset[rows]
+        loss, response, fits = self.estimator.loss.weighted(sample.response[rows], fits, weights)
+        if not loss.is_location:
+            return loss.row_values(response, fits, 1.0), np.zeros(len(rows))
+        reference = self.reference[rows] * (1.0 if weights is None else np.sqrt(weights))
         far = OUTLIER_SPREADS * self.spread
         scale = loss.typical_scale(self.spread)
         if loss.resists_outliers:

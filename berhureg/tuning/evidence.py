@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from berhureg.matrices import arrays
+from berhureg.objective.linearized import linearized
 from berhureg.objective.problem import Problem
 from berhureg.solvers.path import Point, fit_unpenalized
 
@@ -58,8 +59,15 @@ class Evidence:
             kept |= problem.constraints.matrix.any(axis=0)
         if np.count_nonzero(kept) + problem.n_absorbed + 1 > problem.nobs:
             return ACCEPTED
-        resid = problem.response - problem.fitted(coefs, point.effects)
+        fitted = problem.fitted(coefs, point.effects)
         df = int(np.count_nonzero(coefs)) + problem.n_absorbed
+        if problem.loss.is_additive:
+            return self._judge(problem.response - fitted, kept, df)
+        local, resid, _ = linearized(problem, fitted, df)
+        return Evidence(local, self.n_candidates)._judge(resid, kept, df)
+
+    def _judge(self, resid: np.ndarray, kept: np.ndarray, df: int) -> Verdict:
+        problem = self.problem
         if problem.is_huge:
             return Verdict(clear_columns(problem, self._winsorized(resid, df), kept, _LEVEL))
         for response in self._responses(resid, df):
@@ -99,8 +107,9 @@ class Evidence:
         root = arrays.inverse_root(products[:, columns])
         loadings = root.T @ products
         explained = scores[columns] @ root
-        rss = misfit - explained @ explained
         left = problem.nobs - problem.n_absorbed - len(explained)
+        rss = problem.noise_squares(misfit - explained @ explained, left)
+        misfit = rss + explained @ explained
         if misfit <= problem.exact_squares:
             return ACCEPTED
         share = max(rss / misfit, 0.0)
@@ -167,7 +176,7 @@ def clear_columns(
     resid = resid - problem.matrix @ coefs
     weighted = arrays.counted(resid, problem.freq)
     df = problem.nobs - len(columns)
-    variance = max(weighted @ resid, problem.exact_squares) / df
+    variance = max(problem.noise_squares(weighted @ resid, df), problem.exact_squares) / df
     statistics = ((weighted @ problem.matrix) ** 2 / squares)[absent] / variance
     order = np.argsort(-statistics)
     return absent[order[special.fdtrc(1, df, statistics[order]) * len(absent) < level]]

@@ -17,6 +17,8 @@ from berhureg.tuning.spectrum import GRID_SIZE
 
 GRID_DEPTH = 1e-4
 """The grid ends at this share of ``λ_max``, as glmnet's does. It grows if that is too high."""
+_SATURATED = 1e-3
+"""The share of the deviance that is left when glmnet, too, ends its path."""
 
 
 def first_grids(prepared: Prepared, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
@@ -54,6 +56,12 @@ class Path:
     degrees: DegreesOfFreedom
     points: list[Point] = field(default_factory=list)
     df: list[float] = field(default_factory=list)
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether two classes are all but separated, so that a smaller λ only inflates the fit."""
+        is_binary = self.solver.problem.loss.is_binary
+        return is_binary and self.points[-1].loss < _SATURATED * self.points[0].loss
 
     def has_turned(self, price: float) -> bool:
         """Tell whether many columns have entered since the best fit, and paid far too little."""

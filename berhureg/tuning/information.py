@@ -3,7 +3,8 @@
 A criterion is ``log(loss) + price·df·degree/(2n)``. The price is ``log n`` for BIC (Schwarz, 1978),
 2 for AIC (Akaike, 1974) and ``log n + log p`` for the extended BIC (Chen and Chen, 2008, with γ =
 ½). For the lasso, the count of non-zero coefficients is an unbiased ``df`` (Zou, Hastie and
-Tibshirani, 2007). The robust form, which takes the gross outliers' part off the loss, is ours.
+Tibshirani, 2007). A loss that is not additive has its own term in place of ``log(loss)``. The
+robust form, which takes the gross outliers' part off the loss, is ours.
 """
 
 from __future__ import annotations
@@ -80,12 +81,14 @@ class Reference(NamedTuple):
 
     fitted: np.ndarray
     spread: float
+    df: float
 
     @classmethod
     def of(cls, problem: Problem, point: Point, df: float) -> Reference:
         """Describe the fit at a point whose penalized columns use `df` degrees of freedom."""
         fitted = problem.fitted(point.coefs, point.effects)
-        return cls(fitted, problem.spread(problem.response - fitted, df + problem.n_given))
+        df += problem.n_given
+        return cls(fitted, problem.spread(problem.response - fitted, df), df)
 
 
 def winsorized_response(
@@ -138,7 +141,11 @@ def has_turned(
     ``λ²``. The rule is ours. It rests on columns' entering by their strength, so that later ones
     pay less.
     """
-    misfit = problem.loss.misfit(np.array([point.loss for point in points]), problem, problem.unit)
+
+    def last_fit() -> tuple[np.ndarray, float]:
+        return problem.fitted(points[-1].coefs, points[-1].effects), df[-1] + problem.n_given
+
+    misfit = problem.loss.misfit(np.array([point.loss for point in points]), problem, last_fit)
     misfit = 2 * problem.nobs * misfit / problem.loss.degree
     best = int(np.argmin(misfit + price * np.array(df)))
     more = df[-1] - df[best]
@@ -164,7 +171,7 @@ def information_criterion(
         losses = _robust_losses(problem, points, reference)
     else:
         losses = np.array([point.loss for point in points])
-    misfit = problem.loss.misfit(losses, problem, reference.spread)
+    misfit = problem.loss.misfit(losses, problem, lambda: (reference.fitted, reference.df))
     return misfit + price * df * problem.loss.degree / (2 * nobs)
 
 

@@ -105,6 +105,8 @@ class Limits:
             return False
         problem = self.problem
         (before, last) = path.points[-2:]
+        if path.is_saturated:
+            return False
         if not last.coefs[problem.n_free :].all() and self._decades < _ROUTINE_DECADES:
             return True
         # A loss of degree 1 shrinks in proportion to its scale, and wide data is fitted exactly.

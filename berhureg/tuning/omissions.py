@@ -58,8 +58,8 @@ class _Regression:
         self.loadings = self.root.T @ products
         self.scores = scores - self.explained @ self.loadings
         self.squares = problem.column_squares - arrays.column_squares(self.loadings, None)
-        self.rss = total - float(self.explained @ self.explained)
         self.df = problem.nobs - problem.n_absorbed - self.root.shape[1]
+        self.rss = problem.noise_squares(total - float(self.explained @ self.explained), self.df)
 
 
 def omitted(
@@ -144,8 +144,8 @@ class _Tester:
         columns: np.ndarray,
         beside: np.ndarray,
     ) -> _Test:
-        rss = model.rss - explained
         df = model.df - rank
+        rss = self.problem.noise_squares(model.rss - explained, df)
         if self.full is not None:
             rss = self.full.rss
             df = self.full.df

@@ -16,6 +16,7 @@ from berhureg.objective.penalties import Family, Penalty, WeightedL1, by_groups
 from berhureg.objective.problem import Problem
 from berhureg.solvers.null_fit import NullFit
 from berhureg.solvers.path import PathSolver, Point, fit_unpenalized
+from berhureg.solvers.separation import escape
 from berhureg.tuning.evidence import WIDE_SHARE, Evidence
 from berhureg.tuning.information import (
     DegreesOfFreedom,
@@ -25,10 +26,15 @@ from berhureg.tuning.information import (
     information_criterion,
 )
 from berhureg.tuning.krylov import spectrum_of
+from berhureg.tuning.spectrum import Spectrum
 
 PILOTS = ("auto", "unpenalized", "ridge", "elastic-net")
 _RIDGE_ROUNDS = 30
 """It settles in about five. The weights need no more than a rough pilot."""
+_RIDGE_STRIDE = 5
+"""Where each level takes a solver, every fifth of the grid will do."""
+_MOST_RIDGE_SHARE = 0.75
+"""With more degrees of freedom per row, the residuals no longer tell the dispersion."""
 _WIDE_SHARE_IF_HUGE = 0.05
 """Among thousands of columns, a ridge pilot lets the noise swamp BerHu's group much sooner."""
 _DEEPER_GRIDS = 4
@@ -65,7 +71,8 @@ def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solv
     if name == "unpenalized":
         if _is_identified(problem):
             point = fit_unpenalized(problem, solver)
-            if point.scale > 0 or choice != "auto":
+            is_regular = problem.loss.has_errors(point.scale) and escape(problem, point) is None
+            if is_regular or choice != "auto":
                 return Pilot(name, point.coefs[problem.n_free :], point.gap)
         elif choice != "auto" and problem.is_huge:
             raise InputError("pilot='unpenalized' is out of reach at this size. Use 'ridge'.")
@@ -90,6 +97,8 @@ def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
     spectrum = spectrum_of(problem)
     if problem.loss.is_quadratic:
         return spectrum.best_ridge(problem.response)[0]
+    if not problem.loss.is_additive:
+        return _likeliest_ridge(problem, null, spectrum)
     coefs = null.solution.coefs
     df = float(problem.n_given)
     fitted = problem.fitted(coefs, null.solution.effects)
@@ -103,6 +112,33 @@ def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
         if arrays.total((fitted - before) ** 2, problem.freq) <= 1e-3 * df * working.spread**2:
             break
     return coefs
+
+
+def _likeliest_ridge(problem: Problem, null: NullFit, spectrum: Spectrum) -> np.ndarray:
+    """Ridge at the level with the highest marginal likelihood, by Laplace's approximation.
+
+    That minimises ``2·objective/φ + Σ log(1 + m·d/(2λ))``, over the columns' eigenvalues ``d``,
+    with the mean curvature ``m``. Cross-validating a working response would drift toward
+    separation.
+    """
+    loss = problem.loss
+    norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
+    path = PathSolver(problem, norm, "newton", null)
+    curvature = loss.typical_curvature(problem, problem.predictor(null.solution.coefs), null.spread)
+    points = []
+    volumes = []
+    for level in curvature * spectrum.ridge_grid[::_RIDGE_STRIDE]:
+        points += path.solve([Penalty(norm, 0.0, level)])
+        ratios = spectrum.values * curvature / level
+        df = problem.n_given + float(np.sum(spectrum.counts * ratios / (1 + ratios)))
+        local = loss.expansion(problem, problem.predictor(points[-1].coefs), df)
+        curvature = arrays.total(local.curvature, problem.freq) / problem.nobs / 2
+        volumes.append(np.sum(spectrum.counts * np.log1p(spectrum.values * curvature / level)))
+        scores = 2 * np.array([point.objective for point in points]) / local.dispersion + volumes
+        best = int(scores.argmin())
+        if best < len(points) - 2 or df > _MOST_RIDGE_SHARE * problem.nobs:
+            break
+    return points[best].coefs
 
 
 def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:

@@ -73,7 +73,7 @@ class Search:
         lams, self.lam2s = first_grids(prepared, tuning)
         self.limits = Limits(prepared, tuning, lams)
         self.criterion = tuning.criterion if self.problem.width > self.problem.n_free else None
-        self.folds = assign_folds(self.problem.n_rows, tuning) if self.criterion == "cv" else None
+        self.folds = assign_folds(self.problem, tuning) if self.criterion == "cv" else None
         n_paths = len(self.lam2s) * (1 if self.folds is None else len(self.folds) + 1)
         self.solver = choose_solver(tuning.solver, self.problem, n_paths * len(lams))
         self.paths = [self._new_path(lam2) for lam2 in self.lam2s]

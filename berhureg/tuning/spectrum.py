@@ -36,6 +36,7 @@ class Spectrum:
         kept = values > 1e-13 * values[-1]
         self.values = values[kept]
         self.vectors = vectors[:, kept]
+        self.counts = np.ones(len(self.values))
 
     @cached_property
     def ridge_grid(self) -> np.ndarray:

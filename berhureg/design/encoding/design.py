@@ -61,6 +61,8 @@ class Design:
         The variables behind the columns, with their holes, if cells are to be filled.
     codes
         The (n × f) levels of any absorbed factors.
+    event
+        For a response of two classes, the label of the one that is coded as 1.
     """
 
     endog: np.ndarray
@@ -81,6 +83,7 @@ class Design:
     spare: Table | None = None
     sources: Sources | None = None
     codes: np.ndarray | None = None
+    event: str | None = None
 
     def __post_init__(self) -> None:
         held = self.matrix.values if isinstance(self.matrix, DenseMatrix) else None

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from berhureg.design.data import limits
-from berhureg.design.data.columns import as_series, clean, require_numbers
+from berhureg.design.data.columns import as_series, clean, is_missing, require_numbers
 from berhureg.design.data.rows import RowSelection
 from berhureg.design.data.table import Table, as_table, is_table
+from berhureg.design.encoding.classes import two_classes
 from berhureg.design.encoding.design import Design
 from berhureg.design.encoding.from_sparse import checked_cells, screened, stays_sparse
 from berhureg.design.encoding.new_rows import Recipe, as_matrix, matrix_table
@@ -25,7 +26,13 @@ _USE_A_FORMULA = "Use a formula, which codes factors, or pandas.get_dummies."
 
 
 def design_from_arrays(
-    endog: Any, exog: Any, *, intercept: bool = True, by_cell: bool = False, **row_options: Any
+    endog: Any,
+    exog: Any,
+    *,
+    intercept: bool = True,
+    by_cell: bool = False,
+    binary: bool = False,
+    **row_options: Any,
 ) -> Design:
     """Check and copy a response and its predictors. `berhureg.PenalizedHuber` has the options.
 
@@ -48,7 +55,12 @@ def design_from_arrays(
     rows = RowSelection(table, **{"missing": "raise", **row_options})
     names = [name for name in table.names if name not in rows.named]
     limits.check_size(len(rows.index), len(names))
-    y = require_numbers(clean(response, endog_name), endog_name)
+    response = clean(response, endog_name)
+    y = (
+        np.where(is_missing(response), np.nan, 0.0)
+        if binary
+        else require_numbers(response, endog_name)
+    )
     rows.screen_numbers(endog_name, y[rows.candidates])
     table.attach(_RESPONSE, y)
     # Column 0 is spare until it is known whether the user gave a constant.
@@ -60,6 +72,9 @@ def design_from_arrays(
         given_names = names = [f"x{at + 1}" for at in range(cells.shape[1])]
         matrix = screened(cells, names, rows)
     used = rows.used()
+    values, event = (
+        two_classes(response.iloc[used], endog_name, None) if binary else (y[used], None)
+    )
     predictors = matrix.take(ALL, slice(1, None))
     constant = find_constant(predictors, names)
     if constant is not None and not named and not rows.named:
@@ -82,7 +97,8 @@ def design_from_arrays(
     if fills_cells:
         sources = Sources.of(recipe, matrix.block(), {}, table, used, rows.imputes)
     return Design(
-        endog=np.array(y[used]),
+        endog=np.array(values),
+        event=event,
         matrix=matrix,
         endog_name=endog_name,
         exog_names=exog_names,

@@ -20,6 +20,7 @@ from berhureg.design.data.columns import (
 )
 from berhureg.design.data.rows import RowSelection, label_at, refuse_infinite
 from berhureg.design.data.table import as_table
+from berhureg.design.encoding.classes import two_classes
 from berhureg.design.encoding.design import Design
 from berhureg.design.encoding.dummies import with_sparse_dummies
 from berhureg.design.encoding.new_rows import Recipe
@@ -44,12 +45,14 @@ def design_from_formula(
     *,
     namespace: Mapping[str, Any],
     by_cell: bool = False,
+    binary: bool = False,
     **row_options: Any,
 ) -> Design:
     """Evaluate a formula on a table. `berhureg.PenalizedHuber` has the options.
 
     `namespace` holds the caller's variables. The dot leaves out a column that an option names.
     If cells are to be filled or judged `by_cell`, the design has its `sources`, and may have holes.
+    A `binary` response has two classes of any type.
     """
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("The formula comes first, and the data second.")
@@ -78,7 +81,8 @@ def design_from_formula(
     }
     _settle_rows(list(readings.values()), rows)
 
-    endog = readings[parsed.response].numbers("The response")
+    response = readings[parsed.response]
+    endog, event = response.classes() if binary else (response.numbers("The response"), None)
     total_offset = rows.option("offset")
     encoded: dict[Variable, np.ndarray] = {}
     contrasts: dict[int, Any] = {}
@@ -143,6 +147,7 @@ def design_from_formula(
     intercept = 0 if parsed.terms[0] == () else find_constant(matrix, layout.names)
     return Design(
         endog=endog,
+        event=event,
         matrix=matrix,
         codes=np.column_stack(absorbed) if absorbed else None,
         endog_name=variables[parsed.response].name,
@@ -249,6 +254,13 @@ class _Reading:
         numbers = np.array(numbers).reshape(-1)
         refuse_infinite(numbers, [name], values.index)
         return numbers
+
+    def classes(self) -> tuple[np.ndarray, str]:
+        """Return the codes of a variable that must have two classes, and the second's label."""
+        values = self._used()
+        if values.ndim == 2:
+            values = pd.Series(self.numbers("The response"), values.index)
+        return two_classes(values, self.variable.name, self._declared)
 
     def learn_type(self, from_dot: bool) -> Factor | None:
         """Record the levels of a factor, which is returned, or the width of a numeric variable."""

@@ -14,6 +14,7 @@ from berhureg.execution import Progress, run_each, single_threaded
 from berhureg.fit.absorbed import absorbed_refusal
 from berhureg.fit.confounding import confounding
 from berhureg.fit.fit_options import FitOptions
+from berhureg.fit.loss_options import require_additive
 from berhureg.fit.notes import CONFOUNDED, UNEVEN_NOISE
 from berhureg.fit.value import Fit
 from berhureg.inference.selective import truncated
@@ -49,6 +50,9 @@ def selective(
         raise absorbed_refusal("selective()")
     if fit.options.covariance.crossed is not None:
         raise InputError("selective() does not go with two sets of clusters. Use the coarser one.")
+    if method == "conditional":
+        require_additive(fit.loss, "method='conditional'", "Use method='split'.")
+    method = method if fit.loss.is_additive else "split"
     limits.check_size(*fit.design.matrix.shape, " selective() needs it as an array.")
     singles = single_targets(fit)
     terms = term_targets(fit)
@@ -104,7 +108,11 @@ def _treatment_notes(fit: Fit, method: str) -> list[str]:
     is_free = options.weights == 0
     is_noted = any(note.startswith(CONFOUNDED) for note in fit.notes)
     # A split may leave out any control, even one that the fit has.
-    if not (is_free & fit.design.slopes).any() or not (is_noted or method == "split"):
+    if (
+        not fit.loss.is_additive
+        or not (is_free & fit.design.slopes).any()
+        or not (is_noted or method == "split")
+    ):
         return []
     whole = standardize(fit.sample, options)
     found = confounding(fit, whole, fit.in_model if is_noted else is_free)

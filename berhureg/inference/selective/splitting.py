@@ -46,6 +46,7 @@ class Splitter:
         first, second = self._halves(np.random.default_rng([self.seed, number]))
         outcome = np.full((len(self.targets), 5), np.nan)
         try:
+            self.model.loss.check_response(second[0].response, "The response")
             chosen = self._select(first, second)
         except BerhuregError:
             return outcome

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted, split_spectrum
+from berhureg.matrices.arrays import counted, inverse_root, total
 
 if TYPE_CHECKING:
     from berhureg.objective.problem import Problem, Solution
@@ -52,45 +52,42 @@ class DualPoints(ABC):
 
 
 class RowwiseDuals(DualPoints):
-    """For any loss, from its `conjugate` in each row."""
+    """For any smooth loss, from its `conjugate` in each row."""
 
     def __init__(self, problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]) -> None:
         self.problem = problem
         loss = problem.loss
         response = problem.response
-        freq = problem.freq
-        free = problem.matrix.block(ALL, slice(problem.n_free))
-        values = []
-        self._rows = []
-        self._moves = []
-        self._roots = []
-        for predictor, solution in zip(problem.predictor(coefs), solutions, strict=True):
-            values.append(loss.value(response, predictor, freq))
+        self._predictors = problem.predictor(coefs)
+        self._scales = [solution.scale for solution in solutions]
+        self._rows = np.empty(self._predictors.shape)
+        self.loss = self.primal = np.empty(len(coefs))
+        for at, (predictor, solution) in enumerate(zip(self._predictors, solutions, strict=True)):
+            self.loss[at] = loss.value(response, predictor, problem.freq)
             scores = solution.row_scores
-            self._rows.append(
-                loss.score(response, predictor, solution.scale) if scores is None else scores
-            )
-            # Moving each row in proportion to its curvature keeps it inside the domain.
-            moves = free.T * loss.curvature(response, predictor, solution.scale)
-            self._moves.append(moves)
-            self._roots.append(split_spectrum(counted(moves, freq) @ free)[0])
-        self._free = free
-        self.loss = self.primal = np.array(values)
-        self.score = counted(np.array(self._rows), freq) @ problem.matrix
+            if scores is None:
+                scores = loss.score(response, predictor, solution.scale)
+            self._rows[at] = scores
+        self.score = counted(self._rows, problem.freq) @ problem.matrix
 
     def project(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Project, with the loss's curvature as the metric."""
+        """Move each row in proportion to its curvature, which keeps it inside the domain."""
         problem = self.problem
+        free = problem.matrix.take(ALL, slice(problem.n_free))
         excess = (self.score - forces)[:, : problem.n_free]
-        parts = zip(self._rows, excess, self._roots, self._moves, strict=True)
-        self._projected = np.array([u - (e @ root @ root.T) @ moves for u, e, root, moves in parts])
+        self._projected = self._rows.copy()
+        for at, (predictor, scale) in enumerate(zip(self._predictors, self._scales, strict=True)):
+            curvature = problem.loss.curvature(problem.response, predictor, scale)
+            root = inverse_root(free.gram(counted(curvature, problem.freq)))
+            self._projected[at] -= curvature * (free @ (root @ (excess[at] @ root)))
         return counted(self._projected, problem.freq) @ problem.matrix, np.ones(len(forces))
 
     def value(self, factors: np.ndarray) -> np.ndarray:
         """Sum the conjugate over the rows."""
         problem = self.problem
-        conjugates = problem.loss.conjugate(problem.response, factors[:, None] * self._projected)
-        return -counted(conjugates, problem.freq).sum(axis=1)
+        scaled = (factor * row for factor, row in zip(factors, self._projected, strict=True))
+        conjugates = (problem.loss.conjugate(problem.response, row) for row in scaled)
+        return -np.array([total(values, problem.freq) for values in conjugates])
 
 
 class SummedDuals(DualPoints):

@@ -59,6 +59,7 @@ class Huber(Loss):
     degree = 1
     is_homogeneous = True
     scale_name = "Huber scale"
+    explained_name = "Robust R-squared"
 
     @property
     def label(self) -> str:
@@ -288,7 +289,9 @@ class Huber(Loss):
         halves = self.row_values(sizes / scale, 0.0, 1.0) / 2
         return float(-nobs * math.log(scale * area) - freq @ halves)
 
-    def remarks(self, problem: Problem, scale: float, df: float) -> list[str]:
+    def remarks(
+        self, problem: Problem, predictor: np.ndarray, scale: float, df: float
+    ) -> list[str]:
         """Say when the scale has collapsed, or rests on too few rows."""
         remarks = []
         if _CROWDED * problem.nobs < df < problem.nobs:

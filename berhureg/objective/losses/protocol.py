@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from berhureg.errors import InputError
-from berhureg.matrices.arrays import counted, n_observations, total
+from berhureg.matrices.arrays import counted, median, n_observations, total
 from berhureg.objective.losses.duals import DualPoints, RowwiseDuals
 
 if TYPE_CHECKING:
@@ -51,6 +51,17 @@ class Working(NamedTuple):
     curvature: float
 
 
+class Expansion(NamedTuple):
+    """The loss to second order around a fit: each row's `score` and expected `curvature`.
+
+    Twice what a column without effect takes off the loss is `dispersion` times a chi-squared.
+    """
+
+    score: np.ndarray
+    curvature: np.ndarray
+    dispersion: float
+
+
 class Information(NamedTuple):
     """The rows' parts of a sandwich ``B⁻¹·meat·B⁻¹``.
 
@@ -77,7 +88,20 @@ class Loss(ABC):
     """Whether it does so exactly, so that a solver may change the response's units."""
     is_quadratic: ClassVar[bool] = False
     """Whether the exact theory of least squares holds."""
+    is_location: ClassVar[bool] = True
+    """Whether it depends on the residual alone. If not, the response is never shifted or scaled."""
+    is_additive: ClassVar[bool] = True
+    """Whether the response is taken for the predictor plus noise of one law, whose size the
+    residuals tell. If not, the loss has an `expansion`, and models no more than it fits."""
+    is_binary: ClassVar[bool] = False
+    """Whether the response has two classes, coded 0 and 1."""
     scale_name: ClassVar[str] = "Scale (variance)"
+    explained_name: ClassVar[str] = "R-squared"
+    """What a summary calls the part of a constant's loss that the fit saves."""
+    assumption: ClassVar[str] = ""
+    """What the errors of a loss that is not additive take for granted, beyond independent rows."""
+    ratio_name: ClassVar[str | None] = None
+    """What the exponential of a coefficient is, if that means anything."""
 
     @property
     def error_name(self) -> str:
@@ -104,6 +128,43 @@ class Loss(ABC):
     @abstractmethod
     def conjugate(self, response: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Return ``ℓ*(-u)``, the greatest ``-u·η - ℓ(y, η)``, in each row. It may be infinite."""
+
+    # What the rows ask.
+
+    def for_rows(self, weights: np.ndarray | None, offset: np.ndarray | None) -> Loss:
+        """Return the loss of rows whose predictor is multiplied by the root of their `weights`.
+
+        Under a location loss so is their response, which has the `offset` subtracted.
+        """
+        return self
+
+    def weighted(
+        self, response: np.ndarray, predictor: np.ndarray, weights: np.ndarray | None
+    ) -> tuple[Loss, np.ndarray, np.ndarray]:
+        """Put rows in the form that `for_rows` describes."""
+        roots = None if weights is None else np.sqrt(weights)
+        response = counted(response, roots) if self.is_location else response
+        return self.for_rows(weights, None), response, counted(predictor, roots)
+
+    def check_response(self, response: np.ndarray, name: str) -> None:
+        """Raise `InputError` for a response that has no finite fit, or no meaning."""
+        return
+
+    def level(self, response: np.ndarray, offset: np.ndarray | None, freq: Frequencies) -> float:
+        """Return a rough intercept, from which the solvers start."""
+        return median(response, freq)
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        """Turn the linear predictor into the response's units."""
+        return predictor
+
+    def residuals(self, response: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        """Return residuals that have one variance, if the model holds."""
+        return response - predictor
+
+    def asymptotes(self, response: np.ndarray) -> np.ndarray | None:
+        """Mark by 1 or -1 the rows whose loss falls for ever as ``η`` goes that way, if any can."""
+        return None
 
     # What the solvers ask.
 
@@ -186,10 +247,17 @@ class Loss(ABC):
         curvature = self.typical_curvature(problem, predictor, spread)
         return Working(predictor + score / (2 * curvature), spread, curvature)
 
-    def misfit(self, values: np.ndarray, problem: Problem, spread: float) -> np.ndarray:
+    def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
+        """Expand a loss that is not additive around a fit of `df` degrees of freedom."""
+        raise NotImplementedError
+
+    def misfit(
+        self, values: np.ndarray, problem: Problem, fit: Callable[[], tuple[np.ndarray, float]]
+    ) -> np.ndarray:
         """Turn values of the loss into ``-degree/n`` times a log-likelihood, up to a constant.
 
-        With an unknown scale that is their logarithm. `spread` is that of a generous fit.
+        With an unknown scale that is their logarithm. For a loss that needs them, `fit` gives the
+        predictor and the degrees of freedom of a generous fit.
         """
         # Exact fits all have the same loss, so that the sparsest wins.
         exact = problem.nobs * (problem.exact_squares / problem.nobs) ** (self.degree / 2)
@@ -216,6 +284,10 @@ class Loss(ABC):
 
         return Information(score, observed, np.full(len(score), mean), variance)
 
+    def has_errors(self, scale: float) -> bool:
+        """Tell whether a fit with this scale has a curvature, and so standard errors."""
+        return scale != 0
+
     def reported_scale(self, scale: Any, variance: Any) -> Any:
         """Return what a result shows as `scale`: the fitted one if any, or the noise's variance."""
         return variance
@@ -230,10 +302,24 @@ class Loss(ABC):
         """Return the weight that each row has in the fit, beside one that lies on it."""
         return np.ones(len(resid))
 
+    def normal_scores(
+        self, response: np.ndarray, predictor: np.ndarray, shares: np.ndarray | float
+    ) -> np.ndarray | None:
+        """Return the normal quantile of a discrete response, at these `shares` of its own step."""
+        return None
+
     def log_likelihood(self, response: np.ndarray, predictor: Predictor, freq: np.ndarray) -> float:
         """Return the log-likelihood, at its best scale, of the law that the loss belongs to."""
         raise InputError(f"The loss {self.name!r} has no likelihood.")
 
-    def remarks(self, problem: Problem, scale: float, df: float) -> list[str]:
+    def remarks(
+        self, problem: Problem, predictor: np.ndarray, scale: float, df: float
+    ) -> list[str]:
         """Say what is amiss with a fit of `df` degrees of freedom that only this loss suffers."""
         return []
+
+    def figures(
+        self, response: np.ndarray, predictor: np.ndarray, freq: np.ndarray, df_resid: float
+    ) -> dict[str, float]:
+        """Return what a summary shows of a loss that is not additive, in place of the noise."""
+        return {}

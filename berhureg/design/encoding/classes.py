@@ -1,0 +1,26 @@
+"""A response of two classes, coded as 0 and 1."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from berhureg.design.formula.functions import Factor
+from berhureg.design.formula.levels import learn_levels, level_codes, level_label
+from berhureg.errors import InputError, listing
+
+
+def two_classes(values: pd.Series, name: str, declared: Factor | None) -> tuple[np.ndarray, str]:
+    """Return the codes and the event's label. As in R, the event is the second level."""
+    factor = Factor(values) if declared is None else replace(declared, values=values)
+    levels = learn_levels(factor, name, is_declared=True)
+    labels = [level_label(level).removesuffix(".0") for level in levels]
+    if len(levels) > 2:
+        raise InputError(
+            f"The response {name!r} must have two classes, and has {len(levels):,} values: "
+            f"{listing(labels, 5)}. Compare it, as in I(y > 0). For successes out of trials, give "
+            "each class a row, with its number in freq_weights."
+        )
+    return 1.0 * level_codes(values, levels, name, None), labels[-1]

@@ -1,0 +1,148 @@
+"""Poisson's loss, ``y·log(y/μ) - (y - μ)`` with ``μ = exp(η)``.
+
+Counts often vary more than Poisson's law allows. The dispersion is then ``Σ(y - μ)²/Σμ``, which is
+what a column without effect meets. Pearson's ``χ²/df`` is too small if the excess grows with ``μ``,
+as under the negative binomial law.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from berhureg.errors import InputError
+from berhureg.matrices.arrays import counted, total
+from berhureg.objective.losses.canonical import DOMAIN_ROUNDING, LARGEST_PREDICTOR, Canonical
+from berhureg.objective.losses.protocol import Expansion, Frequencies
+
+if TYPE_CHECKING:
+    from berhureg.objective.problem import Problem
+
+_NOTED_DISPERSION = 1.25
+"""Below this, standard errors are too small by about a tenth at most."""
+_NOTED_DEVIATIONS = 3.0
+"""Pearson's statistic must also lie this many of its deviations above its mean."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(Canonical):
+    """Half the deviance of Poisson's law, with the log of the mean as the predictor."""
+
+    name = "poisson"
+    title = "Poisson"
+    explained_name = "Deviance explained"
+    assumption = " with Poisson's variance"
+    ratio_name = "rate_ratio"
+
+    @property
+    def error_name(self) -> str:
+        """What its mean over held-out rows is called."""
+        return "half deviance"
+
+    def check_response(self, response: np.ndarray, name: str) -> None:
+        """Refuse negative counts, and nothing but zeros."""
+        if response.min() < 0:
+            raise InputError(f"{name} must be counts, but has the value {response.min():g}.")
+        if not response.any():
+            raise InputError(f"{name} is 0 in every row used, so its log has no finite fit.")
+
+    def level(self, response: np.ndarray, offset: np.ndarray | None, freq: Frequencies) -> float:
+        """Return the log of the overall rate."""
+        offset = np.zeros(len(response)) if offset is None else offset
+        return math.log(total(response, freq)) - float(special.logsumexp(offset, b=freq))
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        """Return the expected count."""
+        return np.exp(np.minimum(predictor, LARGEST_PREDICTOR))
+
+    def variance(self, eta: np.ndarray) -> np.ndarray:
+        """Return ``μ``."""
+        return self.mean(np.maximum(eta, -LARGEST_PREDICTOR))
+
+    def half_deviance(self, response: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Work from ``log(μ/y)``, so that large counts do not cancel."""
+        is_positive = response > 0
+        excess = eta - np.log(np.where(is_positive, response, 1.0))
+        excess = np.minimum(excess, LARGEST_PREDICTOR)
+        return np.where(is_positive, response * (np.expm1(excess) - excess), np.exp(excess))
+
+    def unit_conjugate(self, response: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """Return ``m·log(m/y) + u - u·log y`` for ``m = y - u``, with 1 for ``y`` if that is 0."""
+        base = np.where(response > 0, response, 1.0)
+        mean = response - score
+        logs = np.log1p(np.maximum((response - base - score) / base, 1e-16 - 1))
+        values = np.maximum(mean, 0.0) * logs + score * (1 - np.log(base))
+        return np.where(mean >= -DOMAIN_ROUNDING * response.max(), values, np.inf)
+
+    def cumulant(self, cp: Any, eta: Any) -> Any:
+        """Write ``exp(η)``."""
+        return cp.exp(eta)
+
+    def asymptotes(self, response: np.ndarray) -> np.ndarray:
+        """Return -1 for the zeros."""
+        return -1.0 * (response == 0)
+
+    def tails(self, response: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the probabilities of a smaller, an equal and a larger count."""
+        counts = np.round(response)
+        mean = self.mean(eta)
+        below = np.where(counts > 0, special.pdtr(np.maximum(counts - 1, 0), mean), 0.0)
+        return below, np.exp(_log_mass(counts, eta, mean)), special.pdtrc(counts, mean)
+
+    def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
+        """Estimate the dispersion. For whole counts it is at least Poisson's own."""
+        score, curvature, least = super().expansion(problem, predictor, df)
+        information = counted(curvature, self.weights)
+        mean = total(information, problem.freq) / problem.nobs
+        # A row's leverage, which its residual lacks, grows with its information.
+        corrections = 1 + information / mean * df / max(problem.nobs - df, 1.0)
+        squares = total(counted(corrections * score**2, self.weights), problem.freq)
+        least *= 1.0 if _are_whole(problem.response) else 1e-12 * problem.response.mean()
+        return Expansion(score, curvature, max(squares / (mean * problem.nobs), least))
+
+    def log_likelihood(self, response: np.ndarray, predictor: Any, freq: np.ndarray) -> float:
+        """Return Poisson's log-likelihood."""
+        eta = self.eta(predictor)
+        return total(counted(_log_mass(response, eta, self.mean(eta)), self.weights), freq)
+
+    def figures(
+        self, response: np.ndarray, predictor: np.ndarray, freq: np.ndarray, df_resid: float
+    ) -> dict[str, float]:
+        """Return the log-likelihood, and Pearson's statistic per degree of freedom."""
+        pearson = total(self.residuals(response, predictor) ** 2, freq)
+        return {
+            "Log-likelihood": self.log_likelihood(response, predictor, freq),
+            "Pearson chi2 / df": pearson / df_resid if df_resid > 0 else math.nan,
+        }
+
+    def remarks(
+        self, problem: Problem, predictor: np.ndarray, scale: float, df: float
+    ) -> list[str]:
+        """Say when Poisson's variance does not hold."""
+        response = problem.response
+        remedy = "The selection allows for that. For errors that do too, use cov_type='HC1'."
+        if self.weights is None and not _are_whole(response):
+            return [f"The response is not a count, so its variance need not be its mean. {remedy}"]
+        left = problem.nobs - df
+        pearson = total(self.residuals(response, predictor) ** 2, problem.freq)
+        # Means near 0 make the statistic's tail long, and no one of them may decide its variance.
+        means = np.maximum(self.curvature(response, predictor, scale), 1 / problem.nobs)
+        deviation = math.sqrt(total(2 + 1 / means, problem.freq))
+        if left < 1 or pearson < max(
+            _NOTED_DISPERSION * left, left + _NOTED_DEVIATIONS * deviation
+        ):
+            return []
+        ratio = f"{pearson / left:,.1f}"
+        return [f"The counts are overdispersed, with {ratio} times Poisson's variance. {remedy}"]
+
+
+def _are_whole(response: np.ndarray) -> bool:
+    return bool((response == np.round(response)).all())
+
+
+def _log_mass(counts: np.ndarray, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return counts * eta - mean - special.gammaln(counts + 1)

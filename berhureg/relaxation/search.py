@@ -1,0 +1,199 @@
+"""The search for the best set, under a loss whose working response changes with the set."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from berhureg.matrices import ALL, arrays, combined
+from berhureg.objective.penalties import Penalty, WeightedL1
+from berhureg.objective.problem import Problem
+from berhureg.preprocessing.dependence import Dependence
+from berhureg.relaxation.candidate import Candidate
+from berhureg.relaxation.descent import Descent
+from berhureg.relaxation.subsets import best_subset
+from berhureg.relaxation.units import Unit
+from berhureg.solvers.path import PathSolver, Point
+from berhureg.solvers.plan import choose_solver
+from berhureg.solvers.separation import escape
+
+_ROUNDS = 6
+"""The most descents on one start. A set that still changes after these is as good as its rival."""
+_STEADY = 0.01
+"""Fitted values have settled when they move by less than this share of the noise's variance."""
+_TIE_LEVEL = 0.01
+"""A tie is undone at this level. A higher one would break more true groups by chance."""
+_SPARING = 1e4
+"""A strong effect's column is stretched by this, so that the ridge leaves it alone."""
+_MEASURED = 50
+"""Design effects are measured for this many columns outside the model: each costs a pass."""
+_SEPARATED_RIDGE = 0.5 / 2.5**2
+"""Columns that separate get a normal prior of deviation 2.5, after Gelman, Jakulin, Pittau and Su
+(2008). It keeps them finite, and hardly moves the others."""
+
+
+class Search:
+    """Descends again and again, as the working response and the design effects follow the set."""
+
+    def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependence | None) -> None:
+        self.descent = descent
+        self.likelihood = descent.likelihood
+        self.fitted = fitted
+        self.dependence = dependence
+        self.curvature = 1.0
+        """The loss is about this times the working response's sum of squares."""
+
+    def best(self, units: set[Unit], most: int | None) -> Candidate:
+        """Return the best set in reach of `units` that has no tie which the data reject."""
+        self.likelihood.most_selected = np.inf
+        best = self._settled(units)
+        rival = self.descent.restarted(best)
+        if rival is not best:
+            best = self._settled(set(rival.units), rival)
+        if most is not None:
+            self.likelihood.most_selected = most
+            if len(self.descent.catalogue.untied(best.units)) > most:
+                forced = self.descent.forced
+                best = self._settled(best_subset(self.likelihood, set(best.units), forced, most))
+        while rejected := self._rejected_ties(best):
+            self.descent.banned |= rejected
+            members = (member for bundle in rejected for member in bundle.members)
+            best = self._settled({*best.units, *members} - rejected)
+        return best
+
+    def _rejected_ties(self, best: Candidate) -> set[Unit]:
+        tied = (unit for unit in best.units if unit.tied and not unit.opposed)
+        return {unit for unit in tied if best.plain.tie_pvalue(unit, self.dependence) < _TIE_LEVEL}
+
+    def _settled(self, units: set[Unit], best: Candidate | None = None) -> Candidate:
+        problem = self.likelihood.problem
+        if best is not None:
+            self._follow(best)
+        for _ in range(_ROUNDS):
+            df = problem.n_given + sum(unit.width for unit in units)
+            spread, self.curvature = self.likelihood.follow(self.fitted, df)
+            if self.dependence:
+                self._measure_design_effects(self.descent.scored(units), self.dependence)
+            best = self.descent.descend(self.descent.scored(units))
+            is_steady = self._follow(best) <= _STEADY * spread**2
+            is_final = problem.loss.is_quadratic and not self.dependence
+            if is_final or (is_steady and set(best.units) == units):
+                break
+            units = set(best.units)
+        assert best is not None
+        return best
+
+    def _follow(self, best: Candidate) -> float:
+        """Move the fitted values to those of a set, and return the mean square of the change."""
+        problem = self.likelihood.problem
+        slopes = self.descent.catalogue.basis(best.units)[:, problem.n_free :] @ best.fit.coefs
+        before = self.fitted
+        self.fitted = self.likelihood.baseline + problem.matrix @ slopes
+        return arrays.total((self.fitted - before) ** 2, problem.freq) / problem.nobs
+
+    def _measure_design_effects(self, now: Candidate, dependence: Dependence) -> None:
+        blocks = [self.descent.catalogue.blocks[unit.block] for unit in now.units]
+        blocks += self.descent.entrants(now, _MEASURED)
+        catalogue = self.descent.catalogue
+        parts = [[*catalogue.ties_of(b), *b.members[:_MEASURED]] if b.tied else [b] for b in blocks]
+        for unit in dict.fromkeys(unit for part in parts for unit in part):
+            ratio, df = now.plain.design_effect([unit], dependence)
+            # At the usual prices, F's critical value is about this much above chi-squared's.
+            self.likelihood.design_effects[unit] = ratio * (1 + 4 / df)
+
+
+class _Visit(NamedTuple):
+    """A set's exact fit: twice its objective, its prices, and what the search needs to return."""
+
+    deviance: float
+    price: float
+    dispersion: float
+    fitted: np.ndarray
+
+
+class ExactSearch(Search):
+    """For a loss that is not additive, whose quadratic expansion holds only near its own fit.
+
+    Each set that a descent ends on is fitted exactly, and the next descent starts from the
+    expansion there. The best of those sets is kept. Wald's statistic can vanish for a huge effect
+    (Hauck and Donner, 1977), so the last set need not be the best.
+    """
+
+    def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependence | None) -> None:
+        super().__init__(descent, fitted, dependence)
+        self._visits: dict[frozenset[Unit], _Visit] = {}
+
+    def _settled(self, units: set[Unit], best: Candidate | None = None) -> Candidate:
+        best = best or self._expanded(units, self.fitted)
+        seen = set()
+        while (key := frozenset(best.units)) not in seen and len(seen) < _ROUNDS:
+            seen.add(key)
+            best = self.descent.descend(self._visited(best))
+        allowed = {k: v for k, v in self._visits.items() if k in seen or self._is_allowed(k)}
+        dispersion = min(visit.dispersion for visit in allowed.values())
+        key = min(allowed, key=lambda k: allowed[k].deviance / dispersion + allowed[k].price)
+        self.fitted = allowed[key].fitted
+        return self._expanded(set(key), self.fitted)
+
+    def _is_allowed(self, units: frozenset[Unit]) -> bool:
+        size = len(self.descent.catalogue.untied(units))
+        return size <= self.likelihood.most_selected and self.descent.banned.isdisjoint(units)
+
+    def _expanded(self, units: set[Unit], fitted: np.ndarray) -> Candidate:
+        df = self.likelihood.problem.n_given + sum(unit.width for unit in units)
+        _, self.curvature = self.likelihood.follow(fitted, df)
+        if self.dependence:
+            self._measure_design_effects(self.descent.scored(units), self.dependence)
+        return self.descent.scored(units)
+
+    def _visited(self, candidate: Candidate) -> Candidate:
+        """Fit a set exactly, note its score, and return it under the expansion there."""
+        problem = on_basis(self.descent.catalogue.problem, final_basis(candidate))
+        point = fit_ridge(problem, candidate.fit.level * self.curvature)
+        fitted = problem.predictor(point.coefs)
+        now = self._expanded(set(candidate.units), fitted)
+        # What the score has beyond the loss, which is its prices and the ridge's own part.
+        rest = now.fit.squares - now.fit.level * float(np.sum(now.fit.coefs[~now.strong] ** 2))
+        price = now.score - float(self.likelihood.misfit(rest))
+        dispersion = 2 * self.curvature * self.likelihood.problem.noise_squares(0.0, 1.0)
+        visit = _Visit(2 * point.loss, price, dispersion, fitted)
+        if len(self.descent.catalogue.untied(now.units)) > self.likelihood.most_selected:
+            visit = visit._replace(price=np.inf)
+        self._visits[frozenset(now.units)] = visit
+        return now
+
+
+def final_basis(best: Candidate) -> sparse.csr_array:
+    """Return the columns to fit. A pair chosen for its difference gets its mean back."""
+    catalogue = best.likelihood.catalogue
+    means = [unit._replace(opposed=False) for unit in best.units if unit.opposed]
+    spared = np.append(best.strong, np.ones(len(means), dtype=bool))
+    stretch = np.append(np.ones(catalogue.problem.n_free), np.where(spared, _SPARING, 1.0))
+    return catalogue.basis([*best.units, *means]) @ sparse.diags_array(stretch)
+
+
+def on_basis(full: Problem, basis: sparse.csr_array) -> Problem:
+    """Return the problem whose columns are ``matrix @ basis``, without constraints."""
+    used = np.unique(basis.nonzero()[0])
+    matrix = combined(full.matrix.take(ALL, used), basis[used])
+    return Problem(full.response, matrix, full.n_free, full.loss, full.freq, absorbed=full.absorbed)
+
+
+def fit_ridge(problem: Problem, level: float) -> Point:
+    """Fit a ridge at this level, or at one that keeps separating columns finite."""
+    norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
+    solver = PathSolver(problem, norm, choose_solver("newton", problem, 1))
+    level = level if norm.penalized.any() else 0.0
+    least = _SEPARATED_RIDGE * problem.unit**2
+    if (
+        norm.penalized.any()
+        and level < least
+        and problem.loss.asymptotes(problem.response) is not None
+    ):
+        (point,) = solver.solve([Penalty(norm, 0.0, least)])
+        if escape(problem, point) is not None:
+            return point
+    (point,) = solver.solve([Penalty(norm, 0.0, level)])
+    return point
