@@ -16,7 +16,7 @@ from berhureg.errors import InputError
 from berhureg.execution import Progress
 from berhureg.fit import checks
 from berhureg.fit.fit_options import FitKeywords, resolve_fit_options
-from berhureg.fit.model_options import ModelKeywords, row_options
+from berhureg.fit.model_options import ModelKeywords, SharedKeywords, row_options
 from berhureg.fit.steps import make_fit
 from berhureg.fit.value import Model
 from berhureg.results import PenalizedHuberResults
@@ -294,8 +294,8 @@ def _as_it_is_now(data: Any) -> Any:
     return data.copy(deep=False) if isinstance(data, pd.DataFrame | pd.Series) else data
 
 
-@checks.takes(ModelKeywords)
-def ols(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
+@checks.takes(SharedKeywords)
+def ols(formula: str, data: Any, **options: Unpack[SharedKeywords]) -> PenalizedHuber:
     """Build a penalized model under least squares.
 
     Parameters
@@ -314,8 +314,8 @@ def ols(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedH
     return PenalizedHuber._from_formula(formula, data, "ls", options, caller_namespace(1))
 
 
-@checks.takes(ModelKeywords)
-def rlm(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
+@checks.takes(SharedKeywords)
+def rlm(formula: str, data: Any, **options: Unpack[SharedKeywords]) -> PenalizedHuber:
     """Build a penalized model under Huber's loss with concomitant scale.
 
     Parameters
@@ -334,8 +334,10 @@ def rlm(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedH
     return PenalizedHuber._from_formula(formula, data, "huber", options, caller_namespace(1))
 
 
-@checks.takes(ModelKeywords)
-def quantreg(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
+@checks.takes(SharedKeywords)
+def quantreg(
+    formula: str, data: Any, q: float = 0.5, **options: Unpack[SharedKeywords]
+) -> PenalizedHuber:
     """Build a penalized model of a quantile of the response.
 
     Parameters
@@ -352,11 +354,13 @@ def quantreg(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> Penal
     PenalizedHuber
         Call its `fit`. The class describes the other parameters.
     """
-    return PenalizedHuber._from_formula(formula, data, "quantile", options, caller_namespace(1))
+    return PenalizedHuber._from_formula(
+        formula, data, "quantile", {**options, "q": q}, caller_namespace(1)
+    )
 
 
-@checks.takes(ModelKeywords)
-def logit(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
+@checks.takes(SharedKeywords)
+def logit(formula: str, data: Any, **options: Unpack[SharedKeywords]) -> PenalizedHuber:
     """Build a penalized logistic regression. It does not resist outliers.
 
     Parameters
@@ -375,8 +379,8 @@ def logit(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> Penalize
     return PenalizedHuber._from_formula(formula, data, "logit", options, caller_namespace(1))
 
 
-@checks.takes(ModelKeywords)
-def poisson(formula: str, data: Any, **options: Unpack[ModelKeywords]) -> PenalizedHuber:
+@checks.takes(SharedKeywords)
+def poisson(formula: str, data: Any, **options: Unpack[SharedKeywords]) -> PenalizedHuber:
     """Build a penalized Poisson regression for counts. It does not resist outliers.
 
     Parameters

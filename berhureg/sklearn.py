@@ -1,14 +1,16 @@
-"""The model as a scikit-learn estimator."""
+"""The model as scikit-learn's estimators."""
 
 from __future__ import annotations
 
 import copy
+import inspect
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from berhureg.design.data.columns import dense
 from berhureg.design.data.rows import are_counts
@@ -23,8 +25,9 @@ from berhureg.objective.problem import Constraints
 from berhureg.tuning.preparation import check_feasible
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
     from sklearn.utils.metadata_routing import get_routing_for_object
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise MissingDependencyError(
@@ -32,11 +35,16 @@ except ImportError as error:
         "pip install 'berhureg[sklearn]'."
     ) from error
 
-__all__ = ["PenalizedHuberRegressor"]
+__all__ = ["PenalizedHuberRegressor", "PenalizedLogisticClassifier"]
 
 
 def _among(given: dict[str, Any], keywords: type) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name in checks.declared(keywords)}
+
+
+def _defaults(estimator: type) -> dict[str, Any]:
+    parameters = inspect.signature(estimator).parameters.values()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}
 
 
 def _row_weights(sample_weight: ArrayLike | None, n_rows: int) -> np.ndarray | None:
@@ -68,12 +76,139 @@ def _with_positive_slopes(model: Model, fit_intercept: bool) -> Model:
     return replace(model, options=replace(model.options, constraints=rules))
 
 
-class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
+class _Penalized(BaseEstimator):
+    """What the regressor and the classifier share."""
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
+
+    def _options(self) -> dict[str, Any]:
+        return dict(self.get_params())
+
+    def _coded(self, response: np.ndarray) -> np.ndarray:
+        return response
+
+    def _shaped(self, slopes: np.ndarray, intercept: float) -> tuple[np.ndarray, Any]:
+        return slopes, intercept
+
+    @property
+    def _missing(self) -> str:
+        return getattr(self, "missing", "raise")
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model to the rows `X` and the response `y`, and return the estimator.
+
+        Here `groups` labels the rows, for `cv`. The constructor's `groups` labels the columns.
+        """
+        for name in ("results_", "coef_", "intercept_", "lam_", "scale_"):
+            self.__dict__.pop(name, None)  # a fit that fails must not leave an older one behind
+        matrix, response = validate_data(
+            self,
+            self._readable(X),
+            y,
+            dtype=np.float64,
+            y_numeric=not is_classifier(self),
+            ensure_min_samples=2,
+            **self._checks,
+        )
+        response = self._coded(response)
+        given = self._options()
+        labels = next((d.index for d in (X, y) if isinstance(d, pd.DataFrame | pd.Series)), None)
+        endog = response if labels is None else pd.Series(response, labels)
+        model = self._model(matrix, endog, _row_weights(sample_weight, len(response)))
+        given["groups"] = None if groups is None else np.asarray(groups)
+        if given["solver"] == "newton" and model._value.options.constraints is not None:
+            given["solver"] = "auto"
+        relax = checks.flag("relax", given["relax"])
+        results = model.fit(given["lam"], progress=False, **_among(given, FitKeywords))
+        self.results_ = results.relax() if relax else results
+        params = self.results_.params.to_numpy(copy=True)
+        column = model._value.design.intercept
+        first = min(model._value.design.recipe.copied.values())
+        intercept = 0.0
+        if given["fit_intercept"] and column is not None:
+            # A constant column of X may serve as the intercept; scikit-learn keeps the two apart.
+            intercept = float(params[column] * model._value.sample.constant)
+            params[column] = 0.0
+        self.coef_, self.intercept_ = self._shaped(
+            params[first : first + matrix.shape[1]], intercept
+        )
+        self.lam_ = self.results_.lam
+        self.scale_ = self.results_.scale
+        return self
+
+    @property
+    def _checks(self) -> dict[str, Any]:
+        imputes = check_choice("missing", self._missing, ("raise", "impute")) == "impute"
+        return {"ensure_all_finite": "allow-nan" if imputes else True, "accept_sparse": "csr"}
+
+    def _readable(self, X: Any) -> Any:
+        return X if stays_sparse(X) and self._missing != "impute" else dense(X)
+
+    def _model(self, X: Any, y: Any, weights: np.ndarray | None) -> PenalizedHuber:
+        given = self._options()
+        names = getattr(self, "feature_names_in_", None)
+        exog = X if names is None else pd.DataFrame(X, getattr(y, "index", None), names, copy=False)
+        options = _among(given, ModelKeywords)
+        built = PenalizedHuber(
+            y, exog, given["loss"], given["fit_intercept"], weights=weights, **options
+        )
+        # Sample weights multiply each row's loss, as counts do, but need not be whole numbers.
+        design = replace(
+            built._value.design, weights=None, freq_weights=built._value.design.weights
+        )
+        filled = built._value.filled if weights is None else None
+        model = replace(built._value, design=design, filled=filled)
+        if checks.flag("positive", given["positive"]):
+            model = _with_positive_slopes(model, given["fit_intercept"])
+        return built._of(model)
+
+    def get_metadata_routing(self) -> Any:
+        """Ask for `groups` only if `cv` needs them or ``set_fit_request`` said so."""
+        request = super().get_metadata_routing()
+        if request.fit.requests.get("groups") is None:
+            request = copy.deepcopy(request)
+            needed = bool(get_routing_for_object(self.cv).consumes("split", ["groups"]))
+            request.fit.add_request(param="groups", alias=needed)
+        return request
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._missing == "impute"
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release lacks the options that came later.
+        super().__setstate__({**_defaults(type(self)), **state})
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def _linear(self, X: ArrayLike) -> np.ndarray:
+        check_is_fitted(self)
+        matrix = validate_data(
+            self, self._readable(X), dtype=np.float64, reset=False, **self._checks
+        )
+        if self._missing == "impute":
+            return np.array(self.results_.predict(matrix))
+        return np.ravel(matrix @ self.coef_.T + self.intercept_)
+
+
+class PenalizedHuberRegressor(RegressorMixin, _Penalized):
     """Robust, sparse linear regression that tunes its own penalty.
 
     Parameters
     ----------
-    loss, penalty, M, L, gamma, standardize, pilot, penalty_weights, groups, resistant
+    loss, penalty, M, L, q, gamma, standardize, pilot, penalty_weights, groups, resistant
         As for `berhureg.PenalizedHuber`.
     unpenalized : list, optional
         Names or positions of the columns that always stay in.
@@ -135,110 +270,98 @@ class PenalizedHuberRegressor(RegressorMixin, BaseEstimator):
         bounds: Any = None,
         positive: bool = False,
         max_selected: int | None = None,
+        q: float = 0.5,
     ) -> None:
-        for name, value in dict(locals()).items():
-            if name != "self":
-                setattr(self, name, value)
-
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> PenalizedHuberRegressor:
-        """Fit the model to the rows `X` and the response `y`, and return the estimator.
-
-        Here `groups` labels the rows, for `cv`. The constructor's `groups` labels the columns.
-        """
-        for name in ("results_", "coef_", "intercept_", "lam_", "scale_"):
-            self.__dict__.pop(name, None)  # a fit that fails must not leave an older one behind
-        matrix, response = validate_data(
-            self,
-            self._readable(X),
-            y,
-            dtype=np.float64,
-            y_numeric=True,
-            ensure_min_samples=2,
-            **self._checks,
-        )
-        given = self.get_params()
-        labels = next((d.index for d in (X, y) if isinstance(d, pd.DataFrame | pd.Series)), None)
-        endog = response if labels is None else pd.Series(response, labels)
-        model = self._model(matrix, endog, _row_weights(sample_weight, len(response)))
-        given["groups"] = None if groups is None else np.asarray(groups)
-        if given["solver"] == "newton" and model._value.options.constraints is not None:
-            given["solver"] = "auto"
-        relax = checks.flag("relax", given["relax"])
-        results = model.fit(given["lam"], progress=False, **_among(given, FitKeywords))
-        self.results_ = results.relax() if relax else results
-        params = self.results_.params.to_numpy(copy=True)
-        column = model._value.design.intercept
-        first = min(model._value.design.recipe.copied.values())
-        self.coef_ = params[first : first + matrix.shape[1]]
-        self.intercept_ = 0.0
-        if given["fit_intercept"] and column is not None:
-            # A constant column of X may serve as the intercept; scikit-learn keeps the two apart.
-            self.intercept_ = float(params[column] * model._value.sample.constant)
-            params[column] = 0.0
-        self.lam_ = self.results_.lam
-        self.scale_ = self.results_.scale
-        return self
-
-    @property
-    def _checks(self) -> dict[str, Any]:
-        imputes = check_choice("missing", self.missing, ("raise", "impute")) == "impute"
-        return {"ensure_all_finite": "allow-nan" if imputes else True, "accept_sparse": "csr"}
-
-    def _readable(self, X: Any) -> Any:
-        return X if stays_sparse(X) and self.missing != "impute" else dense(X)
-
-    def _model(self, X: Any, y: Any, weights: np.ndarray | None) -> PenalizedHuber:
-        given = self.get_params()
-        names = getattr(self, "feature_names_in_", None)
-        exog = X if names is None else pd.DataFrame(X, getattr(y, "index", None), names, copy=False)
-        options = _among(given, ModelKeywords)
-        built = PenalizedHuber(
-            y, exog, given["loss"], given["fit_intercept"], weights=weights, **options
-        )
-        # Sample weights multiply each row's loss, as counts do, but need not be whole numbers.
-        design = replace(
-            built._value.design, weights=None, freq_weights=built._value.design.weights
-        )
-        filled = built._value.filled if weights is None else None
-        model = replace(built._value, design=design, filled=filled)
-        if checks.flag("positive", self.positive):
-            model = _with_positive_slopes(model, self.fit_intercept)
-        return built._of(model)
-
-    def get_metadata_routing(self) -> Any:
-        """Ask for `groups` only if `cv` needs them or ``set_fit_request`` said so."""
-        request = super().get_metadata_routing()
-        if request.fit.requests.get("groups") is None:
-            request = copy.deepcopy(request)
-            needed = bool(get_routing_for_object(self.cv).consumes("split", ["groups"]))
-            request.fit.add_request(param="groups", alias=needed)
-        return request
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.missing == "impute"
-        return tags
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle from an earlier release lacks the options that came later.
-        super().__setstate__({**PenalizedHuberRegressor().get_params(), **state})
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "coef_")
+        self._keep(locals())
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predict the response for the rows `X`."""
-        check_is_fitted(self)
-        matrix = validate_data(
-            self, self._readable(X), dtype=np.float64, reset=False, **self._checks
-        )
-        if self.missing == "impute":
-            return np.array(self.results_.predict(matrix))
-        return matrix @ self.coef_ + self.intercept_
+        linear = self._linear(X)
+        return self.results_._value.loss.mean(linear)
+
+
+class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
+    """Sparse logistic regression for two classes, which tunes its own penalty.
+
+    Parameters
+    ----------
+    penalty, lam, lam2, L, gamma, standardize, pilot, penalty_weights, unpenalized, groups
+        As for `PenalizedHuberRegressor`.
+    fit_intercept, criterion, df, cv, rule, solver, seed, n_jobs, relax, bounds, positive
+        Likewise.
+    max_selected : int, optional
+        The most columns to select.
+
+    Attributes
+    ----------
+    classes_ : numpy.ndarray
+        The two labels, of which the second is the event.
+    coef_, intercept_ : numpy.ndarray
+        The (1 × p) coefficients and the (1) intercept of the log-odds.
+    lam_ : float
+        The penalty level.
+    results_ : berhureg.PenalizedHuberResults
+        The whole result, with its summary and plots.
+    """
+
+    def __init__(
+        self,
+        *,
+        penalty: str = "adaptive-berhu",
+        lam: ArrayLike | None = None,
+        lam2: ArrayLike | None = None,
+        L: float = 1.345,
+        gamma: float = 1.0,
+        standardize: bool = True,
+        pilot: str = "auto",
+        penalty_weights: Any = None,
+        unpenalized: Any = None,
+        fit_intercept: bool = True,
+        criterion: str | None = None,
+        df: str | None = None,
+        cv: Any = 5,
+        rule: str = "min",
+        solver: str = "newton",
+        seed: int = 0,
+        n_jobs: int | None = None,
+        groups: Any = None,
+        relax: bool = False,
+        bounds: Any = None,
+        positive: bool = False,
+        max_selected: int | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _options(self) -> dict[str, Any]:
+        return {**self.get_params(), "loss": "logit"}
+
+    def _coded(self, response: np.ndarray) -> np.ndarray:
+        check_classification_targets(response)
+        self.classes_, codes = np.unique(response, return_inverse=True)
+        if len(self.classes_) > 2:
+            raise InputError(
+                f"Only binary classification is supported, and y has {len(self.classes_)} classes. "
+                "Wrap the estimator in OneVsRestClassifier."
+            )
+        return np.asarray(codes)
+
+    def _shaped(self, slopes: np.ndarray, intercept: float) -> tuple[np.ndarray, Any]:
+        return slopes[None], np.array([intercept])
+
+    def decision_function(self, X: ArrayLike) -> np.ndarray:
+        """Return the log-odds of the second class for the rows `X`."""
+        return self._linear(X)
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """Return each class's probability for the rows `X`."""
+        return np.asarray(special.expit(np.outer(self._linear(X), [-1, 1])))
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Return the likelier class for the rows `X`."""
+        is_event = self._linear(X) > 0
+        return np.asarray(self.classes_[is_event.astype(int)])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

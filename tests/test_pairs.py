@@ -122,6 +122,45 @@ def test_a_pair_finds_the_effect_and_is_saved_whole(pair):
         np.testing.assert_allclose(coded[good], result.fittedvalues[good])
 
 
+NOISE = np.random.default_rng(1)
+RESPONSES = {
+    "quantile": DATA.y,
+    "logit": DATA.y + NOISE.logistic(size=90) > 2,
+    "poisson": NOISE.poisson(np.exp(1 + DATA.y / 4)),
+}
+NEEDS_NOISE = {"absorbed", "resistant", "impute", "cells", "double selection", "conditional"}
+
+
+@pytest.mark.filterwarnings("ignore::berhureg.TuningWarning")
+@pytest.mark.parametrize("loss", RESPONSES)
+@pytest.mark.parametrize("name", NAMES[1:])
+def test_a_feature_with_a_loss_that_is_not_additive(name, loss):
+    options, settings, call = FEATURES[name]
+    call = (lambda res: res.selective("conditional")) if name == "conditional" else call
+    data = options.get("data", DATA).assign(y=RESPONSES[loss])
+
+    def result():
+        grid = {"lam": 0.5 if name == "max_selected" else [0.3, 1.0, 3.0]}
+        res = build(options | {"data": data, "loss": loss}).fit(**settings | grid)
+        return call(res) if call else res
+
+    if name in NEEDS_NOISE:
+        with pytest.raises(berhureg.InputError, match="a linear fit plus noise"):
+            result()
+        return
+    res = result()
+    plain = model(DATA.assign(y=RESPONSES[loss]), loss, penalty="none").fit()
+    assert abs(res.params["x1"] - plain.params["x1"]) < 2.5 * plain.bse["x1"]
+    assert np.isfinite(res.conf_int().loc["x1"]).all()
+    back = pickle.loads(pickle.dumps(res))
+    assert str(back.summary()) == str(res.summary())
+    if isinstance(res, berhureg.PenalizedHuberResults):
+        assert res.path.table["gap"].max() < 1e-7
+        pd.testing.assert_series_equal(back.predict(data), res.fittedvalues)
+        assert np.isfinite([back.llf, back.cooks_distance.max(), back.rsquared]).all()
+        assert back.term_table().loc["x1", "p_value"] == pytest.approx(res.pvalues["x1"])
+
+
 @pytest.mark.parametrize("name", [name for name in NAMES if FEATURES[name][0]] + ["relax"])
 def test_a_feature_has_effects_to_draw(name):
     options, settings, call = FEATURES[name]

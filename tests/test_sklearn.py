@@ -13,13 +13,33 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import arrays, fit, model, simulate
 
 import berhureg
-from berhureg.sklearn import PenalizedHuberRegressor
+from berhureg.sklearn import PenalizedHuberRegressor, PenalizedLogisticClassifier
 
 
 @pytest.mark.filterwarnings("ignore::berhureg.BerhuregWarning")
 @parametrize_with_checks([PenalizedHuberRegressor(), PenalizedHuberRegressor(loss="ls", lam=0.1)])
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::berhureg.BerhuregWarning")
+@parametrize_with_checks([PenalizedLogisticClassifier(lam=0.5)])
+def test_classifier_checks(estimator, check):
+    check(estimator)
+
+
+def test_the_other_losses_are_the_same_models():
+    X, y = arrays(simulate())
+    labels = np.where(y > 1 + np.sin(np.arange(80)), "ill", "well")
+    classifier = PenalizedLogisticClassifier(relax=True).fit(X, labels)
+    res = berhureg.PenalizedHuber(labels, X, "logit").fit().relax()
+    np.testing.assert_allclose(classifier.predict_proba(X)[:, 1], res.fittedvalues, atol=1e-9)
+    assert (classifier.predict(X) == np.where(res.fittedvalues > 0.5, "well", "ill")).all()
+    counts = np.round(np.exp(y / 3))
+    for options in {"loss": "poisson"}, {"loss": "quantile", "q": 0.8}:
+        res = berhureg.PenalizedHuber(counts, X, **options).fit(3.0)
+        estimator = PenalizedHuberRegressor(lam=3.0, **options).fit(X, counts)
+        np.testing.assert_allclose(estimator.predict(X), res.fittedvalues)
 
 
 def test_it_is_the_same_model_in_a_pipeline():

@@ -42,13 +42,12 @@ class RowKeywords(TypedDict, total=False):
     missing: Annotated[str, Option("drop")]
 
 
-class ModelKeywords(RowKeywords, total=False):
-    """Every option of a model. `berhureg.PenalizedHuber` describes them."""
+class SharedKeywords(RowKeywords, total=False):
+    """The options of the functions that are named for a loss."""
 
     penalty: Annotated[str, Option("adaptive-berhu", checks.one_of(FAMILIES))]
     M: Annotated[float, Option(1.345, checks.positive_number)]
     L: Annotated[float, Option(1.345, checks.positive_number)]
-    q: Annotated[float, Option(0.5, checks.probability)]
     gamma: Annotated[float, Option(1.0, checks.positive_number)]
     standardize: Annotated[bool, Option(True, checks.flag)]
     pilot: Annotated[str, Option("auto", checks.one_of(PILOTS))]
@@ -59,6 +58,12 @@ class ModelKeywords(RowKeywords, total=False):
     unpenalized: Annotated[Hashable | Sequence[Hashable] | None, Option()]
     bounds: Annotated[Mapping[Any, tuple[float | None, float | None]] | None, Option()]
     constraints: Annotated[str | Sequence[str] | None, Option()]
+
+
+class ModelKeywords(SharedKeywords, total=False):
+    """Every option of a model. `berhureg.PenalizedHuber` describes them."""
+
+    q: Annotated[float, Option(0.5, checks.probability)]
 
 
 def resolve_model_options(

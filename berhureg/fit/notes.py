@@ -106,6 +106,9 @@ def second_stage_notes(fit: Fit, final: Final, first: Fit) -> list[str]:
 
 def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
     """Add the remarks that any stage can earn, issue the warnings, and return the texts."""
+    separated = list(_separation_remarks(fit, final))
+    if any(category for _, category in separated):  # which is then why the fit did not converge
+        remarks = [remark for remark in remarks if remark[1] is not ConvergenceWarning]
     remarks = [
         *((text, None) for text in fit.design.notes),
         *_resistance_remarks(fit, final),
@@ -115,7 +118,7 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
             if fit.loss.resists_outliers and fit.loss.is_additive and fit.scale > 0
             else ()
         ),
-        *_separation_remarks(fit, final),
+        *separated,
         *_binary_remarks(fit),
         *_confounding_remarks(fit, final.whole),
         *remarks,

@@ -25,6 +25,7 @@ from berhureg.objective.penalties import PenaltyDerivatives
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import signed_clusters, window_sums
 from berhureg.solvers.path import Point
+from berhureg.solvers.separation import escape, unpenalized_columns
 from berhureg.tuning.information import DegreesOfFreedom, binding_rows
 
 COV_TYPES = ("oracle", "HC0", "HC1", "HC2", "HC3", "HAC", "cluster", "CR3")
@@ -100,7 +101,7 @@ def sandwich(
     given = problem, columns, curvature, derivatives
     bread = _WideBread(*given) if many else _DenseBread(*given, rules)
     df = bread.df + problem.n_absorbed
-    null = bread.null
+    null = np.hstack([bread.null, _escaping(problem, point, columns)])
     if nobs - df < 1e-6:
         return Sandwich(columns, *nothing, df, df, shrinkage)
 
@@ -152,6 +153,15 @@ def sandwich(
             [null, bread.without_residuals(np.abs(resid) <= 1e-7 * problem.spread(resid))]
         )
     return Sandwich(columns, math.sqrt(inflation) * factor, null, df, noise_df, shrinkage)
+
+
+def _escaping(problem: Problem, point: Point, columns: np.ndarray) -> np.ndarray:
+    """Return, as a column, any direction in which separation takes an estimate to infinity."""
+    free = unpenalized_columns(problem, point, columns)
+    direction = escape(problem, point, free)
+    if direction is None:
+        return np.zeros((len(columns), 0))
+    return np.pad(direction, (0, len(columns) - len(free)))[:, None]
 
 
 def _cluster_sums(

@@ -9,11 +9,9 @@ import numpy as np
 from berhureg.fit.value import Fit
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.solvers.path import Point
-from berhureg.solvers.separation import escape
+from berhureg.solvers.separation import escape, unpenalized_columns
 from berhureg.tuning.information import active_columns
 
-_MOST_COLUMNS = 2000
-"""A larger model is not fitted without its penalty only for the sake of a note."""
 _INVOLVED = 1e-4
 """A column with less than this share of the largest move is carried along by rounding error."""
 
@@ -29,16 +27,13 @@ def separation(fit: Fit, standardized: Standardized, point: Point) -> Separation
     """Look among the unpenalized columns, and then among all in the model."""
     problem = standardized.problem
     signs = problem.loss.asymptotes(problem.response)
-    if signs is None or problem.constraints is not None:
+    if signs is None:
         return None
     columns = active_columns(problem, point)
-    is_penalized = bool(point.penalty.lam or point.penalty.ridge)
-    free = columns[: problem.n_free] if is_penalized else columns
+    free = unpenalized_columns(problem, point, columns)
     # Among so many columns for the rows some combination always separates, which is no news.
     searched = [free, columns][: 1 + (len(free) < len(columns) < problem.nobs / 2)]
     for part in searched:
-        if not (part > 0).any() or len(part) > _MOST_COLUMNS:
-            continue
         if (direction := escape(problem, point, part)) is not None:
             coordinates = standardized.coordinates.restricted(part)
             moves = np.abs(coordinates.centred(direction)) * fit.sample.deviations(

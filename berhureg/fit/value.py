@@ -53,14 +53,25 @@ class Model:
     def sample(self) -> Sample:
         """The design's numbers, as the fitting procedure takes them."""
         d = self.design
-        offset = None if self.options.loss.is_location else d.offset
-        response = d.endog if d.offset is offset else d.endog - d.offset
+        response = d.endog
+        offset = d.offset
+        if offset is not None and self.options.loss.is_location:
+            response = response - offset
+            offset = None
         incomplete = None
         if d.sources is not None:
             incomplete = Incomplete(d.sources, d.sources.cells, self.filled)
-        weights = d.weights, d.freq_weights
-        more = d.rounding, incomplete, d.absorbed, offset
-        return Sample(response, d.matrix, d.intercept, *weights, *more)
+        return Sample(
+            response=response,
+            exog=d.matrix,
+            intercept=d.intercept,
+            weights=d.weights,
+            freq=d.freq_weights,
+            rounding=d.rounding,
+            incomplete=incomplete,
+            factors=d.absorbed,
+            offset=offset,
+        )
 
 
 @dataclass(frozen=True, eq=False)

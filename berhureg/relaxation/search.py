@@ -127,7 +127,7 @@ class ExactSearch(Search):
 
     def _settled(self, units: set[Unit], best: Candidate | None = None) -> Candidate:
         best = best or self._expanded(units, self.fitted)
-        seen = set()
+        seen: set[frozenset[Unit]] = set()
         while (key := frozenset(best.units)) not in seen and len(seen) < _ROUNDS:
             seen.add(key)
             best = self.descent.descend(self._visited(best))

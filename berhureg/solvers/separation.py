@@ -15,15 +15,24 @@ from berhureg.solvers.active_set import minimize
 from berhureg.solvers.path import Point
 from berhureg.solvers.plan import start_state
 
+_MOST_COLUMNS = 3000
+"""A larger model is not fitted without its penalty only to look for separation."""
 _LAST_STEP = 1e-3
 """In the problem's units. The Hessian's damping can shorten an escaping step to about a tenth."""
 
 
+def unpenalized_columns(problem: Problem, point: Point, columns: np.ndarray) -> np.ndarray:
+    """Return those of a point's `columns` that nothing holds back."""
+    is_penalized = point.penalty.lam or point.penalty.ridge
+    return columns[: problem.n_free] if is_penalized else columns
+
+
 def escape(problem: Problem, point: Point, columns: np.ndarray | None = None) -> np.ndarray | None:
-    """Return such a direction on `columns`, which hold all that a point uses, if there is one."""
-    if problem.loss.asymptotes(problem.response) is None:
-        return None
+    """Return such a direction on `columns`, by default all, if there is one."""
+    is_bounded = problem.loss.asymptotes(problem.response) is None
     coefs = point.coefs if columns is None else point.coefs[columns]
+    if is_bounded or problem.constraints is not None or not 0 < len(coefs) <= _MOST_COLUMNS:
+        return None
     plain = (problem if columns is None else problem.on_columns(columns)).unpenalized()
     state = minimize(start_state(plain, coefs, 1.0, 0.0), Penalty.nothing(plain.width))
     step = state.hessian(np.arange(plain.width)).solve(state.score)

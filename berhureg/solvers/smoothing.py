@@ -43,6 +43,7 @@ def solve_point(state: State, penalty: Penalty) -> tuple[Solution, State]:
             return Solution(state.coefs + step, 0.0, state.row_scores(), state.multipliers), first
         lower = state.moved((1 - _FLOOR_RATIO) * step, _FLOOR_RATIO * state.floor)
         state = minimize(lower, penalty)
+        first = state if state.floor >= state.lowest_start * problem.unit else first
     return Solution(state.coefs, state.scale, None, state.multipliers), state
 
 

@@ -17,6 +17,10 @@ from berhureg.matrices.arrays import counted, submatrix, total
 from berhureg.objective.hessians import DenseHessian, Hessian, SparseHessian, from_root
 from berhureg.objective.problem import Problem
 
+_STALE = 0.05
+"""A Hessian serves until some row's curvature is off by this share. The steps that this adds cost
+less than the Hessians that it saves."""
+
 
 class State:
     """The loss at `coefs`, with its scale at the best value not below `floor`."""
@@ -30,6 +34,8 @@ class State:
     multipliers: np.ndarray | None = None
     rounding = 1e-14
     """The error to expect in `score`, relative to the problem's `score_units`."""
+    lowest_start = math.inf
+    """The next level may start from a floor this low, in the problem's units."""
 
     @property
     def floored(self) -> bool:
@@ -120,7 +126,15 @@ class SquaresByRowState(SquaresState):
 class RowwiseState(State):
     """Any smooth loss, from its score and curvature in each row."""
 
-    def __init__(self, problem: Problem, coefs: np.ndarray, predictor: np.ndarray) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        coefs: np.ndarray,
+        predictor: np.ndarray,
+        last: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        self.last = last
+        """The rows' weights in the last Gram matrix on all columns, and that matrix."""
         self.problem = problem
         self.coefs = coefs
         self.predictor = predictor
@@ -130,10 +144,10 @@ class RowwiseState(State):
     def moved(self, step: np.ndarray, floor: float | None = None) -> State:
         """Return the state at ``coefs + step``."""
         predictor = self.predictor + self.problem.matrix @ step
-        return RowwiseState(self.problem, self.coefs + step, predictor)
+        return RowwiseState(self.problem, self.coefs + step, predictor, self.last)
 
     def hessian(self, columns: np.ndarray, profiled: bool = True) -> Hessian:
-        """Return ``A' diag(ℓ'') A`` on `columns`."""
+        """Return ``A' diag(ℓ'') A`` on `columns`. For a step, which is `profiled`, one nearby."""
         problem = self.problem
         curvature = problem.loss.curvature(problem.response, self.predictor, self.scale)
         weights = counted(curvature, problem.freq)
@@ -142,7 +156,11 @@ class RowwiseState(State):
             return SparseHessian.of(problem.sparse_gram.reweighted(weights).on(columns), 1.0, units)
         if problem.is_wide:
             return from_root(np.sqrt(weights)[:, None] * problem.matrix.block(ALL, columns), units)
-        return DenseHessian(problem.matrix.gram(weights, columns), units)
+        if 2 * len(columns) < problem.width or not profiled:
+            return DenseHessian(problem.matrix.gram(weights, columns), units)
+        if self.last is None or (np.abs(weights - self.last[0]) > _STALE * weights).any():
+            self.last = weights, problem.matrix.gram(weights)
+        return DenseHessian(submatrix(self.last[1], columns), units)
 
     def slope_along(self, step: np.ndarray) -> Callable[[float], float]:
         """Return the derivative of the loss at ``coefs + t·step``, as a function of ``t``."""
@@ -163,6 +181,9 @@ class RowwiseState(State):
 
 class RoundedState(State):
     """A loss with a kink at 0, which is rounded off at the scale `floor`."""
+
+    # Few rows change side between levels, so going through every floor again triples the steps.
+    lowest_start = 5e-6
 
     def __init__(
         self, problem: Problem, coefs: np.ndarray, resid: np.ndarray, floor: float

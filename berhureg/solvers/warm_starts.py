@@ -208,7 +208,11 @@ class NewtonPath:
         """Extrapolate the last solutions to the next level, which saves a Newton step."""
         if state.floored:
             floor = first_floor(state.problem)
-            return state if state.floor >= floor else state.moved(0 * state.coefs, floor)
+            is_near = bool(self.trail) and level > _LONGEST_WIDE_JUMP * self.trail[-1][0]
+            may_stay = is_near and state.floor >= state.lowest_start * state.problem.unit
+            return (
+                state if state.floor >= floor or may_stay else state.moved(0 * state.coefs, floor)
+            )
         if len(self.trail) < 2:
             return state
         levels, solutions = zip(*self.trail, strict=True)

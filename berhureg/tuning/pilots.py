@@ -125,7 +125,7 @@ def _likeliest_ridge(problem: Problem, null: NullFit, spectrum: Spectrum) -> np.
     norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
     path = PathSolver(problem, norm, "newton", null)
     curvature = loss.typical_curvature(problem, problem.predictor(null.solution.coefs), null.spread)
-    points = []
+    points: list[Point] = []
     volumes = []
     for level in curvature * spectrum.ridge_grid[::_RIDGE_STRIDE]:
         points += path.solve([Penalty(norm, 0.0, level)])

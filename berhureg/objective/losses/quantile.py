@@ -177,8 +177,9 @@ class Quantile(QuasiLikelihood):
         exact = np.abs(resid) <= _EXACT * problem.unit
         slopes = self._slopes(resid, 0.0) * ~exact
         if exact.any():
-            sums = (total(counted(part, self.weights), problem.freq) for part in (slopes, exact))
-            slopes[exact] = np.clip(-np.divide(*sums), self.q - 1, self.q)
+            others = total(counted(slopes, self.weights), problem.freq)
+            own = total(counted(1.0 * exact, self.weights), problem.freq)
+            slopes[exact] = np.clip(-others / own, self.q - 1, self.q)
         return counted(slopes, self.roots)
 
     def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
