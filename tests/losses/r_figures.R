@@ -9,6 +9,6 @@ fits <- lapply(c(0.1, 0.5, 0.9), function(q) rq(d$y ~ X, q, weights = d$w))
 cat("{",
   paste0('"logit": ', path(d$event, "binomial"), ","),
   paste0('"poisson": ', path(d$count, "poisson"), ","),
-  paste0('"rho": ', numbers(sapply(fits, function(f) f$rho)), ","),
+  paste0('"rho": ', numbers(sapply(fits, function(f) sum(d$w * resid(f) * (f$tau - (resid(f) < 0))))), ","),
   paste0('"llf": ', numbers(logLik(rq(d$y ~ X, 0.9)))),
   "}", sep = "\n", file = "tests/losses/r_figures.json")

@@ -172,7 +172,7 @@ def test_a_quantiles_errors_follow_unequal_variances():
 def test_a_column_that_moves_only_the_tail_is_found_only_there():
     data, _, rng = draw(1000)
     data["y"] = rng.normal(size=1000) * np.exp(data.x3 / 2)
-    fits = (berhureg.quantreg("y ~ .", data, q, penalty="lasso").fit(9.0) for q in (0.5, 0.9))
+    fits = (berhureg.quantreg("y ~ .", data, q, penalty="lasso").fit() for q in (0.5, 0.9))
     assert [res.relax().selected for res in fits] == [[], ["x3"]]
 
 
