@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from berhureg.errors import stderr_is_open
 
@@ -104,9 +104,21 @@ def interruptible(call: Callable[[], T]) -> T:
     return outcome.result()
 
 
-def _run_task(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+class _Shared(Generic[T]):
+    """The function of every task, with the data that it is bound to."""
+
+    def __init__(self, function: Callable[..., T]) -> None:
+        self.function = function
+
+    def __sizeof__(self) -> int:
+        # joblib sends an argument to a Dask cluster once if it seems to have over a kilobyte, and
+        # else with every task. Dask cannot see the arrays behind a bound method.
+        return 1 << 20
+
+
+def _run_task(shared: _Shared[T], arguments: tuple[Any, ...]) -> T:
     with single_threaded():
-        return function(*arguments)
+        return shared.function(*arguments)
 
 
 def run_tasks(
@@ -115,13 +127,14 @@ def run_tasks(
     """Call `function` on each tuple of arguments through joblib, and yield the results in order."""
     from joblib import Parallel, delayed
 
+    shared = _Shared(function)
     if not stderr_is_open():  # starting a process flushes it
-        return (_run_task(function, arguments) for arguments in tasks)
+        return (_run_task(shared, arguments) for arguments in tasks)
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # the multiprocessing backend returns lists only
         parallel = Parallel(n_jobs=n_jobs)
-    return iter(parallel(delayed(_run_task)(function, arguments) for arguments in tasks))
+    return iter(parallel(delayed(_run_task)(shared, arguments) for arguments in tasks))
 
 
 def run_each(

@@ -10,6 +10,8 @@ from support import model, simulate
 from threadpoolctl import threadpool_info
 
 from berhureg import execution
+from berhureg.inference import resampling
+from berhureg.preprocessing.inputs import Sample
 
 
 def resampled(n_jobs):
@@ -28,19 +30,40 @@ def test_results_do_not_depend_on_the_workers(serial, backend):
         assert all(a.equals(b) for a, b in zip(resampled(2), serial, strict=True))
 
 
-def test_folds_and_resamples_run_on_a_dask_cluster(serial):
-    from distributed import Client, LocalCluster, get_task_stream
+@pytest.fixture(scope="module")
+def client():
+    from distributed import Client, LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
-        get_task_stream(client) as stream,
-        joblib.parallel_config(backend="dask"),
     ):
+        yield client
+
+
+def test_folds_and_resamples_run_on_a_dask_cluster(serial, client):
+    from distributed import get_task_stream
+
+    with get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
         remote = resampled(None)
     assert len(stream.data) >= 2
     assert all(a.equals(b) for a, b in zip(remote, serial, strict=True))
+
+
+def test_a_bootstrap_sends_its_data_to_a_dask_cluster_once(client, monkeypatch):
+    res = model(simulate(50, 4)).fit(solver="newton")
+    sent = []
+
+    def counting(sample, protocol):
+        sent.append(sample)
+        return object.__reduce_ex__(sample, protocol)
+
+    monkeypatch.setattr(Sample, "__reduce_ex__", counting)
+    monkeypatch.setattr(resampling, "_LARGEST_BATCH", 1)
+    with joblib.parallel_config(backend="dask"):
+        assert len(res.bootstrap(8, n_jobs=None).draws) == 8
+    assert len(sent) == 1
 
 
 class Terminal(io.StringIO):
