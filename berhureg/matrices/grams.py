@@ -32,6 +32,8 @@ _WIDEST_COMPLEMENT = 400
 """Beyond this many other columns, one elimination costs more than a run of conjugate gradients."""
 _LARGEST_BORDER = 20_000_000
 """The most cells in ``C``, which is held as an array: 160 MB."""
+_FEW_CELLS = 300_000
+"""So few rows of the other columns are quicker as an array than through sparse products."""
 _MOST_PAIRS = 6
 """With more cells in a row, ``G`` has several times as many as ``A``, and is not formed."""
 _MOST_ITERATIONS = 2000
@@ -149,6 +151,11 @@ class _Layout:
         weights = arrays.counted(weights, arrays.take(self.squared_roots, rows))
         dummies = self.dummies.take(rows)
         rest = self.rest.take(rows)
+        if rest.shape[0] * rest.shape[1] <= _FEW_CELLS:
+            block = self.mapping @ rest.block().T
+            weighted = block * weights
+            border = (weighted @ dummies).T * self.sizes[:, None]
+            return dummies.column_squares(weights) * self.sizes**2, border, weighted @ block.T
         border = (self.mapping @ rest.products(weights, dummies)).T * self.sizes[:, None]
         corner = self.mapping @ (self.mapping @ rest.products(weights, rest)).T
         return dummies.column_squares(weights) * self.sizes**2, border, corner
@@ -276,6 +283,23 @@ class _Products:
             return (arrays.counted((matrix @ coefs).T, self.weights) @ matrix).T
         return np.asarray(matrix.transposed_map @ (self._cells @ (matrix.mapping @ coefs)))
 
+    def reweighted(self, weights: np.ndarray) -> _Products:
+        """Return the products under other weights; by adding the rows that differ, if few do."""
+        products = _Products(self.matrix, weights)
+        if self.weights is None or self._cells is None:
+            return products
+        changed = np.flatnonzero(weights != self.weights)
+        if not len(changed):
+            return self
+        if 10 * len(changed) < len(weights):
+            rows = self.matrix.take(changed)
+            assert isinstance(rows, MappedMatrix)
+            added = _Products(rows, weights[changed] - self.weights[changed])
+            products.diagonal = np.maximum(self.diagonal + added.diagonal, 0.0)
+            cells = added.raw.sparse_products(rows.raw_weights(added.weights))
+            products._cells = self._cells + cells
+        return products
+
 
 @dataclass(frozen=True, eq=False)
 class IterativeGram(Gram):
@@ -305,45 +329,47 @@ class IterativeGram(Gram):
 
     def solver(self, added: np.ndarray, damping: np.ndarray, tolerance: Tolerance) -> Solver:
         """Return conjugate gradients."""
-        added = (added + damping)[:, None]
-        scales = 1 / (self.diagonal[:, None] + added)
+        added = added + damping
+        scales = 1 / (self.diagonal + added)
+
+        def times(coefs: np.ndarray) -> np.ndarray:
+            return self.times(coefs) + added * coefs
 
         def solve(right: np.ndarray) -> np.ndarray:
-            columns = right.reshape(len(right), -1)
-            solved = _conjugate_gradients(
-                lambda coefs: self.times(coefs) + added * coefs, scales, columns, tolerance
-            )
-            return solved.reshape(right.shape)
+            # SciPy multiplies a few vectors quicker one by one, and each can then stop on its own.
+            columns = right.reshape(len(right), -1).T
+            solved = np.empty(columns.shape)
+            for place, share in enumerate(np.broadcast_to(tolerance, len(columns))):
+                solved[place] = _conjugate_gradients(times, scales, columns[place], share)
+            return solved.T.reshape(right.shape)
 
         return solve
 
     def reweighted(self, weights: np.ndarray) -> Gram:
         """Return ``G`` under other weights."""
-        return replace(self, products=_Products(self.products.matrix, 1.0 * weights))
+        return replace(self, products=self.products.reweighted(1.0 * weights))
 
 
 def _conjugate_gradients(
-    times: Solver, scales: np.ndarray, right: np.ndarray, tolerance: Tolerance
+    times: Solver, scales: np.ndarray, right: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    """Solve for each column of `right` by Hestenes and Stiefel's method, all at once."""
-    solution = np.zeros(right.shape)
+    """Solve for one right side by Hestenes and Stiefel's method."""
+    solution = np.zeros(len(right))
     resid = right.copy()
     direction = scales * resid
-    size = np.einsum("ij,ij->j", resid, direction)
+    size = resid @ direction
     target = tolerance**2 * size
     for _ in range(_MOST_ITERATIONS):
-        if not (going := size > target).any():
+        if not size > target:
             break
         product = times(direction)
-        curvature = np.einsum("ij,ij->j", direction, product)
-        going &= curvature > 0
-        length = np.divide(size, curvature, out=np.zeros(len(size)), where=going)
-        solution += length * direction
-        resid -= length * product
+        curvature = direction @ product
+        if not curvature > 0:
+            break
+        solution += size / curvature * direction
+        resid -= size / curvature * product
         scaled = scales * resid
         before = size
-        size = going * np.einsum("ij,ij->j", resid, scaled)
-        direction = (
-            scaled + np.divide(size, before, out=np.zeros(len(size)), where=going) * direction
-        )
+        size = resid @ scaled
+        direction = scaled + size / before * direction
     return solution

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import dgemv
 
 from berhureg.matrices import arrays
 from berhureg.matrices.dense import DenseMatrix
@@ -57,14 +58,26 @@ class SparseMatrix(Matrix):
     def _transposed(self) -> sparse.csc_array:
         return self.cells.T
 
+    def _cells_times(self, coefs: np.ndarray) -> np.ndarray:
+        return self.cells @ coefs
+
+    def _times_cells(self, values: np.ndarray) -> np.ndarray:
+        return (self._transposed @ values.T).T
+
     def __matmul__(self, coefs: np.ndarray) -> np.ndarray:
-        product = self.cells @ coefs
-        if len(self.full):
-            product += self.values @ coefs[self.full]
+        if coefs.shape[1:] == (1,):
+            return (self @ coefs[:, 0])[:, None]
+        product = self._cells_times(coefs)
+        if not len(self.full):
+            return product
+        # BLAS adds in place, which saves a pass over the rows.
+        if coefs.ndim == 1 and self.values.size and self.values.flags.f_contiguous:
+            return dgemv(1.0, self.values, coefs[self.full], 1.0, product, overwrite_y=1)
+        product += self.values @ coefs[self.full]
         return product
 
     def __rmatmul__(self, values: np.ndarray) -> np.ndarray:
-        products = (self._transposed @ values.T).T
+        products = self._times_cells(values)
         products[..., self.full] = values @ self.values
         return products
 
@@ -72,10 +85,9 @@ class SparseMatrix(Matrix):
         """Return a part as a matrix."""
         if is_all(rows) and is_all(columns):
             return self
-        cells = self.cells if is_all(rows) else self.cells[rows]
         whole = DenseMatrix(self.values)
         if is_all(columns):
-            return SparseMatrix(cells, self.full, whole.block(rows))
+            return self._part(rows, ALL, self.full, whole.block(rows))
         positions = np.arange(self.shape[1])[columns]
         full = np.flatnonzero(np.isin(positions, self.full))
         places = np.searchsorted(self.full, positions[full])
@@ -83,7 +95,14 @@ class SparseMatrix(Matrix):
         values = whole.block(rows, slice(places[0], places[-1] + 1) if is_run else places)
         if len(full) == len(positions):
             return SparseMatrix(sparse.csr_array(values.shape), full, values)
-        return SparseMatrix(cells[:, positions], full, values)
+        return self._part(rows, positions, full, values)
+
+    def _part(
+        self, rows: Index, columns: Index, full: np.ndarray, values: np.ndarray
+    ) -> SparseMatrix:
+        """Return a part of the cells, with these full columns."""
+        cells = self.cells if is_all(rows) else self.cells[rows]
+        return SparseMatrix(cells if is_all(columns) else cells[:, columns], full, values)
 
     def block(self, rows: Index = ALL, columns: Index = ALL) -> np.ndarray:
         """Return a part as an array."""
@@ -102,16 +121,16 @@ class SparseMatrix(Matrix):
         right = left if others is None else self.take(ALL, others)
         return left.products(weights, right)
 
-    def _weighted(self, weights: np.ndarray | None) -> sparse.csr_array:
+    def _cell_products(self, weights: np.ndarray | None, right: SparseMatrix) -> sparse.csr_array:
         cells = self.cells
-        if weights is None:
-            return cells
-        scaled = cells.data * np.repeat(weights, np.diff(cells.indptr))
-        return sparse.csr_array((scaled, cells.indices, cells.indptr), cells.shape)
+        if weights is not None:
+            scaled = cells.data * np.repeat(weights, np.diff(cells.indptr))
+            cells = sparse.csr_array((scaled, cells.indices, cells.indptr), cells.shape)
+        return cells.T.tocsr() @ right.cells
 
     def _full_products(self, weights: np.ndarray | None, right: SparseMatrix) -> np.ndarray:
         """Return ``values' diag(weights) right``, with no copy of many rows."""
-        chunks = list(arrays.row_chunks(*self.values.shape, _CELLS_AT_A_TIME))
+        chunks = list(arrays.row_chunks(self.shape[0], len(self.full), _CELLS_AT_A_TIME))
         products = np.zeros((len(self.full), right.shape[1]))
         for rows in chunks if len(chunks) > 1 else [ALL]:
             products += arrays.counted(
@@ -121,7 +140,7 @@ class SparseMatrix(Matrix):
 
     def products(self, weights: np.ndarray | None, right: SparseMatrix) -> np.ndarray:
         """Return ``A' diag(weights) right``, for weights of any sign."""
-        products = (self._weighted(weights).T.tocsr() @ right.cells).toarray()
+        products = self._cell_products(weights, right).toarray()
         if len(self.full):
             products[self.full] = self._full_products(weights, right)
         if right is self:
@@ -137,15 +156,18 @@ class SparseMatrix(Matrix):
         count = len(self.full)
         places = sparse.csr_array((np.ones(count), (self.full, np.arange(count))), rows.T.shape)
         border = places @ sparse.csr_array(rows)
-        return sparse.csr_array(self._weighted(weights).T.tocsr() @ self.cells + border + border.T)
+        return sparse.csr_array(self._cell_products(weights, self) + border + border.T)
 
     def _squared(self) -> sparse.csr_array:
         cells = self.cells
         return sparse.csr_array((cells.data**2, cells.indices, cells.indptr), cells.shape)
 
+    def _cell_squares(self, weights: np.ndarray | None) -> np.ndarray:
+        return self._squared().T @ arrays.counted(np.ones(self.shape[0]), weights)
+
     def column_squares(self, weights: np.ndarray | None = None) -> np.ndarray:
         """Return each column's weighted sum of squares."""
-        squares = self._squared().T @ arrays.counted(np.ones(self.shape[0]), weights)
+        squares = self._cell_squares(weights)
         squares[self.full] = arrays.column_squares(self.values, weights)
         return np.asarray(squares)
 
@@ -166,20 +188,24 @@ class SparseMatrix(Matrix):
         cells = sparse.csr_array(weights @ part.cells)
         return SparseMatrix(cells, part.full, weights @ part.values).gram()
 
-    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return each column's least and greatest value."""
+    def _cell_extremes(self) -> tuple[np.ndarray, np.ndarray]:
         cells = self.cells
         has_zero = np.bincount(cells.indices, minlength=self.shape[1]) < self.shape[0]
         lows = np.where(has_zero, 0.0, np.inf)
         highs = -lows
         np.minimum.at(lows, cells.indices, cells.data)
         np.maximum.at(highs, cells.indices, cells.data)
+        return lows, highs
+
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each column's least and greatest value."""
+        lows, highs = self._cell_extremes()
         lows[self.full], highs[self.full] = DenseMatrix(self.values).extremes()
         return lows, highs + 0.0
 
     def less(self, shifts: np.ndarray) -> SparseMatrix:
         """Subtract a number from each of the `full` columns, in a copy."""
-        return SparseMatrix(self.cells, self.full, self.values - shifts)
+        return self._part(ALL, ALL, self.full, self.values - shifts)
 
     @cached_property
     def disjoint(self) -> np.ndarray:

@@ -5,9 +5,12 @@ import pandas as pd
 import pytest
 from support import each_loss, model, simulate
 
-from berhureg.matrices import MappedMatrix
+from berhureg.design.data import limits
+from berhureg.matrices import ALL, MappedMatrix
+from berhureg.matrices.repeated import RepeatedRows
 from berhureg.preprocessing import scaling
 from berhureg.solvers import plan, warm_starts
+from berhureg.solvers.huber import sparse as sparse_huber
 from berhureg.solvers.huber.dual_active_set import DualActiveSet
 
 
@@ -136,3 +139,57 @@ def test_a_design_scaled_on_the_fly_gives_the_fit_of_its_copy(loss, call, monkey
     res = then(model(data, loss, **options).fit(**tuning))
     assert products and res.converged
     pd.testing.assert_frame_equal(res.tidy(), copied.tidy(), rtol=1e-6, atol=1e-9)
+
+
+def with_factors(n=2000):
+    rng = np.random.default_rng(0)
+    data = simulate(n, 2, tails=3)
+    data = data.assign(g=rng.geometric(0.2, n), h=rng.choice(list("abc"), n))
+    return data.assign(y=data.y + 2 * (data.g % 3 == 2))
+
+
+def test_repeated_rows_answer_as_their_array_does(monkeypatch):
+    monkeypatch.setattr(limits, "is_better_sparse", lambda *_: True)
+    matrix = model(with_factors(), formula="y ~ C(g) + x1 + h")._value.design.matrix
+    rng = np.random.default_rng(1)
+    wanted = matrix.block()
+    common = np.flatnonzero(wanted[:, 3] == 0)  # so that one level is left without rows
+    for rows, columns in [(ALL, ALL), (common, ALL), (slice(5, 1500), np.arange(2, 25))]:
+        part = matrix.take(rows, columns)
+        array = wanted[rows][:, columns]
+        weights = rng.random(len(array))
+        coefs = rng.normal(size=(array.shape[1], 2))
+        assert isinstance(part, RepeatedRows)
+        assert part.n_stored == part.cells.nnz + part.values.size
+        for found, expected in [
+            (part @ coefs, array @ coefs),
+            (part @ coefs[:, 0], array @ coefs[:, 0]),
+            (weights @ part, weights @ array),
+            (array[:, :2].T @ part, array[:, :2].T @ array),
+            (part.gram(weights), array.T * weights @ array),
+            (part.gram(None, slice(4), ALL), array[:, :4].T @ array),
+            (part.column_squares(weights), weights @ array**2),
+            (part.row_squares(coefs[:, 0]), array**2 @ coefs[:, 0]),
+            (part.extremes(), (array.min(axis=0), array.max(axis=0))),
+        ]:
+            np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::berhureg.TuningWarning")
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_band_of_a_sparse_design_changes_nothing(weighted, monkeypatch):
+    data = with_factors()
+    rows = {"weights": 0.5 + np.arange(2000) % 3, "freq_weights": 1 + np.arange(2000) % 2}
+    options = {"formula": "y ~ x1 + x2 + C(g) + h", **(rows if weighted else {})}
+    dense = model(data, "huber", **options).fit(solver="newton")
+    monkeypatch.setattr(limits, "is_better_sparse", lambda *_: True)
+    monkeypatch.setattr(sparse_huber, "_FEWEST_BANDED_ROWS", 0)
+    states = count_results(monkeypatch, sparse_huber._Band, "state")
+    assert_same_path(model(data, "huber", **options).fit(), dense)
+    banded = [state for state in states if isinstance(state, sparse_huber._BandedState)]
+    assert 50 < len(banded) < len(states)
+    for state in banded:
+        point = state.coefs, state.problem.residuals(state.coefs), state.scale, state.floor
+        whole = sparse_huber.SparseHuberState(state.problem, state.loss, None, *point)
+        np.testing.assert_array_equal(state.sides, whole.sides)
+        np.testing.assert_allclose(state.score, whole.score, atol=1e-7)

@@ -35,6 +35,8 @@ _MISSING_MARKS = frozenset(
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 _NEARLY_ALL = 0.8
 """Text is taken for numbers or dates at this share. Lower would refuse real factors."""
+_LONG_COLUMN = 10_000
+"""In a shorter one, looking for repeated objects saves nothing."""
 _TIME_TYPES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
 
 
@@ -107,9 +109,10 @@ def clean(column: pd.Series, name: str) -> pd.Series:
 
 def _clean_objects(column: pd.Series, name: str) -> pd.Series:
     cells = np.array(column.astype(object), dtype=object)
-    missing = pd.isna(cells)
-    cells[missing] = np.nan
-    present = cells[~missing]
+    which, distinct = _distinct_objects(cells)
+    missing = pd.isna(distinct)
+    present = distinct[~missing]
+    cells[missing[which]] = np.nan
     objects = pd.Series(cells, index=column.index, dtype=object)
     inferred = pd.api.types.infer_dtype(present)
     if inferred == "string":
@@ -157,6 +160,8 @@ def kind_of(column: Values) -> Kind:
         return "categories"
     if column.dtype.kind == "b":
         return "booleans"
+    if len(column) and isinstance(column.iloc[0], str):  # which saves reading the rest
+        return "text"
     if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column) in _TIME_TYPES:
         return "dates or durations"
     return "text"
@@ -171,6 +176,9 @@ def floats(column: Values) -> np.ndarray:
 
 def is_missing(column: Values) -> np.ndarray:
     """Return, for each row, whether a value is missing."""
+    if isinstance(column, pd.Series) and column.dtype == object:
+        which, distinct = _distinct_objects(column.to_numpy())
+        return pd.isna(distinct)[which]
     missing = column.isna().to_numpy()
     return missing.any(axis=1) if missing.ndim == 2 else missing
 
@@ -259,8 +267,26 @@ def factorize(values: Any) -> tuple[np.ndarray, list[Any]]:
         return codes, found.tolist()
     # pandas hashes pure text as C strings, which in some versions end at a NUL or fail on a
     # lone surrogate. One cell of another type makes it compare Python objects.
-    codes, found = pd.factorize(np.append(np.asarray(values), np.array([object()])))
-    return codes[:-1], found[:-1].tolist()
+    which, cells = _distinct_objects(np.asarray(values))
+    codes, found = pd.factorize(np.append(cells, np.array([object()])))
+    return codes[:-1][which], found[:-1].tolist()
+
+
+def _distinct_objects(cells: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
+    """Return an index and objects that it turns into `cells`, in the order of first appearance.
+
+    A long column of labels mostly points to a few objects. An array's bytes are their addresses,
+    which are ten times quicker to hash than the objects are.
+    """
+    if len(cells) < _LONG_COLUMN:
+        return slice(None), cells
+    addresses = np.frombuffer(cells.tobytes(), dtype=np.intp)
+    if len(pd.unique(addresses[:_LONG_COLUMN])) > _LONG_COLUMN / 2:
+        return slice(None), cells
+    which, found = pd.factorize(addresses)
+    distinct = np.empty(len(found), dtype=np.intp)
+    distinct[which] = np.arange(len(cells))
+    return which, cells[distinct]
 
 
 def joined_columns_hint(name: str) -> str:

@@ -14,6 +14,7 @@ from berhureg.design.data.rows import refuse_infinite
 from berhureg.design.encoding.term_columns import Block
 from berhureg.design.formula.variables import Variable
 from berhureg.matrices import SparseMatrix
+from berhureg.matrices.repeated import FEWEST_REPEATS, RepeatedRows
 
 
 def with_sparse_dummies(
@@ -35,7 +36,33 @@ def with_sparse_dummies(
             is_full[block.start : block.stop] = False
             entries += _entries(block, encoded, targets, index)
     shape = len(index), int(needed.sum())
+    if repeats := _repeats(entries, shape):
+        which, examples = repeats
+        entries = [(columns[examples], values[examples]) for columns, values in entries]
+        distinct = _cells(entries, (len(examples), shape[1]))
+        return RepeatedRows(distinct, which, targets[is_full], full_columns(is_full))
     return SparseMatrix(_cells(entries, shape), targets[is_full], full_columns(is_full))
+
+
+def _repeats(
+    entries: Sequence[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Number the distinct rows and find one of each, if they are few and hold only 0 and 1."""
+    n_rows, width = shape
+    if not entries or not all((values == 1).all() for _, values in entries):
+        return None
+    keys = np.zeros(n_rows, dtype=np.int64)
+    for columns, _ in entries:
+        if keys.max(initial=0) >= 2**62 // (width + 1):  # the next digit would overflow
+            keys = pd.factorize(keys)[0].astype(np.int64)
+        keys *= width + 1
+        keys += columns + 1
+    which, found = pd.factorize(keys)
+    if not 0 < FEWEST_REPEATS * len(found) <= n_rows:
+        return None
+    examples = np.empty(len(found), dtype=int)
+    examples[which] = np.arange(n_rows)
+    return which, examples
 
 
 def _entries(

@@ -7,7 +7,7 @@ device is ours.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,7 +31,7 @@ class HuberDuals(SummedDuals):
         self.steepest = 2 * loss.M
         count = len(coefs)
         scales = np.array([solution.scale for solution in solutions])
-        collapsed = np.flatnonzero(scales == 0)
+        collapsed = scales == 0
         far = problem.far(scales.max())
         used = np.flatnonzero(coefs.any(axis=0))
         columns = used if 2 * len(used) < problem.width and not problem.matrix.is_sparse else ALL
@@ -40,23 +40,24 @@ class HuberDuals(SummedDuals):
         clipped_products = np.zeros(coefs.shape)
         self.free_products = np.zeros((count, problem.n_free))
         squares, products, absolute, beyond = np.zeros((4, count))
-        for rows in row_chunks(problem.n_rows, count):
+        for fits, rows in _pieces(problem, count):
             block = problem.matrix.take(rows)
             freq = take(problem.freq, rows)
-            resid = (block.take(ALL, columns) @ coefs[:, columns].T).T
+            resid = (block.take(ALL, columns) @ coefs[fits, columns].T).T
             np.subtract(problem.response[rows], resid, out=resid)
-            remote = np.flatnonzero((resid.max(axis=0) > far) | (resid.min(axis=0) < -far))
-            if remote.size:
+            if resid.max() > far or resid.min() < -far:
+                remote = np.flatnonzero(((resid > far) | (resid < -far)).any(axis=0))
                 excess = np.maximum(np.abs(resid[:, remote]) - far, 0.0)
-                beyond += counted(excess, take(freq, remote)).sum(axis=1)
+                beyond[fits] += counted(excess, take(freq, remote)).sum(axis=1)
                 resid[:, remote] = resid[:, remote].clip(-far, far)
-            clipped = loss.clipped(resid, scales[:, None])
-            absolute[collapsed] += counted(np.abs(resid[collapsed]), freq).sum(axis=1)
+            clipped = loss.clipped(resid, scales[fits, None])
+            if (is_flat := collapsed[fits]).any():
+                absolute[fits][is_flat] += counted(np.abs(resid[is_flat]), freq).sum(axis=1)
             weighted = counted(clipped, freq)
-            clipped_products += weighted @ block
-            squares += np.einsum("ij,ij->i", weighted, clipped)
-            products += np.einsum("ij,ij->i", weighted, resid)
-            self.free_products += counted(resid, freq) @ free.take(rows)
+            clipped_products[fits] += weighted @ block
+            squares[fits] += np.einsum("ij,ij->i", weighted, clipped)
+            products[fits] += np.einsum("ij,ij->i", weighted, resid)
+            self.free_products[fits] += counted(resid, freq) @ free.take(rows)
 
         to_score = 2 / np.where(scales > 0, scales, 2.0)
         self.primal = problem.nobs * scales + to_score * (products - squares / 2)
@@ -78,3 +79,10 @@ class HuberDuals(SummedDuals):
     def value(self, factors: np.ndarray) -> np.ndarray:
         """Return ``t·u'y``."""
         return factors * self.linear
+
+
+def _pieces(problem: Problem, count: int) -> Iterator[tuple[slice, slice]]:
+    """Cut the work into fits and rows. A sparse matrix's rows are dearer to cut than to reread."""
+    if problem.matrix.is_sparse:
+        return ((slice(fit, fit + 1), ALL) for fit in range(count))
+    return ((ALL, rows) for rows in row_chunks(problem.n_rows, count))

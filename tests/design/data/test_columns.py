@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 from design.support import N, all_columns, assert_same, build, frame, with_cell
 
+from berhureg.design.data import columns
 from berhureg.errors import DataWarning, InputError
 
 NUMBERS = [None, *range(1, N)]
@@ -195,3 +196,19 @@ def test_transforms_do_not_depend_on_units(unit, shift):
     values = np.arange(N) / 8
     design = build(formula, frame(v=values * unit + shift))
     np.testing.assert_allclose(design.exog, build(formula, frame(v=values)).exog, atol=1e-6)
+
+
+def test_a_long_column_of_shared_objects_reads_as_a_short_one(monkeypatch):
+    twin = "".join(["a", "b"])  # equal to "ab", and another object
+    labels = np.array(["b\0c", None, "ab", np.nan, twin, "b\0d", 3], dtype=object)
+    column = pd.Series(labels[np.random.default_rng(0).integers(7, size=600)], dtype=object)[::2]
+
+    def read():
+        codes, found = columns.factorize(column)
+        cleaned = columns.clean(column, "g")
+        return codes.tolist(), found, columns.is_missing(column).tolist(), list(map(repr, cleaned))
+
+    expected = read()
+    monkeypatch.setattr(columns, "_LONG_COLUMN", 100)
+    assert len(columns._distinct_objects(column.to_numpy())[1]) <= len(labels)
+    assert read() == expected
