@@ -49,7 +49,9 @@ def test_r_idioms_fit_and_predict_as_in_r(case):
     params = check_fit(design, case)
     new = data.iloc[[2, 39, 96]].assign(age=[45.5, 66, 85], lweight=lambda d: d.lweight + 0.3)
     rows = all_columns(design, new)
-    np.testing.assert_allclose(rows.exog @ params + rows.offset, case["predicted"], rtol=1e-8)
+    np.testing.assert_allclose(
+        rows.matrix.block() @ params + rows.offset, case["predicted"], rtol=1e-8
+    )
 
 
 # A penalty depends on the basis, and not only on the space that it spans.

@@ -51,7 +51,9 @@ def check_string(formula, data):
         loaded = design_from_state(design_to_state(design))
         if all(variable.row_wise for variable in design.recipe.variables()):
             rows = all_columns(loaded, data.loc[design.row_labels[::2]])
-            np.testing.assert_allclose(rows.exog, design.exog[::2], atol=1e-12, err_msg=formula)
+            np.testing.assert_allclose(
+                rows.matrix.block(), design.exog[::2], atol=1e-12, err_msg=formula
+            )
     return True
 
 

@@ -48,7 +48,7 @@ def test_any_dtype_reads_as_the_numpy_one(values, dtype, formula):
     design = build(formula, data)
     assert_same(design, build(formula, frame()[1:].assign(v=plain)))
     assert design.n_missing == 1
-    np.testing.assert_array_equal(all_columns(design, data).exog[1:], design.exog)
+    np.testing.assert_array_equal(all_columns(design, data).matrix.block()[1:], design.exog)
 
 
 @pytest.mark.parametrize(
@@ -68,8 +68,8 @@ def test_any_container_reads_as_pandas(convert):
     data = with_cell("x", np.nan)
     design = build("y ~ . + log(x)", convert(data))
     assert_same(design, build("y ~ . + log(x)", data))
-    expected = all_columns(design, data).exog
-    np.testing.assert_array_equal(all_columns(design, convert(data)).exog, expected)
+    expected = all_columns(design, data).matrix.block()
+    np.testing.assert_array_equal(all_columns(design, convert(data)).matrix.block(), expected)
 
 
 @pytest.mark.parametrize(

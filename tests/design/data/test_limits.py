@@ -50,7 +50,9 @@ def test_a_tall_table_is_copied_once(order, from_formula):
         design_to_state(design)
     assert np.array_equal(design.exog[:, 1:], np.delete(values, 40_000, axis=0)[:, 1:])
     new = data if from_formula else values[:, 1:]
-    assert np.array_equal(all_columns(design, new).exog[:, 1:], values[:, 1:], equal_nan=True)
+    assert np.array_equal(
+        all_columns(design, new).matrix.block()[:, 1:], values[:, 1:], equal_nan=True
+    )
 
 
 WIDE = numbers(10, 100)
@@ -69,7 +71,7 @@ LEVELS = pd.DataFrame({"y": 0.0, "a": np.arange(40_000), "b": np.arange(40_000) 
         ("y ~ I(" + "x0 + " * 2_000 + "1)", WIDE, "the limit is 1,000"),
         ("y ~ poly(x0, 1e9, raw=TRUE)", WIDE, "the limit is 200,000"),
         ("y ~ bs(x0, df=150000)", WIDE, "the limit is 1,000,000,000 cells"),
-        ("y ~ C(a)", LEVELS, r"13 GB.*C\(a\) alone gives 39,999"),
+        ("y ~ C(a) | b", LEVELS, "13 GB.*Absorbing factors needs it as an array"),
         ("y ~ C(a):C(b)", LEVELS, "the limit is 200,000"),
         ("y ~ C(a, Sum)", LEVELS, "the limit for contrasts"),
     ],

@@ -41,7 +41,7 @@ def test_predictors_in_any_container(exog, names, matrix, intercept):
     design = design_from_arrays(Y, exog)
     assert (design.endog_name, design.exog_names, design.intercept) == ("y", names, intercept)
     np.testing.assert_array_equal(design.exog, matrix)
-    np.testing.assert_array_equal(all_columns(design, exog).exog, matrix)
+    np.testing.assert_array_equal(all_columns(design, exog).matrix.block(), matrix)
     assert design.exog.flags.f_contiguous
     assert not design.exog.flags.writeable
 
@@ -89,7 +89,7 @@ def test_missing_values_are_dropped_only_on_request(exog):
         (Y, [[1, "a"]] * N, "'x2' must be numeric"),
         (Y, DATA[["k"]].astype("category"), "'k' must be numeric, but it holds categories"),
         (DATA.g, X, "'g' must be numeric"),
-        (Y, scipy.sparse.coo_array((10**6, 10**4)), "the limit is"),
+        (Y, scipy.sparse.coo_array((N, 10**6)), "the limit is"),
         (Y, X.T, "endog has 30 values, but exog has 2 rows.*Transpose"),
         (Y, X[:, :, None], r"shape \(30, 2, 1\)"),
         (Y, [[1, 2], [3]], "equal length"),
@@ -120,7 +120,7 @@ def test_bad_arrays_are_refused(endog, exog, message):
     ],
 )
 def test_a_new_row_by_name_or_by_position(exog, new):
-    assert all_columns(design_from_arrays(Y, exog), new).exog.tolist() == [[1, 5, 6]]
+    assert all_columns(design_from_arrays(Y, exog), new).matrix.block().tolist() == [[1, 5, 6]]
 
 
 @pytest.mark.parametrize(

@@ -23,17 +23,19 @@ FORMULA = "y ~ g * x + poly(z, 2) + I(x > 2) + C(k)"
 )
 def test_one_row_in_any_form(present):
     design = build(FORMULA)
-    np.testing.assert_allclose(all_columns(design, present(frame()[4:5])).exog, design.exog[4:5])
+    np.testing.assert_allclose(
+        all_columns(design, present(frame()[4:5])).matrix.block(), design.exog[4:5]
+    )
 
 
 def test_a_named_series_is_a_column():
     design = build("y ~ log(x)")
-    np.testing.assert_array_equal(all_columns(design, frame().x).exog, design.exog)
+    np.testing.assert_array_equal(all_columns(design, frame().x).matrix.block(), design.exog)
 
 
 def test_no_rows_give_no_rows():
     design = build(FORMULA)
-    assert all_columns(design, frame()[:0]).exog.shape == (0, len(design.exog_names))
+    assert all_columns(design, frame()[:0]).matrix.block().shape == (0, len(design.exog_names))
 
 
 @pytest.mark.parametrize("column", ["x", "z", "g", "k"])
@@ -43,16 +45,18 @@ def test_a_missing_value_blanks_the_columns_it_feeds_in_its_own_row(column):
     expected = design.exog.copy()
     expected[2, [column in name for name in design.exog_names]] = np.nan
     rows = all_columns(design, data)
-    np.testing.assert_allclose(rows.exog, expected)
+    np.testing.assert_allclose(rows.matrix.block(), expected)
     assert rows.index.equals(data.index)
-    np.testing.assert_allclose(all_columns(design, data.iloc[2].to_dict()).exog, expected[2:3])
+    np.testing.assert_allclose(
+        all_columns(design, data.iloc[2].to_dict()).matrix.block(), expected[2:3]
+    )
 
 
 def test_columns_that_are_not_needed_may_be_absent():
     design = build(FORMULA)
     needed = np.isin(design.exog_names, ["Intercept", "g[T.c]:x"])
     rows = design.new_rows(frame()[["g", "x"]].assign(z=np.nan), needed)
-    np.testing.assert_array_equal(rows.exog, design.exog[:, needed])
+    np.testing.assert_array_equal(rows.matrix.block(), design.exog[:, needed])
     assert rows.offset.tolist() == [0] * N
 
 
@@ -90,7 +94,9 @@ def test_a_variable_with_a_value_per_row_is_not_reused():
 def test_an_ordered_categorical_keeps_its_order():
     data = frame().astype({"g": pd.CategoricalDtype(["c", "a", "b"], ordered=True)})
     design = build("y ~ I(g > 'c') + g.cat.codes", data)
-    np.testing.assert_array_equal(all_columns(design, frame()[1:3]).exog, design.exog[1:3])
+    np.testing.assert_array_equal(
+        all_columns(design, frame()[1:3]).matrix.block(), design.exog[1:3]
+    )
 
 
 @pytest.mark.parametrize(
@@ -99,7 +105,7 @@ def test_an_ordered_categorical_keeps_its_order():
 )
 def test_a_term_that_depends_on_other_rows_predicts_the_fitted_rows_only(term):
     design = build(f"y ~ {term}")
-    np.testing.assert_array_equal(all_columns(design, frame()).exog, design.exog)
+    np.testing.assert_array_equal(all_columns(design, frame()).matrix.block(), design.exog)
     with pytest.raises(InputError, match="depends on other rows"):
         all_columns(design, frame()[:5])
 
@@ -115,7 +121,7 @@ def test_a_function_that_has_changed_since_the_fit_is_refused():
 def test_b_splines_extrapolate_with_a_warning():
     design = build("y ~ 0 + bs(k, degree=1)")
     with pytest.warns(DataWarning, match="extrapolates to 6"):
-        assert all_columns(design, {"k": 6}).exog.tolist() == [[2]]
+        assert all_columns(design, {"k": 6}).matrix.block().tolist() == [[2]]
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def test_names_order_and_values_are_those_of_statsmodels(formula):
     assert list(design.exog_names) == exog.design_info.column_names
     assert list(design.terms) == exog.design_info.term_names
     np.testing.assert_allclose(design.exog, exog, atol=1e-12)
-    np.testing.assert_allclose(all_columns(design, data[3:4]).exog, exog[3:4], atol=1e-12)
+    np.testing.assert_allclose(all_columns(design, data[3:4]).matrix.block(), exog[3:4], atol=1e-12)
 
 
 def test_a_lambda_keeps_pythons_logic():
@@ -99,7 +99,9 @@ def test_functions_and_operators_have_their_r_meaning(term, expected):
     data = frame()
     design = build(f"y ~ {term}")
     np.testing.assert_allclose(design.exog[:, 1], expected(data))
-    np.testing.assert_allclose(all_columns(design, data[:2]).exog[:, 1], expected(data)[:2])
+    np.testing.assert_allclose(
+        all_columns(design, data[:2]).matrix.block()[:, 1], expected(data)[:2]
+    )
 
 
 ODD_NAMES = ["C", "I", "Q", "np", "log", "class", "lambda", "1B", "µ", 0, "a b", "a.b", "+", "आयु"]
@@ -110,7 +112,7 @@ def test_any_column_name_works_under_the_dot(name):
     data = frame().rename(columns={"z": name})
     design = build("y ~ . + C(k) + I(np.log(x))", data)
     assert design.exog[:, design.exog_names.index(str(name))].tolist() == frame().z.tolist()
-    np.testing.assert_array_equal(all_columns(design, data).exog, design.exog)
+    np.testing.assert_array_equal(all_columns(design, data).matrix.block(), design.exog)
 
 
 @pytest.mark.parametrize("name", ODD_NAMES)
@@ -161,12 +163,12 @@ def test_variables_are_kept_by_value():
     namespace = {"shift": np.array([1.0]), "settings": types.SimpleNamespace(power=2)}
     design = build("y ~ I((x + shift)^settings.power)", namespace=namespace)
     namespace["shift"][0], namespace["settings"].power = 50, 7
-    np.testing.assert_array_equal(all_columns(design, frame()).exog, design.exog)
+    np.testing.assert_array_equal(all_columns(design, frame()).matrix.block(), design.exog)
 
 
 def test_patsys_own_transforms_remember_the_fit_when_imported():
     design = build("y ~ center(x) + patsy.bs(x, 4)", None, {"center": patsy.center, "patsy": patsy})
-    np.testing.assert_allclose(all_columns(design, frame()[:2]).exog, design.exog[:2])
+    np.testing.assert_allclose(all_columns(design, frame()[:2]).matrix.block(), design.exog[:2])
 
 
 def test_variables_with_a_value_per_row_follow_the_rows():
@@ -175,7 +177,9 @@ def test_variables_with_a_value_per_row_follow_the_rows():
     design = build("y ~ v + M", data, namespace, subset=data.x > 2)
     assert design.exog_names == ("Intercept", "v", "M[0]", "M[1]")
     np.testing.assert_array_equal(design.exog[:, 1:], data.loc[data.x > 2, ["z", "x", "k"]])
-    assert all_columns(design, {"v": [5], "M": np.array([[6, 7]])}).exog.tolist() == [[1, 5, 6, 7]]
+    assert all_columns(design, {"v": [5], "M": np.array([[6, 7]])}).matrix.block().tolist() == [
+        [1, 5, 6, 7]
+    ]
 
 
 def test_a_function_that_edits_its_argument_cannot_reach_the_data():
@@ -229,7 +233,6 @@ def test_a_likely_slip_gets_a_warning(formula, message, same_as):
         ("y ~ 0", "no terms and no intercept"),
         ("y ~ 2 * x", "A number is not a term"),
         ("y ~ x^0.5", "takes a whole number"),
-        ("y ~ x | g", "Random effects"),
         ("y ~ x + (1 | g)", "Random effects"),
         ("y ~ x + z > 0", "'>' is not a formula operator"),
         ("y ~ x z", "Join terms with '\\+'"),
