@@ -78,6 +78,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         Under the last three losses, a row's weight multiplies its loss.
     offset : array_like or column name, optional
         A known part of the linear predictor.
+    exposure : array_like or column name, optional
+        Under Poisson's loss, the time or size that each count is over. Its log joins the offset.
     subset : array_like or column name, optional
         A mask, or the labels, of the rows to use.
     missing : {"raise", "drop", "impute"}

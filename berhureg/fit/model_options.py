@@ -38,6 +38,7 @@ class RowKeywords(TypedDict, total=False):
     weights: Annotated[PerRow, Option()]
     freq_weights: Annotated[PerRow, Option()]
     offset: Annotated[PerRow, Option()]
+    exposure: Annotated[PerRow, Option()]
     subset: Annotated[PerRow, Option()]
     missing: Annotated[str, Option("drop")]
 
@@ -100,6 +101,8 @@ def resolve_loss(loss: str | Loss, keywords: Mapping[str, Any]) -> Loss:
         loss = LOSSES[check_choice("loss", loss, LOSSES)](**given)
     if given["q"] != getattr(loss, "q", 0.5):
         raise InputError(f"`q` goes with quantreg(), not with the {loss.title.lower()} loss.")
+    if given["exposure"] is not None and loss.ratio_name != "rate_ratio":
+        raise InputError(f"`exposure` goes with poisson(), not with the {loss.title.lower()} loss.")
     return loss
 
 

@@ -20,7 +20,8 @@ def design_matrix(fit: Fit, data: Any) -> pd.DataFrame:
         return _frame(design.matrix, design.row_labels, design.names)
     needed = np.ones(len(fit.params), dtype=bool)
     offset = None if design.recipe.offset_option is False else 0.0
-    rows, _ = with_new_holes_filled(fit, design.new_rows(data, needed, offset), needed)
+    exposure = None if design.recipe.exposure_option is False else 1.0
+    rows, _ = with_new_holes_filled(fit, design.new_rows(data, needed, offset, exposure), needed)
     return _frame(rows.matrix, rows.index, design.names)
 
 

@@ -20,31 +20,38 @@ from berhureg.matrices import ALL
 from berhureg.matrices.arrays import counted, row_chunks
 
 
-def _rows(fit: Fit, data: Any, needed: np.ndarray, offset: Any) -> tuple[NewRows, np.ndarray]:
+def _rows(
+    fit: Fit, data: Any, needed: np.ndarray, offset: Any, exposure: Any
+) -> tuple[NewRows, np.ndarray]:
     """Return the `needed` columns, and the variance that filled holes add to each row's fit."""
     design = fit.design
     if data is not None:
-        return with_new_holes_filled(fit, design.new_rows(data, needed, offset), needed)
-    if offset is not None:
-        raise InputError("`offset` goes with new data; the fitted rows have their own.")
+        return with_new_holes_filled(fit, design.new_rows(data, needed, offset, exposure), needed)
+    if offset is not None or exposure is not None:
+        name = "exposure" if offset is None else "offset"
+        raise InputError(f"`{name}` goes with new data; the fitted rows have their own.")
     own = np.zeros(len(design.endog)) if design.offset is None else design.offset
     rows = NewRows(design.matrix.take(ALL, needed), own, design.row_labels, None, design.codes)
     return rows, fitted_hole_variances(fit)
 
 
-def predict(fit: Fit, data: Any, offset: Any) -> pd.Series:
+def predict(fit: Fit, data: Any, offset: Any, exposure: Any) -> pd.Series:
     """Return the linear predictor of new rows, or with no `data` of the fitted ones."""
-    rows, _ = _rows(fit, data, fit.params != 0, offset)
+    rows, _ = _rows(fit, data, fit.params != 0, offset, exposure)
     mean = rows.matrix @ fit.params[fit.params != 0] + rows.offset
     return pd.Series(mean + fit.absorbed_part(rows.codes), rows.index)
 
 
-def predict_with_error(fit: Fit, data: Any, offset: Any) -> tuple[pd.Series, pd.Series]:
+def predict_with_error(
+    fit: Fit, data: Any, offset: Any, exposure: Any
+) -> tuple[pd.Series, pd.Series]:
     """Return the linear predictors and their standard errors, which allow for any filled cells."""
     if fit.effects is not None:
         raise absorbed_refusal("An interval for a prediction")
     columns = fit.covariance.columns
-    rows, variances = _rows(fit, data, np.isin(np.arange(len(fit.params)), columns), offset)
+    rows, variances = _rows(
+        fit, data, np.isin(np.arange(len(fit.params)), columns), offset, exposure
+    )
     order = np.argsort(np.argsort(columns))  # from the design's order to `columns`
     moving = fit.params[columns] != 0
     mean, error = np.zeros((2, len(rows.index)))

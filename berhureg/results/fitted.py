@@ -373,6 +373,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         data: Any = None,
         *,
         offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         lam: ArrayLike | None = None,
         which: str = "mean",
     ) -> Any:
@@ -383,8 +384,8 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         data : DataFrame or array_like, optional
             New rows, laid out as the model's were. Only the selected columns are needed. By
             default, the rows of the fit.
-        offset : array_like, optional
-            The new rows' offset, if the model's was given as an array.
+        offset, exposure : array_like, optional
+            Those of the new rows, if the model's were given as arrays.
         lam : float or sequence, optional
             Predict with the fit `at` this level, or at each of these.
         which : {"mean", "linear"}
@@ -399,22 +400,30 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         """
         if lam is not None:
             lams = checks.non_negative_array("lam", lam)
-            columns = [self.at(level).predict(data, offset=offset, which=which) for level in lams]
+            columns = [
+                self.at(level).predict(data, offset=offset, exposure=exposure, which=which)
+                for level in lams
+            ]
             return pd.concat(columns, axis=1, keys=lams) if np.ndim(lam) else columns[0]
-        linear = intervals.predict(self._value, data, offset)
+        linear = intervals.predict(self._value, data, offset, exposure)
         if check_choice("which", which, ("mean", "linear")) == "linear":
             return linear
         return pd.Series(self._value.loss.mean(linear.to_numpy()), linear.index)
 
     @checks.known_keywords
     def get_prediction(
-        self, data: Any = None, *, weights: ArrayLike | None = None, offset: ArrayLike | None = None
+        self,
+        data: Any = None,
+        *,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
     ) -> PredictionResults:
         """Predict with intervals, which the result's ``summary_frame()`` gives.
 
         Parameters
         ----------
-        data, offset
+        data, offset, exposure
             As for `predict`.
         weights : float or array_like, optional
             The rows' precision weights, for the intervals of new observations. By default 1 for
@@ -424,7 +433,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         -------
         PredictionResults
         """
-        return PredictionResults(self, data, weights, offset)
+        return PredictionResults(self, data, weights, offset, exposure)
 
     def at(self, lam: float) -> PenalizedHuberResults:
         """Return the fit at another penalty level, solved exactly, with the same pilot and `lam2`.

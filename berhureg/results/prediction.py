@@ -22,11 +22,13 @@ class PredictionResults:
         The prediction for each row, and its standard error.
     """
 
-    def __init__(self, results: Saveable, data: Any, weights: Any, offset: Any) -> None:
+    def __init__(
+        self, results: Saveable, data: Any, weights: Any, offset: Any, exposure: Any = None
+    ) -> None:
         # A pickle holds these attributes by name.
         self._results = results
         fit = results._value
-        self.predicted_mean, self.se_mean = linear = predict_with_error(fit, data, offset)
+        self.predicted_mean, self.se_mean = linear = predict_with_error(fit, data, offset, exposure)
         if not fit.loss.is_location:
             self._linear = linear
             predictor = linear[0].to_numpy()

@@ -21,7 +21,13 @@ _ADDED_IN_2: dict[str, Any] = {
 }
 """For each part of a state, the keys that format 1 lacks and the values that it implied."""
 _MODEL_ADDED_IN_3: dict[str, Any] = {
-    "design": {"sources": None, "codes": None, "absorbed": [], "event": None},
+    "design": {
+        "sources": None,
+        "codes": None,
+        "absorbed": [],
+        "event": None,
+        "exposure_option": False,
+    },
     "options": {"q": 0.5},
 }
 _ADDED_IN_3 = {

@@ -85,11 +85,22 @@ def per_row(values: Any, table: Table, option: str) -> pd.Series:
     return clean(series, option)
 
 
-def offset_values(offset: Any, table: Table) -> np.ndarray:
+def offset_values(offset: Any, table: Table, option: str = "offset") -> np.ndarray:
     """Read an offset, which may also be one number for all rows."""
     if isinstance(offset, int | float | np.integer | np.floating):
         return np.full(len(table), float(offset))
-    return require_numbers(per_row(offset, table, "offset"), "offset")
+    return require_numbers(per_row(offset, table, option), option)
+
+
+def log_exposure(exposure: Any, table: Table, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Read an exposure in some rows, and return the offset that it stands for."""
+    values = offset_values(exposure, table, "exposure")[rows]
+    if (bad := (values <= 0) | np.isinf(values)).any():
+        raise InputError(
+            f"exposure is {values[bad][0]:g} in row {label_at(table.index[rows], bad.argmax())}. "
+            "It must be positive and finite: leave that row out with subset=."
+        )
+    return np.asarray(np.log(values))
 
 
 def refuse_infinite(values: np.ndarray, names: Sequence[str], index: pd.Index) -> None:
@@ -168,8 +179,11 @@ class RowSelection:
         offset: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        exposure: Any = None,
     ) -> None:
-        self.named = [x for x in (weights, freq_weights, offset, subset) if isinstance(x, str)]
+        per_row_options = weights, freq_weights, offset, subset, exposure
+        self.named = [option for option in per_row_options if isinstance(option, str)]
+        self.exposure_option = exposure if isinstance(exposure, str) else exposure is not None
         self.offset_option = offset if isinstance(offset, str) else offset is not None
         self._may_drop = check_choice("missing", missing, ("drop", "raise", "impute")) != "raise"
         self.imputes = missing == "impute"
@@ -191,6 +205,8 @@ class RowSelection:
                 self._read_weights(option, given)
         if offset is not None:
             self._options["offset"] = offset_values(offset, table)[self.candidates]
+        if exposure is not None:
+            self._options["exposure"] = log_exposure(exposure, table, self.candidates)
         self._eligible = self.keep.copy()
         if not self.keep.any():
             raise InputError("Every row has weight 0, so no rows are left to fit.")
@@ -318,6 +334,11 @@ class RowSelection:
     def option(self, name: str) -> np.ndarray | None:
         """Return a copy of the weights, frequencies or offset of the rows that are in."""
         return self._options[name][self.keep] if name in self._options else None
+
+    def offset(self) -> np.ndarray | None:
+        """Return the offset of the rows that are in, with the log of any exposure."""
+        parts = [part for part in map(self.option, ("offset", "exposure")) if part is not None]
+        return np.sum(parts, axis=0) if parts else None
 
     def description(self) -> dict[str, Any]:
         """Return the fields of a design that describe its rows, and warn if most were lost."""

@@ -220,11 +220,13 @@ class Design:
         self.spare.require(name, f"is given as {option}")
         return self.spare.column(name).to_numpy()[self.input_rows.used]
 
-    def new_rows(self, data: Any, needed: np.ndarray, offset: Any = None) -> NewRows:
+    def new_rows(
+        self, data: Any, needed: np.ndarray, offset: Any = None, exposure: Any = None
+    ) -> NewRows:
         """Return design columns for new data, made as those of the fit were.
 
         Data that feed only the columns not marked `needed` may be absent. A Series or a dict of
-        scalars is one row. `offset` is required if the model's was given as values.
+        scalars is one row. `offset` and `exposure` are required if the model's were values.
         """
         needed = np.asarray(needed, dtype=bool)
         names = self.recipe.array_columns
@@ -238,9 +240,10 @@ class Design:
             matrix, codes = self._coded(table, needed)
         self._warn_of_changed_intercept(matrix, needed)
         try:
-            total = self.recipe.offset(table, offset)
+            total = self.recipe.offset(table, offset, exposure)
         except InputError:
-            if offset is not None or self.offset is None or not self._was_fitted_on(table):
+            is_given = offset is not None or exposure is not None
+            if is_given or self.offset is None or not self._was_fitted_on(table):
                 raise
             total = np.full(len(table), np.nan)
             total[self.input_rows.used] = self.offset

@@ -90,6 +90,7 @@ def design_from_arrays(
         copied={name: at for at, name in enumerate(names, added)},
         blocks=[Block(0, ())] if added else [],
         offset_option=rows.offset_option,
+        exposure_option=rows.exposure_option,
         array_columns=given_names,
         array_named=named,
     )
@@ -105,7 +106,7 @@ def design_from_arrays(
         intercept=0 if added else constant,
         terms={name: (at,) for at, name in enumerate(exog_names)},
         row_labels=rows.labels(),
-        offset=rows.option("offset"),
+        offset=rows.offset(),
         formula=None,
         recipe=recipe,
         sources=sources,

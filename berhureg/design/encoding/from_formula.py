@@ -83,7 +83,7 @@ def design_from_formula(
 
     response = readings[parsed.response]
     endog, event = response.classes() if binary else (response.numbers("The response"), None)
-    total_offset = rows.option("offset")
+    total_offset = rows.offset()
     encoded: dict[Variable, np.ndarray] = {}
     contrasts: dict[int, Any] = {}
     for number, reading in readings.items():
@@ -136,6 +136,7 @@ def design_from_formula(
         offset_terms=[variables[number] for number in parsed.offsets],
         absorbed=[variables[number] for number in parsed.absorbed],
         offset_option=rows.offset_option,
+        exposure_option=rows.exposure_option,
         fingerprints={
             name: table.fingerprint(name) for name in sorted(marked) if table.is_own(name)
         },

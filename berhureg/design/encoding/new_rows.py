@@ -14,7 +14,7 @@ import pandas as pd
 from berhureg.design.data import limits
 from berhureg.design.data.columns import dense, unmask
 from berhureg.design.data.precision import relative_rounding
-from berhureg.design.data.rows import finite, offset_values, refuse_infinite
+from berhureg.design.data.rows import finite, log_exposure, offset_values, refuse_infinite
 from berhureg.design.data.table import Table, as_table, is_table, one_row
 from berhureg.design.encoding.dummies import with_sparse_dummies
 from berhureg.design.encoding.term_columns import Block, fill
@@ -37,8 +37,8 @@ class Recipe:
         All other columns.
     offset_terms : list of Variable
         The formula's ``offset()`` terms.
-    offset_option : str or bool
-        The column that ``offset=`` named, or whether it gave values.
+    offset_option, exposure_option : str or bool
+        The column that each option named, or whether it gave values.
     array_columns : list of str or None
         For a model made from arrays, the columns of the user's exog in order.
     array_named : bool
@@ -60,6 +60,7 @@ class Recipe:
     fingerprints: dict[str, int] | None = field(default_factory=dict)
     attached: list[str] = field(default_factory=list)
     absorbed: list[Variable] = field(default_factory=list)
+    exposure_option: str | bool = False
 
     def variables(self) -> list[Variable]:
         """Return each variable once."""
@@ -173,22 +174,30 @@ class Recipe:
         out[unseen] = np.nan
         return out
 
-    def offset(self, table: Table, given: Any) -> np.ndarray:
-        """Return the offset for the rows of a table; `given` stands in for the fit's option."""
-        if given is None and self.offset_option is True:
-            raise InputError(
-                "The model was fitted with offset values, so new rows need theirs: pass offset=."
-            )
-        if given is not None and self.offset_option is False:
-            reason = "reads its offset() from the data" if self.offset_terms else "has no offset"
-            raise InputError(f"The model {reason}, so leave out offset=.")
+    def offset(self, table: Table, given: Any, exposure: Any = None) -> np.ndarray:
+        """Return the offset for the rows of a table. What is given stands in for the fit's."""
+        if given is not None and self.offset_option is False and self.offset_terms:
+            raise InputError("The model reads its offset() from the data, so leave out offset=.")
         total = np.zeros(len(table))
-        if self.offset_option is not False:
-            total += offset_values(self.offset_option if given is None else given, table)
+        if (given := _in_place_of(self.offset_option, given, "offset")) is not None:
+            total += offset_values(given, table)
             refuse_infinite(total, ["offset"], table.index)
+        if (exposure := _in_place_of(self.exposure_option, exposure, "exposure")) is not None:
+            total += log_exposure(exposure, table)
         for variable in self.offset_terms:
             total += _read(variable, table)[:, 0]
         return total
+
+
+def _in_place_of(option: str | bool, given: Any, name: str) -> Any:
+    """Return what new rows take for an option of the fit, or None if it had none."""
+    if given is None and option is True:
+        raise InputError(
+            f"The model was fitted with {name} values, so new rows need theirs: pass {name}=."
+        )
+    if given is not None and option is False:
+        raise InputError(f"The model has no {name}, so leave out {name}=.")
+    return option if given is None and option is not False else given
 
 
 def _read(variable: Variable, table: Table, strict: bool = True) -> np.ndarray:
