@@ -94,7 +94,8 @@ def summary_col(results: Any, **options: Any) -> Any:
 def _stargazer_data(results: Any) -> dict[str, Any]:
     shown = _WithoutDropped(results)
     limits = shown.conf_int()
-    names = _STARGAZER_FIGURES if results._value.loss.is_additive else _WITHOUT_NOISE
+    loss = getattr(results._value, "loss", None)  # a selective result has none
+    names = _STARGAZER_FIGURES if loss is None or loss.is_additive else _WITHOUT_NOISE
     return {
         "dependent_variable": shown.model.endog_names,
         "cov_names": shown.params.index.drop(_PLACEHOLDER, errors="ignore").to_numpy(),

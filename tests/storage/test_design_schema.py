@@ -76,13 +76,13 @@ def test_a_loaded_design_is_the_same_and_predicts_the_same(terms, reload):
     assert list(loaded.align(list(data.g), "cv")) == list(data.g[design.row_labels])
     new = data.assign(outside=1) if "x.mean" in terms else data.loc[design.row_labels]
     expected, found = (all_columns(d, new.assign(outside=1)) for d in (design, loaded))
-    np.testing.assert_array_equal(found.exog, expected.exog)
+    np.testing.assert_array_equal(found.matrix.block(), expected.matrix.block())
     np.testing.assert_array_equal(found.offset, expected.offset)
 
 
 def test_a_design_from_arrays_keeps_its_layout(reload):
     design = reload(design_from_arrays(frame().y, frame()[["x", "z"]]))
-    assert all_columns(design, {"z": 6, "x": 5}).exog.tolist() == [[1, 5, 6]]
+    assert all_columns(design, {"z": 6, "x": 5}).matrix.block().tolist() == [[1, 5, 6]]
     assert design.columns_of(0, "unpenalized") == [1]
 
 
@@ -147,7 +147,7 @@ def test_a_function_that_cannot_be_imported_is_refused_by_name(function):
     design = build("y ~ twice(x)", namespace={"twice": function})
     with pytest.raises(StorageError, match=r"Cannot save 'twice' in twice\(x\).*import"):
         design_to_state(design)
-    assert all_columns(design, {"x": 4}).exog.tolist() == [[1, 8]]
+    assert all_columns(design, {"x": 4}).matrix.block().tolist() == [[1, 8]]
 
 
 def test_a_function_that_changed_or_vanished_is_noticed_on_loading(monkeypatch):

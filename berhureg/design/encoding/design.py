@@ -130,7 +130,8 @@ class Design:
             rounding = np.zeros(matrix.shape[1])
             rounding[matrix.full] = relative_rounding(matrix.values)
         else:
-            rounding = relative_rounding(matrix.block())
+            step = 1 if isinstance(matrix, DenseMatrix) else matrix.shape[0] // 1000 + 1
+            rounding = relative_rounding(matrix.block(slice(None, None, step)))
         if self.intercept is not None:
             rounding[self.intercept] = 0.0
         return self.recipe.spread_rounding(rounding)
