@@ -70,6 +70,7 @@ def test_a_sparse_design_equals_the_dense_one(case, loss, store_sparse):
     store_sparse()
     res = pickle.loads(pickle.dumps(run(case, loss)))
     assert_same(res, expected, DATA)
+    assert case == "bounds" or (res.path.table["solver"] == "newton").all()
     np.testing.assert_array_equal(res.model.exog, expected.model.exog)
     np.testing.assert_allclose(res.leverage, expected.leverage, atol=1e-7)
     np.testing.assert_allclose(res.get_prediction(DATA[:50]).summary_frame(), frame, atol=1e-5)

@@ -196,7 +196,9 @@ class SparseHuberState(HuberState):
         cells = problem.own_cells[:, columns[flat]]
         owners = np.repeat(flat, np.diff(cells.indptr))
         resid = self._resid_of(cells.indices)
-        distances = np.maximum(np.abs(resid) - 0.5 * self.loss.M * self.scale, 1e-300)
+        # Being net of unpenalized dummies gives a column cells in other rows, inliers among them.
+        distances = np.abs(resid) - 0.5 * self.loss.M * self.scale
+        distances[distances < 0.5 * self.loss.M * self.scale] = np.inf
         slopes = cells.data * np.sign(resid) / distances
         nearness = np.zeros(len(columns))
         np.maximum.at(nearness, owners, slopes * np.sign(descent[owners]))
