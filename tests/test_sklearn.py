@@ -25,6 +25,8 @@ def test_estimator_checks(estimator, check):
 @pytest.mark.filterwarnings("ignore::berhureg.BerhuregWarning")
 @parametrize_with_checks([PenalizedLogisticClassifier(lam=0.5)])
 def test_classifier_checks(estimator, check):
+    if sklearn.__version__.startswith("1.6") and "sample_weight_equivalence" in str(check):
+        pytest.skip("This release of the check gives its two fits different classes.")
     check(estimator)
 
 

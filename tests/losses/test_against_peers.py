@@ -80,7 +80,7 @@ def test_a_lasso_path_equals_the_quantile_regressors(q):
     X = DATA[["x1", "x2", "x3", "x4"]]
     options = {"q": q, "penalty": "lasso", "standardize": False}
     path = berhureg.PenalizedHuber(DATA.y, X, "quantile", **options).fit().path
-    for lam, params in path.params[5::20].iterrows():
+    for lam, params in path.params.iloc[5::20].iterrows():
         peer = QuantileRegressor(quantile=q, alpha=lam / 120).fit(X, DATA.y)
         np.testing.assert_allclose(params[1:], peer.coef_, atol=1e-7)
         assert ((params[1:] == 0) == (np.abs(peer.coef_) < 1e-12)).all()
