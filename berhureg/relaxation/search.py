@@ -105,7 +105,7 @@ class Search:
 
 
 class _Visit(NamedTuple):
-    """A set's exact fit: twice its objective, its prices, and what the search needs to return."""
+    """A set's exact fit: twice its loss, its prices, and what the search needs to return."""
 
     deviance: float
     price: float
