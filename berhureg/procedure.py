@@ -15,8 +15,12 @@ from berhureg.relaxation import relax, shortlist
 from berhureg.rows import Rows, prepared_rows
 from berhureg.solvers.path import fit_unpenalized
 from berhureg.tuning.grids import GRID_DEPTH
+from berhureg.tuning.omissions import Candidates, Noise, left_out
 from berhureg.tuning.preparation import Prepared, prepare
-from berhureg.tuning.search import Estimate, Search
+from berhureg.tuning.search import Estimate, Search, checked_by_leave_one_out
+
+_LEVEL_IF_EMPTY = 0.025
+"""An empty fit is tried again on less evidence. Pure noise gets a column this often."""
 
 
 def first_stage(
@@ -62,7 +66,39 @@ def _estimate(
     prepared = prepare(sample, estimator, tuning.solver)
     if estimator.pilot == "auto" and _screen_outlasts_penalty(prepared, tuning.lams):
         prepared = prepare(sample, replace(estimator, pilot="ridge"), tuning.solver)
-    return Search(sample, prepared, tuning, n_jobs, progress or Progress()).run()
+    progress = progress or Progress()
+    search = Search(sample, prepared, tuning, n_jobs, progress)
+    found = search.run()
+    if estimator.pilot == "auto" and prepared.pilot and (lacking := _lacking(found)):
+        other = "ridge" if prepared.pilot.name == "elastic-net" else "elastic-net"
+        prepared = prepare(sample, replace(estimator, pilot=other), tuning.solver)
+        rival = Search(sample, prepared, tuning, n_jobs, progress).run()
+        mends = prepared.params(rival.point.coefs)[lacking].any()
+        found = rival if mends and search.score(rival) < found.values[found.chosen] else found
+    return checked_by_leave_one_out(found)
+
+
+def _lacking(found: Estimate) -> list[int]:
+    """Return the design columns that a criterion left out although the data clearly call for them.
+
+    The test takes the rows as independent, as the criterion does, so that the coefficients do not
+    depend on the kind of covariance.
+    """
+    prepared = found.prepared
+    problem = prepared.problem
+    estimator = prepared.estimator
+    if found.criterion is None or len(found.lams) < 2 or prepared.whole.problem.is_huge:
+        return []
+    point = found.point
+    in_model = estimator.closure((prepared.params(point.coefs) != 0) | (estimator.weights == 0))
+    terms = estimator.factors if estimator.terms is None else estimator.terms.columns
+    candidates = Candidates(~in_model, terms, estimator.terms is not None)
+    predictor = problem.fitted(point.coefs, point.effects)
+    df = problem.n_given + found.path.df[found.chosen]
+    noise = Noise(df, problem.spread(problem.response - predictor, df))
+    level = None if point.coefs[problem.n_free :].any() else _LEVEL_IF_EMPTY
+    groups = left_out(prepared.whole, predictor, in_model, candidates, noise, level)
+    return [column for group in groups for column in group.tolist()]
 
 
 def _screen_outlasts_penalty(prepared: Prepared, lams: np.ndarray | None) -> bool:
@@ -87,8 +123,7 @@ def coefficients(sample: Sample, estimator: Estimator, tuning: Tuning) -> tuple[
         tuning = replace(tuning, solver="newton")  # one of many fits, which are no small job
     rows, sample, found = first_stage(sample, estimator, tuning)
     params = found.prepared.params(found.point.coefs)
-    if not tuning.relax:
-        return params, found.point.gap
-    dependence = tuning.on_rows(rows.kept).dependence
-    relaxed = relax(sample, estimator, params, dependence, tuning.max_selected)
-    return relaxed.params, relaxed.point.gap
+    on_rows = tuning.on_rows(rows.kept)
+    if tuning.relax and (relaxed := relax(sample, estimator, params, on_rows, found.criterion)):
+        return relaxed.params, relaxed.point.gap
+    return params, found.point.gap

@@ -20,6 +20,7 @@ from berhureg.fit import checks
 from berhureg.fit.fit_options import FitKeywords
 from berhureg.fit.model_options import ModelKeywords
 from berhureg.fit.value import Model
+from berhureg.fit.weighting import count_rows
 from berhureg.model import PenalizedHuber
 from berhureg.objective.problem import Constraints
 from berhureg.tuning.preparation import check_feasible
@@ -136,7 +137,7 @@ class _Penalized(BaseEstimator):
         intercept = 0.0
         if given["fit_intercept"] and column is not None:
             # A constant column of X may serve as the intercept; scikit-learn keeps the two apart.
-            intercept = float(params[column] * model._value.sample.constant)
+            intercept = float(params[column] * self.results_._value.given_sample.constant)
             params[column] = 0.0
         self.coef_, self.intercept_ = self._shaped(
             params[first : first + matrix.shape[1]], intercept
@@ -161,12 +162,12 @@ class _Penalized(BaseEstimator):
         built = PenalizedHuber(
             y, exog, given["loss"], given["fit_intercept"], weights=weights, **options
         )
-        # Sample weights multiply each row's loss, as counts do, but need not be whole numbers.
-        design = replace(
-            built._value.design, weights=None, freq_weights=built._value.design.weights
-        )
-        filled = built._value.filled if weights is None else None
-        model = replace(built._value, design=design, filled=filled)
+        model = built._value
+        loss = model.options.loss
+        # Sample weights multiply each row's loss, which a precision does not do under Huber's.
+        if weights is not None and (loss.is_additive or count_rows(model.design, loss)):
+            design = replace(model.design, weights=None, freq_weights=model.design.weights)
+            model = replace(model, design=design, filled=None)
         if checks.flag("positive", given["positive"]):
             model = _with_positive_slopes(model, given["fit_intercept"])
         return built._of(model)
@@ -239,6 +240,7 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
     -----
     Whole numbers in `sample_weight` count rows, as scikit-learn's convention has it. Other
     weights are relative: they are scaled to a mean of 1, so that their scale does not matter.
+    Under Poisson's loss, the weights of a response that is not whole never count rows.
     """
 
     def __init__(
@@ -302,6 +304,11 @@ class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
         The penalty level.
     results_ : berhureg.PenalizedHuberResults
         The whole result, with its summary and plots.
+
+    Notes
+    -----
+    Whole numbers in `sample_weight` count rows, unless they differ by class alone. Other weights
+    are relative, and the standard errors are then HC1.
     """
 
     def __init__(

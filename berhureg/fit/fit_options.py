@@ -13,6 +13,7 @@ from berhureg.fit import checks
 from berhureg.fit.checks import Option, one_of, optional
 from berhureg.fit.folds import DEFAULT_FOLDS, cluster_codes, group_codes, resolve_folds
 from berhureg.fit.sandwich import COV_TYPES, CovarianceOptions
+from berhureg.fit.weighting import Weighting, weighting
 from berhureg.objective.losses import Loss
 from berhureg.preprocessing.dependence import Dependence, renumbered
 from berhureg.preprocessing.inputs import Estimator, Tuning
@@ -128,6 +129,9 @@ def resolve_covariance(design: Design, loss: Loss, given: Mapping[str, Any]) -> 
     """Check `cov_type` and `cov_kwds` against each other and the design."""
     kind = "oracle" if given["cov_type"] == "nonrobust" else given["cov_type"]
     check_choice("cov_type", kind, COV_TYPES)
+    if kind == "oracle" and not loss.is_location:
+        # The law's own variance says nothing of a score that relative weights multiply.
+        kind = "HC1" if weighting(design, loss, kind) is Weighting.RELATIVE else kind
     keywords = {} if given["cov_kwds"] is None else given["cov_kwds"]
     if not isinstance(keywords, Mapping):
         raise InputError(f"cov_kwds must be a dict, not {type(keywords).__name__}.")

@@ -21,12 +21,15 @@ from berhureg.fit.left_out import omissions
 from berhureg.fit.sandwich import WIDEST_COVARIANCE
 from berhureg.fit.separation import separation
 from berhureg.fit.value import Fit
+from berhureg.fit.weighting import Weighting
 from berhureg.objective.duality_gap import CONVERGED_GAP
 from berhureg.preprocessing.inputs import Tuning
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.resistance.spreads import column_that_sets_the_noise
 from berhureg.resistance.warning_signs import rows_that_hold
 from berhureg.solvers.path import Point
+from berhureg.tuning.faint import count_faint
+from berhureg.tuning.leave_one_out import LEAVE_ONE_OUT
 from berhureg.tuning.search import Estimate
 
 _MANY_TIES = 0.4
@@ -51,6 +54,18 @@ CONFOUNDED = "Controls that were left out"
 _ABOUT_THE_PATH = ("Some fits made in choosing lam", "The best lam")
 """How the notes on `lam` and `path` begin, which a second stage takes over."""
 _CAPPED = "Without max_selected={}, more would be selected."
+NOT_RELAXED = (
+    "The classes are so nearly separated that the data cannot choose among the columns, so relax() "
+    "has kept the first fit."
+)
+_FEWEST_FAINT = 5
+"""Fewer faint columns are plain to see in the table, and need no note."""
+_MUCH_LIKELIHOOD = 1.25
+"""The second stage is remarked on if it multiplies minus the log-likelihood by more than this."""
+_COUNTED = (
+    "The weights are whole numbers, so each counts that many rows or trials. If they are sampling "
+    "weights, use cov_type='HC1'."
+)
 _BUNDLES = (
     "The data cannot tell a bundle's columns apart, so they get equal shares of its effect, in "
     "standard deviations. Their errors allow for any other shares: the bundle's line has the test."
@@ -80,6 +95,7 @@ def first_stage_notes(fit: Fit, final: Final, search: Estimate) -> list[str]:
         ),
         *[(_CAPPED.format(fit.options.tuning.max_selected), None)] * (fit.shortlist is not None),
         *_limit_remarks(search),
+        *_noise_remarks(fit, final),
         *_column_remarks(final.standardized, fit.design.names.to_numpy()),
     ]
     return _issued(fit, final, remarks)
@@ -99,6 +115,7 @@ def second_stage_notes(fit: Fit, final: Final, first: Fit) -> list[str]:
         *_omission_remarks(lacking, "Raise max_selected, or keep" if is_full else "Keep"),
         *((note, None) for note in first.notes if note.startswith(starts)),
         *((text, None) for text, _ in columns),
+        *_likelihood_remarks(fit, first),
         *[(_BUNDLES, None)] * bool(fit.bundles),
     ]
     return _issued(fit, final, remarks)
@@ -112,7 +129,7 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
     remarks = [
         *((text, None) for text in fit.design.notes),
         *_resistance_remarks(fit, final),
-        *_degeneracy_remarks(final, fit.df_used),
+        *_degeneracy_remarks(fit, final),
         *(
             _tie_remarks(fit.design.endog[fit.kept], fit.counts[fit.kept])
             if fit.loss.resists_outliers and fit.loss.is_additive and fit.scale > 0
@@ -120,6 +137,7 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
         ),
         *separated,
         *_binary_remarks(fit),
+        *[(_COUNTED, None)] * (fit.weighting is Weighting.COUNTS),
         *_confounding_remarks(fit, final.whole),
         *remarks,
         *_error_remarks(fit),
@@ -143,6 +161,17 @@ def _separation_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
     else:
         remedy = "Penalize or drop those columns, or merge those levels."
         yield f"{text} The best fit is infinite, and this one is arbitrary. {remedy}", DataWarning
+
+
+def _likelihood_remarks(fit: Fit, first: Fit) -> Iterator[_Remark]:
+    if fit.loss.is_location:
+        return
+    loss, response, predictor = fit.weighted
+    after = loss.log_likelihood(response, predictor, fit.counts)
+    before = loss.log_likelihood(response, first.weighted[2], fit.counts)
+    if after < _MUCH_LIKELIHOOD * before < 0:
+        text = f"relax() lowered the log-likelihood from {before:.4g} to {after:.4g}."
+        yield f"{text} The first fit may predict better.", None
 
 
 def _binary_remarks(fit: Fit) -> Iterator[_Remark]:
@@ -170,6 +199,15 @@ def with_confounding_of(first: Fit, refitted: Fit) -> Fit:
     """Hand the note on confounding to a refit, which leaves out the same controls."""
     inherited = [note for note in first.notes if note.startswith(CONFOUNDED)]
     return replace(refitted, notes=[*inherited, *refitted.notes])
+
+
+def _noise_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
+    if not fit.model.options.family.selects or fit.criterion in (None, LEAVE_ONE_OUT):
+        return
+    faint, selected = count_faint(final.standardized.problem, final.point, fit.df_used)
+    if faint >= _FEWEST_FAINT and 2 * faint > selected:
+        kind = "columns" if fit.model.options.terms is None else "terms"
+        yield f"{faint} of the {selected} selected {kind} look like noise: try relax().", None
 
 
 def _omission_remarks(names: list[str], remedy: str) -> Iterator[_Remark]:
@@ -277,14 +315,16 @@ def _column_remarks(standardized: Standardized, names: np.ndarray) -> Iterator[_
         yield f"Dropped, as collinear with {others}: {dropped}.", DataWarning
 
 
-def _degeneracy_remarks(final: Final, df: float) -> Iterator[_Remark]:
+def _degeneracy_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
     problem = final.standardized.problem
-    resid = final.resid
+    df = fit.df_used
+    is_exact = np.abs(final.resid).max() <= _EXACT * problem.unit and not fit.loss.is_binary
+    needs_residuals = fit.options.covariance.needs_residuals(fit.loss)
     if not problem.response.any():
         yield "The response is constant: there is nothing to explain.", None
-    elif problem.nobs - df < 1e-6:
+    elif problem.nobs - df < 1e-6 and needs_residuals:
         yield "The fit has as many parameters as rows, so there are no standard errors.", None
-    elif np.abs(resid).max() <= _EXACT * problem.unit and not problem.loss.is_binary:
+    elif is_exact and needs_residuals:
         yield "The fit is exact or nearly so: standard errors and tests mean little.", None
     remarks = problem.loss.remarks(problem, final.predictor, final.point.scale, df)
     yield from ((text, None) for text in remarks)

@@ -21,6 +21,7 @@ from scipy import linalg, sparse
 from berhureg.errors import InputError
 from berhureg.matrices import ALL, arrays
 from berhureg.objective.hessians import DenseHessian, FactoredHessian
+from berhureg.objective.losses import Loss
 from berhureg.objective.penalties import PenaltyDerivatives
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import signed_clusters, window_sums
@@ -52,6 +53,14 @@ class CovarianceOptions:
     crossed: np.ndarray | None = None
     """Under two-way clusters, the labels with more levels. `groups` then has those with fewer."""
 
+    def needs_residuals(self, loss: Loss) -> bool:
+        """Tell whether the errors rest on the residuals, and not on a law's known variance."""
+        return self.kind != "oracle" or loss.is_location
+
+    def is_crowded(self, problem: Problem, n_columns: int) -> bool:
+        """Tell whether so many columns have errors only if their shrinkage is allowed for."""
+        return n_columns + self.needs_residuals(problem.loss) > math.ceil(problem.nobs)
+
 
 class Sandwich(NamedTuple):
     """The covariance ``factor @ factor.T`` of the coefficients on `columns`.
@@ -81,7 +90,7 @@ def sandwich(
     shrinkage = options.shrinkage
     if shrinkage is None:
         is_ridge = point.penalty.ridge > 0 and not point.penalty.lam
-        shrinkage = is_ridge or len(columns) >= nobs
+        shrinkage = is_ridge or options.is_crowded(problem, len(columns))
     derivatives = point.penalty.derivatives(point.coefs) if shrinkage else None
     nothing = np.full((len(columns), 1), np.nan), np.zeros((len(columns), 0))
     many = len(columns) > max(problem.n_rows, _DENSE_COLUMNS) and problem.constraints is None
@@ -102,7 +111,7 @@ def sandwich(
     bread = _WideBread(*given) if many else _DenseBread(*given, rules)
     df = bread.df + problem.n_absorbed
     null = np.hstack([bread.null, _escaping(problem, point, columns)])
-    if nobs - df < 1e-6:
+    if nobs - df < 1e-6 and options.needs_residuals(problem.loss):
         return Sandwich(columns, *nothing, df, df, shrinkage)
 
     noise_df = df

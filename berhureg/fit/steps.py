@@ -15,7 +15,7 @@ from berhureg.fit.bundles import with_unknown_shares
 from berhureg.fit.covariance import Covariance
 from berhureg.fit.fit_options import FitOptions
 from berhureg.fit.goodness import r_squared, spans_constant
-from berhureg.fit.notes import Final, first_stage_notes, second_stage_notes
+from berhureg.fit.notes import NOT_RELAXED, Final, first_stage_notes, second_stage_notes
 from berhureg.fit.sandwich import CovarianceOptions, Sandwich, sandwich
 from berhureg.fit.value import Fit, Model, Trace
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
@@ -42,8 +42,9 @@ def make_fit(
     `shortlist` of columns under ``max_selected``.
     """
     with single_threaded():
+        given = model.sample(options.covariance.kind)
         rows, sample, found = first_stage(
-            model.sample, model.options, options.tuning, n_jobs, progress, rows, shortlist
+            given, model.options, options.tuning, n_jobs, progress, rows, shortlist
         )
         final, measured = _measured(sample, found, options.on_rows(rows.kept).covariance)
         choice = _choice(found, _trace(found, measured["has_constant"]))
@@ -81,16 +82,17 @@ def relax(fit: Fit) -> Fit:
         return fit
     on_rows = options.on_rows(fit.kept)
     with single_threaded():
-        tuning = on_rows.tuning
-        found = relaxation.relax(
-            sample, model.estimator(True), fit.params, tuning.dependence, tuning.max_selected
-        )
+        estimator = model.estimator(True)
+        found = relaxation.relax(sample, estimator, fit.params, on_rows.tuning, fit.criterion)
+        if found is None:
+            return replace(fit, notes=list(dict.fromkeys([*fit.notes, NOT_RELAXED])))
         problem = found.standardized.problem
         point = found.point
         final = _final(found.whole, found.standardized, point)
         # As in the first stage, the errors leave out the shrinkage unless they cannot.
-        shrinkage = options.covariance.shrinkage or problem.width >= problem.nobs
-        covariance = replace(on_rows.covariance, shrinkage=shrinkage)
+        given = on_rows.covariance
+        shrinkage = given.shrinkage or given.is_crowded(problem, problem.width)
+        covariance = replace(given, shrinkage=shrinkage)
         relaxed = replace(
             fit,
             options=replace(options, tuning=replace(options.tuning, relax=True)),

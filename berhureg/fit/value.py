@@ -17,6 +17,7 @@ from berhureg.fit.holes import with_holes_filled
 from berhureg.fit.loss_options import check_loss
 from berhureg.fit.model_options import resolve_model_options
 from berhureg.fit.term_options import hierarchy, with_groups
+from berhureg.fit.weighting import Weighting, weighting
 from berhureg.imputation.filling import Completion, Filled, Incomplete
 from berhureg.matrices import DenseMatrix
 from berhureg.matrices.arrays import counted
@@ -49,10 +50,14 @@ class Model:
             return self.options
         return replace(self.options, hierarchy=hierarchy(self.design, self.options.terms))
 
-    @property
-    def sample(self) -> Sample:
-        """The design's numbers, as the fitting procedure takes them."""
+    def sample(self, cov_type: str) -> Sample:
+        """Return the design's numbers as the procedure takes them, with the weights read."""
         d = self.design
+        weights = d.weights
+        freq = d.freq_weights
+        if weights is not None and weighting(d, self.options.loss, cov_type) is Weighting.COUNTS:
+            freq = counted(weights.round(), freq)
+            weights = None
         response = d.endog
         offset = d.offset
         if offset is not None and self.options.loss.is_location:
@@ -65,12 +70,13 @@ class Model:
             response=response,
             exog=d.matrix,
             intercept=d.intercept,
-            weights=d.weights,
-            freq=d.freq_weights,
+            weights=weights,
+            freq=freq,
             rounding=d.rounding,
             incomplete=incomplete,
             factors=d.absorbed,
             offset=offset,
+            n_variables=d.n_variables,
         )
 
 
@@ -162,9 +168,19 @@ class Fit:
         return self.rows.kept
 
     @property
+    def weighting(self) -> Weighting | None:
+        """How the model's weights were read."""
+        return weighting(self.model.design, self.loss, self.options.covariance.kind)
+
+    @property
+    def given_sample(self) -> Sample:
+        """The numbers before any cell was filled or row set aside."""
+        return self.model.sample(self.options.covariance.kind)
+
+    @property
     def sample(self) -> Sample:
         """The numbers that the coefficients were fitted to."""
-        return self.rows.of(self.model.sample)
+        return self.rows.of(self.given_sample)
 
     @property
     def n_filled(self) -> int:

@@ -46,7 +46,7 @@ def _sparse_leverage(fit: Fit, weights: np.ndarray | None) -> np.ndarray:
     columns = fit.covariance.columns
     if len(columns) > WIDEST_COVARIANCE:
         raise InputError(f"Leverages are out of reach with over {WIDEST_COVARIANCE:,} columns.")
-    sample = replace(fit.model.sample, weights=weights)
+    sample = replace(fit.given_sample, weights=weights, freq=fit.design.freq_weights)
     matrix = scale_columns(sample, columns, np.ones(len(columns), bool), False).matrix
     hat = matrix.row_forms(arrays.inverse_root(matrix.gram(fit.counts)))
     return np.minimum(hat, np.where(fit.counts > 0, 1.0, np.inf))

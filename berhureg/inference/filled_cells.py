@@ -47,7 +47,7 @@ def bad_cells(fit: Fit) -> pd.DataFrame:
 
 def fitted_hole_variances(fit: Fit) -> np.ndarray:
     """Return the variance that filled cells add to the fit of each of its own rows."""
-    incomplete = fit.model.sample.incomplete if fit.n_filled else None
+    incomplete = fit.given_sample.incomplete if fit.n_filled else None
     if incomplete is None or fit.completion is None:
         return np.zeros(len(fit.design.endog))
     incomplete = fit.completion.applied_to(incomplete)

@@ -70,9 +70,10 @@ def bootstrap(
         raise InputError(
             "Two sets of clusters cannot be resampled at once. Give `groups`, one set."
         )
-    resampler = _Resampler(
-        fit.model.sample, fit.model.estimator(tuning.relax), tuning, groups, seed
-    )
+    sample = fit.given_sample
+    # A row that is drawn twice must not be on both sides of a fold, unless it stood for many.
+    tuning = replace(tuning, deals_copies=sample.freq is not None and groups is None)
+    resampler = _Resampler(sample, fit.model.estimator(tuning.relax), tuning, groups, seed)
     draws, failures = resampler.run(n, n_jobs, progress)
     return Bootstrap(
         names=list(design.exog_names),
@@ -170,7 +171,6 @@ class _Resampler:
         return replace(drawn, weights=arrays.counted(shares, drawn.weights))
 
     def _fit(self, number: int) -> np.ndarray | str:
-        # Counts rather than copies: a row drawn twice cannot then be on both sides of a fold.
         counts = self._counts(np.random.default_rng([self.seed, number]))
         rows = np.flatnonzero(counts)
         resample = self._weighted(self.sample.rows(rows), counts[rows])

@@ -124,6 +124,11 @@ class Problem:
         return self.width > self.n_rows
 
     @property
+    def needs_spare_rows(self) -> bool:
+        """Whether a fit that uses up the rows would pass for a good one, as it hides the noise."""
+        return self.is_wide or not self.loss.keeps_dispersion
+
+    @property
     def is_huge(self) -> bool:
         """Whether steps that take the cube of the width must give way to approximations."""
         is_beyond_dense = self.nobs * self.width > DENSE_CELLS

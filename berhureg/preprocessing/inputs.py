@@ -22,7 +22,7 @@ class Sample:
     """The rows, in the user's units. `response` has any offset subtracted, unless that is `offset`.
 
     `rounding` is the relative error of each column's values, 0 in double precision. If `exog` has
-    filled cells, `incomplete` can fill them again.
+    filled cells, `incomplete` can fill them again. The columns were made from `n_variables`.
     """
 
     response: np.ndarray
@@ -34,6 +34,7 @@ class Sample:
     incomplete: Incomplete | None = None
     factors: Absorbed | None = None
     offset: np.ndarray | None = None
+    n_variables: int | None = None
 
     @cached_property
     def absorbed(self) -> Absorbed | None:
@@ -137,6 +138,11 @@ class Terms:
     labels: np.ndarray
     composite: list[list[int]]
 
+    @property
+    def columns(self) -> list[list[int]]:
+        """The design columns of each composite term."""
+        return [np.flatnonzero(self.labels == term[0]).tolist() for term in self.composite]
+
     def closure(self, marked: np.ndarray) -> np.ndarray:
         """Extend marks on design columns to their whole terms, and to those terms' margins."""
         labels = set(self.labels[marked].tolist())
@@ -206,7 +212,8 @@ class Tuning:
     """The options of `fit` that decide the coefficients. A grid of None is automatic.
 
     `folds` is their number, a fold per row, or a matrix with each row's role in each split.
-    `dependence` tells the second stage of clusters or serial correlation.
+    `dependence` tells the second stage of clusters or serial correlation. A number of folds divides
+    the copies of a counted row among them, if it `deals_copies`.
     """
 
     lams: np.ndarray | None
@@ -220,6 +227,7 @@ class Tuning:
     relax: bool = False
     dependence: Dependence | None = None
     max_selected: int | None = None
+    deals_copies: bool = True
 
     def on_rows(self, rows: np.ndarray | slice) -> Tuning:
         """Return the options for a sample of some of the rows."""

@@ -51,10 +51,12 @@ class Candidate:
         self.units = sorted(units)
         self.size = len({unit.block for unit in self.units})
         self.plain = plain = Regression(likelihood, self.units)
-        spare = likelihood.nobs - len(plain.coefs)
+        spare = likelihood.spare_rows(len(plain.coefs))
         explained = plain.coefs**2 / plain.inverse.diagonal()
         noise = likelihood.problem.noise_squares(plain.squares, spare)
-        clear = (explained * spare > _STRONG**2 * noise) & (spare > _STRONG)
+        clear = (explained * spare > _STRONG**2 * noise) & (
+            spare > _STRONG or likelihood.knows_noise
+        )
         blocks = np.array([unit.block for unit in self.units for _ in range(unit.width)])
         named = set(blocks[clear].tolist())
         self._strong_blocks = named.union(*(likelihood.catalogue.margins.get(b, ()) for b in named))
@@ -74,7 +76,7 @@ class Candidate:
         score = float(likelihood.misfit(self.plain.squares)) + likelihood.size_prior(self.size)
         if not self.units:
             return score
-        spare = likelihood.nobs - len(self.plain.coefs) - 1
+        spare = likelihood.spare_rows(len(self.plain.coefs) + 1)
         if spare <= 0:
             return math.inf
         score += likelihood.schwarz_prices(self.units) * likelihood.nobs / spare

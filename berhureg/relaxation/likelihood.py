@@ -46,6 +46,7 @@ class Likelihood:
         self.nobs = problem.nobs - problem.n_given
         self.most_coefs = math.inf if problem.width <= problem.nobs else 0.75 * self.nobs
         """Among more columns than rows, some set of nearly ``n`` fits any response."""
+        self.knows_noise = not problem.needs_spare_rows
         self.most_selected = math.inf
         """A set of more columns or terms than this is ruled out."""
         self.design_effects: dict[Unit, float] = {}
@@ -57,6 +58,10 @@ class Likelihood:
         self.top_level = float(np.mean(problem.column_squares[problem.n_free :]))
         """At this ``α`` an effect is expected to be one standard error. None is taken for less."""
         self._products: dict[Unit, np.ndarray] = {}
+
+    def spare_rows(self, n_coefs: int) -> float:
+        """Return the rows that are left to tell the noise; all of them, if it is known."""
+        return self.nobs if self.knows_noise else self.nobs - n_coefs
 
     def misfit(self, squares: Any) -> Any:
         """Turn a sum of squares into ``-2 log`` of the likelihood, up to a constant."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
@@ -19,7 +17,7 @@ from berhureg.solvers.path import PathSolver, Point
 from berhureg.solvers.plan import choose_solver
 from berhureg.solvers.separation import escape
 
-_ROUNDS = 6
+ROUNDS = 6
 """The most descents on one start. A set that still changes after these is as good as its rival."""
 _STEADY = 0.01
 """Fitted values have settled when they move by less than this share of the noise's variance."""
@@ -63,6 +61,10 @@ class Search:
             best = self._settled({*best.units, *members} - rejected)
         return best
 
+    def fit(self, problem: Problem, best: Candidate) -> Point:
+        """Fit the problem on the columns of the `best` set."""
+        return fit_ridge(problem, best.fit.level * self.curvature)
+
     def _rejected_ties(self, best: Candidate) -> set[Unit]:
         tied = (unit for unit in best.units if unit.tied and not unit.opposed)
         return {unit for unit in tied if best.plain.tie_pvalue(unit, self.dependence) < _TIE_LEVEL}
@@ -71,7 +73,7 @@ class Search:
         problem = self.likelihood.problem
         if best is not None:
             self._follow(best)
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             df = problem.n_given + sum(unit.width for unit in units)
             spread, self.curvature = self.likelihood.follow(self.fitted, df)
             if self.dependence:
@@ -102,67 +104,6 @@ class Search:
             ratio, df = now.plain.design_effect([unit], dependence)
             # At the usual prices, F's critical value is about this much above chi-squared's.
             self.likelihood.design_effects[unit] = ratio * (1 + 4 / df)
-
-
-class _Visit(NamedTuple):
-    """A set's exact fit: twice its loss, its prices, and what the search needs to return."""
-
-    deviance: float
-    price: float
-    dispersion: float
-    fitted: np.ndarray
-
-
-class ExactSearch(Search):
-    """For a loss that is not additive, whose quadratic expansion holds only near its own fit.
-
-    Each set that a descent ends on is fitted exactly, and the next descent starts from the
-    expansion there. The best of those sets is kept. Wald's statistic can vanish for a huge effect
-    (Hauck and Donner, 1977), so the last set need not be the best.
-    """
-
-    def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependence | None) -> None:
-        super().__init__(descent, fitted, dependence)
-        self._visits: dict[frozenset[Unit], _Visit] = {}
-
-    def _settled(self, units: set[Unit], best: Candidate | None = None) -> Candidate:
-        best = best or self._expanded(units, self.fitted)
-        seen: set[frozenset[Unit]] = set()
-        while (key := frozenset(best.units)) not in seen and len(seen) < _ROUNDS:
-            seen.add(key)
-            best = self.descent.descend(self._visited(best))
-        allowed = {k: v for k, v in self._visits.items() if k in seen or self._is_allowed(k)}
-        dispersion = min(visit.dispersion for visit in allowed.values())
-        key = min(allowed, key=lambda k: allowed[k].deviance / dispersion + allowed[k].price)
-        self.fitted = allowed[key].fitted
-        return self._expanded(set(key), self.fitted)
-
-    def _is_allowed(self, units: frozenset[Unit]) -> bool:
-        size = len(self.descent.catalogue.untied(units))
-        return size <= self.likelihood.most_selected and self.descent.banned.isdisjoint(units)
-
-    def _expanded(self, units: set[Unit], fitted: np.ndarray) -> Candidate:
-        df = self.likelihood.problem.n_given + sum(unit.width for unit in units)
-        _, self.curvature = self.likelihood.follow(fitted, df)
-        if self.dependence:
-            self._measure_design_effects(self.descent.scored(units), self.dependence)
-        return self.descent.scored(units)
-
-    def _visited(self, candidate: Candidate) -> Candidate:
-        """Fit a set exactly, note its score, and return it under the expansion there."""
-        problem = on_basis(self.descent.catalogue.problem, final_basis(candidate))
-        point = fit_ridge(problem, candidate.fit.level * self.curvature)
-        fitted = problem.predictor(point.coefs)
-        now = self._expanded(set(candidate.units), fitted)
-        # What the score has beyond the loss, which is its prices and the ridge's own part.
-        rest = now.fit.squares - now.fit.level * float(np.sum(now.fit.coefs[~now.strong] ** 2))
-        price = now.score - float(self.likelihood.misfit(rest))
-        dispersion = 2 * self.curvature * self.likelihood.problem.noise_squares(0.0, 1.0)
-        visit = _Visit(2 * point.loss, price, dispersion, fitted)
-        if len(self.descent.catalogue.untied(now.units)) > self.likelihood.most_selected:
-            visit = visit._replace(price=np.inf)
-        self._visits[frozenset(now.units)] = visit
-        return now
 
 
 def final_basis(best: Candidate) -> sparse.csr_array:

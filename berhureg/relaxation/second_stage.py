@@ -6,6 +6,7 @@ shrinkage. The search and its score are ours.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,14 +16,18 @@ from scipy import sparse
 
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
-from berhureg.preprocessing.inputs import Estimator, Sample
+from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
 from berhureg.preprocessing.standardize import Standardized, standardize
 from berhureg.relaxation.descent import Descent
+from berhureg.relaxation.exact_search import ExactSearch
 from berhureg.relaxation.likelihood import Likelihood
-from berhureg.relaxation.search import ExactSearch, Search, final_basis, fit_ridge, on_basis
+from berhureg.relaxation.search import Search, final_basis, fit_ridge, on_basis
 from berhureg.relaxation.subsets import best_subset
 from berhureg.relaxation.units import Catalogue, Unit
 from berhureg.solvers.path import Point, fit_unpenalized
+from berhureg.solvers.separation import escape
+from berhureg.tuning.dispersion import with_dispersion
+from berhureg.tuning.leave_one_out import LEAVE_ONE_OUT, is_nearly_separated
 from berhureg.tuning.preparation import constrained
 
 _BOUND_ROUNDS = 10
@@ -43,16 +48,44 @@ def relax(
     sample: Sample,
     estimator: Estimator,
     first: np.ndarray,
+    tuning: Tuning,
+    criterion: str | None,
+) -> Relaxed | None:
+    """Choose the columns again, starting from the coefficients `first`, and fit them.
+
+    Returns None where two classes are so nearly separated that no likelihood can choose: if
+    leave-one-out had to be the first fit's `criterion`, or if the new columns separate them fully.
+    """
+    if criterion == LEAVE_ONE_OUT:
+        return None
+    relaxed = reselect(sample, estimator, first, tuning.dependence, tuning.max_selected)
+    whole = relaxed.whole
+    if not is_nearly_separated(whole.problem, _fitted(sample, whole, first)):
+        return relaxed
+    unbounded = replace(relaxed.standardized.problem, constraints=None)
+    return relaxed if escape(unbounded, relaxed.point) is None else None
+
+
+def reselect(
+    sample: Sample,
+    estimator: Estimator,
+    first: np.ndarray,
     dependence: Dependence | None = None,
     most: int | None = None,
 ) -> Relaxed:
-    """Choose at `most` so many columns again, starting from the coefficients `first`, and fit."""
+    """Choose at `most` so many columns again, and fit them."""
     estimator = replace(estimator, standardize=True, terms=estimator.hierarchy or estimator.terms)
-    whole = standardize(sample, estimator)
+    whole = with_dispersion(standardize(sample, estimator), sample.n_variables)
     problem = whole.problem
     columns = whole.coordinates.columns
     if problem.width == problem.n_free:
-        return _fit(whole, estimator, sparse.csr_array(np.eye(problem.width)), 0.0, [])
+        return _fit(
+            whole,
+            estimator,
+            sparse.csr_array(np.eye(problem.width)),
+            partial(fit_ridge, level=0.0),
+            [],
+        )
     settled, tieable = _roles(estimator)
     catalogue = _catalogue(whole, estimator, tieable)
     penalized = np.arange(problem.width) >= problem.n_free
@@ -74,7 +107,7 @@ def relax(
         best = search.best(units, most)
         basis = final_basis(best)
         tied = [columns[list(u.columns)].tolist() for u in best.units if u.tied and not u.opposed]
-        relaxed = _fit(whole, estimator, basis, best.fit.level * search.curvature, tied)
+        relaxed = _fit(whole, estimator, basis, partial(search.fit, best=best), tied)
         # The search does not know the bounds. What they hold at 0 must make room for others.
         held = {u for u in best.units if not relaxed.params[columns[list(u.columns)]].any()}
         if estimator.constraints is None or not held - forced:
@@ -87,7 +120,7 @@ def relax(
 def shortlist(sample: Sample, estimator: Estimator, first: np.ndarray, most: int) -> np.ndarray:
     """Mark the free design columns, and the `most` columns or terms of `first` that fit best."""
     estimator = replace(estimator, standardize=True)
-    whole = standardize(sample, estimator)
+    whole = with_dispersion(standardize(sample, estimator), sample.n_variables)
     problem = whole.problem
     columns = whole.coordinates.columns
     settled, _ = _roles(estimator)
@@ -165,13 +198,13 @@ def _fit(
     whole: Standardized,
     estimator: Estimator,
     basis: sparse.csr_array,
-    level: float,
+    fit: Callable[[Problem], Point],
     bundles: list[list[int]],
 ) -> Relaxed:
     """Fit the ridge on ``matrix @ basis`` under the model's own loss and constraints."""
     problem = on_basis(whole.problem, basis)
     part = replace(whole, problem=problem, coordinates=whole.coordinates.combined(basis))
     part = constrained(part, estimator.constraints)
-    point = fit_ridge(part.problem, level)
+    point = fit(part.problem)
     params = part.params(point.coefs, estimator.constraints)
     return Relaxed(whole, part, point, params, [tied for tied in bundles if params[tied].all()])

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from berhureg.design.data.rows import are_counts
 from berhureg.errors import listing
 from berhureg.fit.value import Fit
+from berhureg.fit.weighting import Weighting
 from berhureg.inference import diagnostics, filled_cells
 from berhureg.inference.double_selection import controls_table
 from berhureg.inference.hypotheses import bundle_totals, coefficient_table
@@ -20,7 +22,13 @@ from berhureg.inference.selective import Selective, bundle_table, selective_tabl
 from berhureg.objective.losses import OUTLIER_SPREADS
 from berhureg.report.tables import WIDTH, Report, Table, printable
 
-CRITERION_NAMES = {"bic": "BIC", "robust-bic": "robust BIC", "aic": "AIC", "ebic": "EBIC"}
+CRITERION_NAMES = {
+    "bic": "BIC",
+    "robust-bic": "robust BIC",
+    "aic": "AIC",
+    "ebic": "EBIC",
+    "loo": "leave-one-out",
+}
 _NAMES_LISTED = 20
 _BOOTSTRAP_ROWS = 50
 _MOST_DUMMIES = 60
@@ -71,6 +79,8 @@ def _overview(fit: Fit, title: str | None) -> Table:
         left.append(("Relaxed:", f"ridge {fit.ridge:.4g}" if fit.ridge else "no shrinkage"))
     elif not math.isnan(fit.tau):
         left.append(("Tau:", f"{fit.tau:.4g}"))
+    if reading := _weights(fit):
+        left.append(("Weights:", reading))
     gap = f"{fit.duality_gap:.0e}" if fit.duality_gap >= 1e-8 else "< 1e-8"
     left += [
         ("Covariance:", fit.options.covariance.kind + (", shrinkage" if fit.shrinkage else "")),
@@ -96,6 +106,18 @@ def _overview(fit: Fit, title: str | None) -> Table:
     default += " Regression Results" if fit.double_selection is None else " Double Selection"
     event = [] if design.event is None else [["Event:", _shortened(_event(fit), 250)]]
     return Table([subject, *event, *rows], "lrlr", False, title or default)
+
+
+def _weights(fit: Fit) -> str:
+    """Say what the weights and the frequencies were taken for."""
+    reading = fit.weighting
+    is_model_based = fit.options.covariance.kind == "oracle" and not fit.loss.is_location
+    if reading is Weighting.RELATIVE and is_model_based:
+        reading = Weighting.PRECISION  # in the errors of a result saved by an earlier release
+    readings = [] if reading is None else [reading]
+    if (freq := fit.design.freq_weights) is not None:
+        readings.append(Weighting.COUNTS if are_counts(freq) else Weighting.RELATIVE)
+    return ", ".join(dict.fromkeys(readings))
 
 
 def _figures(fit: Fit) -> dict[str, float]:

@@ -19,6 +19,8 @@ _MOST_COLUMNS = 3000
 """A larger model is not fitted without its penalty only to look for separation."""
 _LAST_STEP = 1e-3
 """In the problem's units. The Hessian's damping can shorten an escaping step to about a tenth."""
+_WRONG_WAY = 0.01
+"""Of the largest move, what is left of a row's that has nearly converged."""
 
 
 def unpenalized_columns(problem: Problem, point: Point, columns: np.ndarray) -> np.ndarray:
@@ -29,11 +31,17 @@ def unpenalized_columns(problem: Problem, point: Point, columns: np.ndarray) -> 
 
 def escape(problem: Problem, point: Point, columns: np.ndarray | None = None) -> np.ndarray | None:
     """Return such a direction on `columns`, by default all, if there is one."""
-    is_bounded = problem.loss.asymptotes(problem.response) is None
+    signs = problem.loss.asymptotes(problem.response)
     coefs = point.coefs if columns is None else point.coefs[columns]
-    if is_bounded or problem.constraints is not None or not 0 < len(coefs) <= _MOST_COLUMNS:
+    if signs is None or problem.constraints is not None or not 0 < len(coefs) <= _MOST_COLUMNS:
         return None
+    if np.count_nonzero(coefs) < np.count_nonzero(point.coefs):
+        coefs = np.zeros(len(coefs))  # without the rest of the fit they may lie where all is flat
     plain = (problem if columns is None else problem.on_columns(columns)).unpenalized()
     state = minimize(start_state(plain, coefs, 1.0, 0.0), Penalty.nothing(plain.width))
     step = state.hessian(np.arange(plain.width)).solve(state.score)
-    return step if np.abs(plain.matrix @ step).max() > _LAST_STEP * problem.unit else None
+    moves = plain.matrix @ step
+    largest = np.abs(moves).max()
+    # A row that moves the wrong way would stop the fall, so the step is then no such direction.
+    wrong = np.where(signs == 0, np.abs(moves), -signs * moves).max()
+    return step if largest > _LAST_STEP * problem.unit and wrong < _WRONG_WAY * largest else None

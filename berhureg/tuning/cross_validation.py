@@ -8,7 +8,7 @@ what an outlier adds to every candidate alike is ours.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,19 +26,31 @@ from berhureg.tuning.preparation import prepare
 TRAINED = 1
 TESTED = 2
 """A row's roles in a split. They are part of the saved format."""
+_MOST_DEALT = 2_000_000
+"""More copies than this are divided by a multinomial draw, which needs no array of them."""
 
 
 class Split(NamedTuple):
-    """The rows to test on, and a mask of those to train on, or None for all the others."""
+    """The rows to test on, and a mask of those to train on, or None for all the others.
+
+    Where only some `copies` of each tested row are held out, the rest of them are trained on.
+    """
 
     tested: np.ndarray
     training: np.ndarray | None
+    copies: np.ndarray | None = None
 
-    def trained(self, n_rows: int) -> np.ndarray:
-        """Return the positions of the rows to train on."""
-        if self.training is None:
-            return np.delete(np.arange(n_rows), self.tested)
-        return np.flatnonzero(self.training)
+    def trained(self, freq: np.ndarray) -> np.ndarray:
+        """Return how often each row counts in training."""
+        if self.training is not None:
+            return freq * self.training
+        counts = freq.copy()
+        counts[self.tested] -= self.held_out(freq)
+        return counts
+
+    def held_out(self, freq: np.ndarray) -> np.ndarray:
+        """Return how often each tested row counts."""
+        return freq[self.tested] if self.copies is None else self.copies
 
 
 class Scores(NamedTuple):
@@ -51,32 +63,39 @@ class Scores(NamedTuple):
 
 def assign_folds(problem: Problem, tuning: Tuning) -> list[Split]:
     """Return the splits that have rows on both sides."""
-    n_rows = problem.n_rows
-    if not isinstance(tuning.folds, int) and tuning.folds.ndim == 2:
-        splits = [Split(np.flatnonzero(r == TESTED), r == TRAINED) for r in tuning.folds]
+    folds = tuning.folds
+    freq = arrays.counted(np.ones(problem.n_rows), problem.freq)
+    if isinstance(folds, int):
+        is_counted = tuning.deals_copies and problem.freq is not None and (freq % 1 == 0).all()
+        splits = _dealt(problem, freq if is_counted else None, folds, tuning.seed)
+    elif folds.ndim == 2:
+        splits = [Split(np.flatnonzero(roles == TESTED), roles == TRAINED) for roles in folds]
     else:
-        labels = _fold_labels(problem, tuning)
-        splits = [Split(np.flatnonzero(labels == fold), None) for fold in np.unique(labels)]
-    splits = [split for split in splits if split.tested.size and split.trained(n_rows).size]
+        splits = [Split(np.flatnonzero(folds == fold), None) for fold in np.unique(folds)]
+    splits = [split for split in splits if split.tested.size and split.trained(freq).any()]
     if not splits:
         raise InputError("No split of cv has rows both to train on and to test on.")
     return splits
 
 
-def _fold_labels(problem: Problem, tuning: Tuning) -> np.ndarray:
-    """Deal the rows out at random; class by class, if the response has two."""
-    n_rows = problem.n_rows
-    if not isinstance(tuning.folds, int):
-        return tuning.folds
-    if tuning.folds > n_rows:
+def _dealt(problem: Problem, copies: np.ndarray | None, n_folds: int, seed: int) -> list[Split]:
+    """Deal the rows, or their `copies`, out at random; class by class, if the response has two."""
+    rng = np.random.default_rng(seed)
+    counts = np.ones(problem.n_rows, dtype=int) if copies is None else copies.astype(int)
+    if n_folds > counts.sum():
         raise InputError(
-            f"Cross-validation with cv={tuning.folds} needs at least as many rows, and there are "
-            f"{n_rows}. Lower cv, use criterion='bic', or fix lam."
+            f"Cross-validation with cv={n_folds} needs at least as many rows, and there are "
+            f"{counts.sum()}. Lower cv, use criterion='bic', or fix lam."
         )
-    ranks = np.random.default_rng(tuning.seed).permutation(n_rows)
+    if copies is not None and counts.sum() > _MOST_DEALT:
+        shares = rng.multinomial(counts, np.full(n_folds, 1 / n_folds)).T
+        return [Split(np.flatnonzero(share), None, 1.0 * share[share > 0]) for share in shares]
+    rows = np.repeat(np.arange(problem.n_rows), counts)
+    ranks = rng.permutation(len(rows))
     if problem.loss.is_binary:
-        ranks = np.argsort(np.lexsort((ranks, problem.response)))
-    return ranks % tuning.folds
+        ranks = np.argsort(np.lexsort((ranks, problem.response[rows])))
+    hands = (np.unique(rows[ranks % n_folds == k], return_counts=True) for k in range(n_folds))
+    return [Split(tested, None, None if copies is None else 1.0 * held) for tested, held in hands]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +125,7 @@ class CrossValidation:
             progress.advance(lams.size * lam2s.size)
         sums, common, gaps = map(np.array, zip(*outcomes, strict=True))
 
-        freq = arrays.counted(np.ones(len(self.reference)), self.sample.freq)
-        sizes = np.array([freq[fold.tested].sum() for fold in self.folds])
+        sizes = np.array([fold.held_out(self._freq).sum() for fold in self.folds])
         shares = sizes / sizes.sum()
         means = (sums - common[:, None, None]) / sizes[:, None, None]
         mean = np.tensordot(shares, means, 1)
@@ -116,11 +134,17 @@ class CrossValidation:
             mean += common.sum() / sizes.sum()  # stays the plain mean loss
         return Scores(mean, error, float(gaps.max()))
 
+    @property
+    def _freq(self) -> np.ndarray:
+        return arrays.counted(np.ones(len(self.reference)), self.sample.freq)
+
     def _score_fold(
         self, fold: Split, lams: np.ndarray, lam2s: np.ndarray
     ) -> tuple[np.ndarray, float, float]:
-        trained = fold.trained(len(self.reference))
-        sample = self.sample.filled_from(trained)
+        counts = fold.trained(self._freq)
+        trained = np.flatnonzero(counts)
+        sample = self.sample if fold.copies is None else replace(self.sample, freq=counts)
+        sample = sample.filled_from(trained)
         training = sample.rows(trained)
         self.estimator.loss.check_response(training.response, "Without one fold, the response")
         prepared = prepare(training, self.estimator, self.solver)
@@ -139,6 +163,7 @@ class CrossValidation:
         )
 
         held_out = fold.tested
+        held_counts = fold.held_out(self._freq)
         sums = np.zeros(len(params))
         common = 0.0
         for part in arrays.row_chunks(len(held_out), len(params)):
@@ -149,9 +174,8 @@ class CrossValidation:
                 # A level that the fold has not seen tells no candidate from another.
                 fits = np.where(np.isnan(fits), self.reference[rows], fits)
             losses, shared = self._row_losses(rows, fits)
-            freq = arrays.take(self.sample.freq, rows)
-            sums += arrays.counted(losses, freq).sum(axis=1)
-            common += arrays.total(shared, freq)
+            sums += (losses * held_counts[part]).sum(axis=1)
+            common += arrays.total(shared, held_counts[part])
         return sums.reshape(len(lam2s), -1), common, max(point.gap for point in points)
 
     def _row_losses(self, rows: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

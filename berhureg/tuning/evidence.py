@@ -46,8 +46,9 @@ ACCEPTED = Verdict(np.zeros(0, dtype=int))
 class Evidence:
     """Tests fits of one problem, whose penalized columns came from `n_candidates`."""
 
-    def __init__(self, problem: Problem, n_candidates: int) -> None:
+    def __init__(self, problem: Problem, n_candidates: int, level: float = _LEVEL) -> None:
         self.problem = problem
+        self.level = level
         self.n_candidates = n_candidates
 
     def against(self, point: Point) -> Verdict:
@@ -64,14 +65,14 @@ class Evidence:
         if problem.loss.is_additive:
             return self._judge(problem.response - fitted, kept, df)
         local, resid, _ = linearized(problem, fitted, df)
-        return Evidence(local, self.n_candidates)._judge(resid, kept, df)
+        return Evidence(local, self.n_candidates, self.level)._judge(resid, kept, df)
 
     def _judge(self, resid: np.ndarray, kept: np.ndarray, df: int) -> Verdict:
         problem = self.problem
         if problem.is_huge:
-            return Verdict(clear_columns(problem, self._winsorized(resid, df), kept, _LEVEL))
+            return Verdict(clear_columns(problem, self._winsorized(resid, df), kept, self.level))
         for response in self._responses(resid, df):
-            verdict = self._test(problem.net(response), kept)
+            verdict = self.test(problem.net(response), kept)
             if verdict.rejects:
                 return verdict
         return ACCEPTED
@@ -96,7 +97,7 @@ class Evidence:
         resid = problem.response - problem.fitted(point.coefs, point.effects)
         return resid - self._winsorized(resid, problem.width + problem.n_absorbed)
 
-    def _test(self, resid: np.ndarray, kept: np.ndarray) -> Verdict:
+    def test(self, resid: np.ndarray, kept: np.ndarray) -> Verdict:
         """Regress the residuals on the kept columns, then on the best of the others in turn."""
         problem = self.problem
         columns = np.flatnonzero(kept)
@@ -113,7 +114,7 @@ class Evidence:
         if misfit <= problem.exact_squares:
             return ACCEPTED
         share = max(rss / misfit, 0.0)
-        shrunk = share < 0.25 and special.betainc(left / 2, len(explained) / 2, share) < _LEVEL
+        shrunk = share < 0.25 and special.betainc(left / 2, len(explained) / 2, share) < self.level
         if rss <= max(1e-12 * misfit, problem.exact_squares):
             return Verdict(ACCEPTED.missing, shrunk)
 
@@ -128,7 +129,7 @@ class Evidence:
         # The weights 1/j(j + 1) share the level out over the sizes; "all the rest" gets half too.
         shares = np.where(sizes == candidates, 0.5, 1 / (sizes * (sizes + 1)))
         log_pvalues = np.log(np.maximum(tails, 1e-300) / shares) + log_choose(candidates, sizes)
-        clear = len(added) and log_pvalues.min() < math.log(_LEVEL)
+        clear = len(added) and log_pvalues.min() < math.log(self.level)
         return Verdict(added[: log_pvalues.argmin() + 1] if clear else ACCEPTED.missing, shrunk)
 
     def _add_greedily(

@@ -36,7 +36,8 @@ class Limits:
         self.tuning = tuning
         nobs = self.problem.nobs
         self.lams = lams
-        self.df_limit = nobs / 2 if prepared.n_candidates > nobs / 2 else np.inf
+        is_capped = prepared.n_candidates > nobs / 2 and prepared.whole.problem.needs_spare_rows
+        self.df_limit = nobs / 2 if is_capped else np.inf
         self._evidence = Evidence(self.problem, prepared.n_candidates)
         self._decades = 0
         self._identified = self.problem.n_given + prepared.n_candidates <= nobs

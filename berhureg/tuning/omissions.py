@@ -8,15 +8,17 @@ procedure is ours.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from berhureg.matrices import ALL, arrays
+from berhureg.objective.linearized import linearized
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
+from berhureg.preprocessing.standardize import Standardized
 from berhureg.tuning.evidence import clear_columns
 
 _LEVELS = {4: 0.018, 12: 0.01}
@@ -62,13 +64,65 @@ class _Regression:
         self.rss = problem.noise_squares(total - float(self.explained @ self.explained), self.df)
 
 
-def omitted(
+class Candidates(NamedTuple):
+    """Marks on the `absent` design columns, and the columns of the `terms`.
+
+    Where terms are selected `whole`, their columns are not tested one by one.
+    """
+
+    absent: np.ndarray
+    terms: Sequence[Sequence[int]]
+    whole: bool
+
+
+class Noise(NamedTuple):
+    """A fit's degrees of freedom, its residuals' deviation, and how they depend on each other."""
+
+    df: float
+    sigma: float
+    dependence: Dependence | None = None
+
+
+def left_out(
+    whole: Standardized,
+    predictor: np.ndarray,
+    in_model: np.ndarray,
+    candidates: Candidates,
+    noise: Noise,
+    level: float | None = None,
+) -> list[np.ndarray]:
+    """Return the design columns of each candidate that the data clearly call for.
+
+    `level` is the chance of naming any when none is missing, if the usual one will not do.
+    """
+    problem = whole.problem
+    columns = whole.coordinates.columns
+    absent = candidates.absent[columns]
+    if not absent.any():
+        return []
+    place = np.full(len(in_model), -1)
+    place[columns[absent]] = np.flatnonzero(absent)
+    wide = (place[list(term)] for term in candidates.terms if len(term) > 1)
+    terms = [rest for term in wide if len(rest := np.sort(term[term >= 0])) > 1]
+    if candidates.whole:
+        absent[[column for term in terms for column in term]] = False
+    if problem.loss.is_additive:
+        resid = problem.loss.winsorized(problem.response - predictor, noise.sigma)
+    else:
+        problem, resid, _ = linearized(problem, predictor, noise.df)
+    singles = np.flatnonzero(absent)
+    found = _omitted(problem, resid, in_model[columns], singles, terms, noise.dependence, level)
+    return [columns[group] for group in found]
+
+
+def _omitted(
     problem: Problem,
     response: np.ndarray,
     inside: np.ndarray,
     singles: np.ndarray,
     terms: list[np.ndarray],
     dependence: Dependence | None,
+    level: float | None,
 ) -> list[np.ndarray]:
     """Return those of the absent `singles` and `terms` that explain more of `response`.
 
@@ -80,7 +134,7 @@ def omitted(
     terms = [term for term in terms if len(term) <= _WIDEST_TERM or not problem.matrix.is_sparse]
     tester = _Tester(problem, problem.net(response), inside, dependence)
     found: list[np.ndarray] = []
-    while len(found) < _MOST_NAMED and (clearest := tester.clearest(inside, singles, terms)):
+    while len(found) < _MOST_NAMED and (clearest := tester.clearest(inside, singles, terms, level)):
         found.append(clearest.columns)
         inside = inside.copy()
         inside[clearest.columns] = True
@@ -112,7 +166,7 @@ class _Tester:
         return _Regression(self.problem, self.scores, self.total, inside)
 
     def clearest(
-        self, inside: np.ndarray, singles: np.ndarray, terms: list[np.ndarray]
+        self, inside: np.ndarray, singles: np.ndarray, terms: list[np.ndarray], level: float | None
     ) -> _Test | None:
         """Return the test with the smallest p-value, if that is significant."""
         if inside.sum() + self.problem.n_absorbed + 2 > self.problem.nobs or not (
@@ -133,7 +187,7 @@ class _Tester:
             tests = [self._corrected(test, self.dependence) for test in tests[:_MOST_MEASURED]]
         best = min(tests, key=lambda test: test.pvalue, default=None)
         count = len(singles) + len(terms) + len(masked)
-        level = np.interp(count, list(_LEVELS), list(_LEVELS.values()))
+        level = level or float(np.interp(count, list(_LEVELS), list(_LEVELS.values())))
         return best if best and best.pvalue * count < level else None
 
     def _test(

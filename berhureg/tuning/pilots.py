@@ -136,7 +136,8 @@ def _likeliest_ridge(problem: Problem, null: NullFit, spectrum: Spectrum) -> np.
         volumes.append(np.sum(spectrum.counts * np.log1p(spectrum.values * curvature / level)))
         scores = 2 * np.array([point.objective for point in points]) / local.dispersion + volumes
         best = int(scores.argmin())
-        if best < len(points) - 2 or df > _MOST_RIDGE_SHARE * problem.nobs:
+        is_full = df > _MOST_RIDGE_SHARE * problem.nobs and problem.needs_spare_rows
+        if best < len(points) - 2 or is_full:
             break
     return points[best].coefs
 
@@ -154,7 +155,7 @@ def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
         lams = top * 1e-4**depth * np.geomspace(1, 1e-4, 100)[1:]
         for point in path.solve([Penalty(norm, lam, lam / (2 * null.spread)) for lam in lams]):
             used = degrees(point)
-            if points and used > problem.nobs / 2:
+            if points and used > problem.nobs / 2 and problem.needs_spare_rows:
                 break
             points.append(point)
             df.append(used)

@@ -16,6 +16,7 @@ from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import Standardized, standardize
 from berhureg.solvers.null_fit import NullFit, fit_null
 from berhureg.solvers.path import PathSolver
+from berhureg.tuning.dispersion import with_dispersion
 from berhureg.tuning.pilots import Pilot, fit_pilot
 
 
@@ -65,7 +66,7 @@ class Prepared:
 
 def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     """Standardize the sample and work out the penalty's weights."""
-    whole = standardized = standardize(sample, estimator)
+    whole = standardized = with_dispersion(standardize(sample, estimator), sample.n_variables)
     problem = standardized.problem
     n_free = standardized.problem.n_free
     null = fit_null(problem)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from berhureg.tuning.cross_validation import (
     assign_folds,
     within_one_error,
 )
+from berhureg.tuning.evidence import WIDE_SHARE
 from berhureg.tuning.grids import Path, first_grids
 from berhureg.tuning.information import (
     DegreesOfFreedom,
@@ -25,6 +26,12 @@ from berhureg.tuning.information import (
     first_minimum,
     information_criterion,
     price_of,
+)
+from berhureg.tuning.leave_one_out import (
+    CLEARLY_WORSE,
+    LEAVE_ONE_OUT,
+    is_nearly_separated,
+    leave_one_out,
 )
 from berhureg.tuning.limits import Binding, Limits
 from berhureg.tuning.preparation import Prepared
@@ -106,6 +113,21 @@ class Search:
             binding=binding,
         )
 
+    def score(self, found: Estimate) -> float:
+        """Score the choice of a search on the same rows, by this search's measure of the noise."""
+        problem = found.prepared.problem
+        assert self.criterion is not None
+        if self.criterion == "cv":
+            validation = replace(self._validation, estimator=found.prepared.estimator)
+            levels = found.lams[[found.chosen]], np.array([found.path.lam2])
+            return float(validation.scores(*levels, self.n_jobs, self.progress).mean[0, 0])
+        reference = Reference.of(self.problem, *self._reference())
+        df = np.array([found.path.df[found.chosen]])
+        count = self.prepared.n_candidates
+        return information_criterion(self.criterion, problem, [found.point], df, count, reference)[
+            0
+        ]
+
     def _new_path(self, lam2: float) -> Path:
         solver = self.prepared.path_solver(self.solver)
         family = self.prepared.estimator.family
@@ -178,3 +200,22 @@ class Search:
         self.values = np.hstack([self.values, scores.mean])
         self.errors = np.hstack([self.errors, scores.error])
         self.side_gap = max(self.side_gap, scores.worst_gap)
+
+
+def checked_by_leave_one_out(found: Estimate) -> Estimate:
+    """Let leave-one-out overrule an information criterion, if the classes nearly separate."""
+    prepared = found.prepared
+    problem = prepared.problem
+    if found.criterion in (None, "cv") or len(found.lams) < 2 or found.path.lam2:
+        return found
+    if not is_nearly_separated(problem, problem.predictor(found.point.coefs)):
+        return found
+    # Among many columns the pilot has seen each row too closely to vouch for a larger fit.
+    is_crowded = prepared.n_candidates > WIDE_SHARE * problem.nobs
+    points = found.path.points[: found.chosen + 1 if is_crowded else None]
+    values = np.full(len(found.lams), np.inf)
+    values[: len(points)] = [leave_one_out(problem, point) for point in points]
+    if values[found.chosen] <= CLEARLY_WORSE * values.min():
+        return found
+    best = first_minimum(values, 1e-6 * values.min())
+    return replace(found, chosen=best, criterion=LEAVE_ONE_OUT, values=values, binding=Binding())

@@ -44,7 +44,8 @@ def test_without_a_penalty_they_equal_statsmodels(loss, covariance):
 @each_family
 def test_weights_diagnostics_and_intervals_equal_those_of_a_glm(loss):
     options = {"data": DATA, "family": FAMILIES[loss]}
-    for ours, theirs in ({}, {}), ({"weights": "w"}, {"var_weights": DATA.w}):
+    trials = np.ceil(3 * DATA.w)
+    for ours, theirs in ({}, {}), ({"weights": trials}, {"var_weights": trials}):
         res = model(DATA, loss, FORMULAS[loss], penalty="none", **ours).fit()
         peer = smf.glm(FORMULAS[loss], **options, **theirs).fit(tol=1e-13)
         for name in ("params", "bse", "llf", "fittedvalues", "resid_pearson"):

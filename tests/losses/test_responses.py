@@ -100,8 +100,8 @@ def test_a_level_that_separates_is_named(loss):
 def test_complete_separation():
     data = DATA.assign(y=ETA > 0)
     res = berhureg.logit("y ~ .", data).fit().relax()
-    assert res.selected == ["x1", "x2"] and res.params.abs().max() < 20
-    assert "from x1, x2." in res.notes[-1]
+    assert res.selected == ["x1", "x2"] and np.isfinite(res.params).all()
+    assert "from x1, x2." in res.notes[0] and "has kept the first fit" in res.notes[-1]
     with pytest.warns(berhureg.BerhuregWarning) as caught:
         res.refit()
     assert ["Separation" in str(each.message) for each in caught] == [True]
@@ -122,10 +122,11 @@ def test_cross_validation_scores_the_held_out_deviance(loss):
     losses = []
     for fold in 0, 1:
         test = data[fold::2]
-        mean = model(data[1 - fold :: 2], loss, **options).fit(2.0).predict(test)
+        lam = 4.0 * (1 - test.w.sum() / data.w.sum())
+        mean = model(data[1 - fold :: 2], loss, **options).fit(lam).predict(test)
         other = special.kl_div(1 - test.y, 1 - mean) if loss == "logit" else 0
         losses += list(test.w * (special.kl_div(test.y, mean) + other))
-    assert res.path.table["criterion"].item() == pytest.approx(np.mean(losses))
+    assert res.path.table["criterion"].item() == pytest.approx(np.sum(losses) / data.w.sum())
 
 
 def test_overdispersion_is_noted_and_not_taken_for_signal():

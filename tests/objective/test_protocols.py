@@ -166,7 +166,7 @@ def test_a_matrix_that_refuses_to_become_dense(loss, options, tuning, monkeypatc
     dense, guarded = (model(data, loss, **options) for _ in range(2))
     vars(guarded._value.design)["matrix"] = NeverDense(guarded.exog)
     with pytest.raises(AssertionError, match="dense"):
-        guarded._value.sample.exog.block()
+        guarded._value.sample("oracle").exog.block()
     expected, found = (built.fit(solver="newton", **tuning) for built in (dense, guarded))
     np.testing.assert_allclose(found.path.params, expected.path.params, atol=1e-7)
     np.testing.assert_allclose(

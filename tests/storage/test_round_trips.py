@@ -181,7 +181,8 @@ def test_the_schema_has_a_key_for_every_field():
     for record in pending:
         pending += [part for part in record.parts.values() if part.fields]
         build = Estimator if record.build is schema._options else record.build
-        fields = set(inspect.signature(build).parameters) - {"hierarchy", "filled"}  # both derived
+        derived = {"hierarchy", "filled", "deals_copies"}
+        fields = set(inspect.signature(build).parameters) - derived
         assert set(record.fields.values()) == fields
 
 

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +21,12 @@ def two_classes(values: pd.Series, name: str, declared: Factor | None) -> tuple[
     factor = Factor(values) if declared is None else replace(declared, values=values)
     levels = learn_levels(factor, name, is_declared=True)
     labels = [level_label(level).removesuffix(".0") for level in levels]
+    if declared is None and _are_shares(values, levels):
+        raise InputError(
+            f"The response {name!r} holds shares ({listing(labels, 5)}), and must have two "
+            "classes. For successes out of trials, give each class a row, with its number in "
+            "freq_weights. If these are labels, write the response in C()."
+        )
     if len(levels) > 2:
         raise InputError(
             f"The response {name!r} must have two classes, and has {len(levels):,} values: "
@@ -24,3 +34,12 @@ def two_classes(values: pd.Series, name: str, declared: Factor | None) -> tuple[
             "each class a row, with its number in freq_weights."
         )
     return 1.0 * level_codes(values, levels, name, None), labels[-1]
+
+
+def _are_shares(values: pd.Series, levels: Sequence[Any]) -> bool:
+    """Tell whether the values are numbers from 0 to 1, with a fraction among them."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    if not all(isinstance(level, Real | Decimal) and 0 <= float(level) <= 1 for level in levels):
+        return False
+    return any(0 < level < 1 for level in levels)

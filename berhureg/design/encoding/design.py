@@ -117,6 +117,12 @@ class Design:
         """The columns' names."""
         return pd.Index(self.exog_names)
 
+    @cached_property
+    def n_variables(self) -> int:
+        """The number of variables that the columns were made from."""
+        coded = {part.variable.name for block in self.recipe.blocks for part in block.parts}
+        return len(coded | set(self.recipe.copied))
+
     @property
     def slopes(self) -> np.ndarray:
         """Marks the columns other than the intercept."""

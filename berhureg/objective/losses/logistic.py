@@ -14,7 +14,7 @@ from scipy import special
 from berhureg.errors import InputError
 from berhureg.matrices.arrays import total
 from berhureg.objective.losses.canonical import DOMAIN_ROUNDING, LARGEST_PREDICTOR, Canonical
-from berhureg.objective.losses.protocol import Frequencies
+from berhureg.objective.losses.protocol import Expansion, Frequencies
 
 if TYPE_CHECKING:
     from berhureg.objective.problem import Problem
@@ -91,6 +91,19 @@ class Logistic(Canonical):
         other = special.expit(-margins)
         return response * other, special.expit(margins), (1 - response) * other
 
+    def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
+        """Give relative weights the design effect ``Σw²(y - μ)² / Σw(y - μ)²``.
+
+        Unlike one from the law's variance, it holds when the weights depend on the class. As a
+        ratio of the same residuals, it does not vanish when the fit is too close.
+        """
+        expansion = super().expansion(problem, predictor, df)
+        if self.weights is None:
+            return expansion
+        squares = expansion.score**2
+        effect = total(self.weights * squares, problem.freq) / total(squares, problem.freq)
+        return expansion._replace(dispersion=effect)
+
     def log_likelihood(self, response: np.ndarray, predictor: Any, freq: np.ndarray) -> float:
         """Return minus the loss."""
         return -self.value(response, predictor, freq)
@@ -100,14 +113,3 @@ class Logistic(Canonical):
     ) -> dict[str, float]:
         """Return the log-likelihood."""
         return {"Log-likelihood": self.log_likelihood(response, predictor, freq)}
-
-    def remarks(
-        self, problem: Problem, predictor: np.ndarray, scale: float, df: float
-    ) -> list[str]:
-        """Say how weights were read, as sampling weights are the likelier kind."""
-        if self.weights is None or (self.weights == 1).all():
-            return []
-        return [
-            "The default errors take the weights as numbers of trials. For sampling or class "
-            "weights use cov_type='HC1'."
-        ]

@@ -8,8 +8,8 @@ as under the negative binomial law.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import special
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 _NOTED_DISPERSION = 1.25
 """Below this, standard errors are too small by about a tenth at most."""
+_EXCESS_LEVEL = 0.05
+"""An estimate from few rows is noisy, so it must exceed Poisson's at this level to be used."""
 _NOTED_DEVIATIONS = 3.0
 """Pearson's statistic must also lie this many of its deviations above its mean."""
 
@@ -32,6 +34,8 @@ _NOTED_DEVIATIONS = 3.0
 class Poisson(Canonical):
     """Half the deviance of Poisson's law, with the log of the mean as the predictor."""
 
+    dispersion: float | None = field(default=None, compare=False, repr=False)
+    """If it was measured beforehand. Otherwise each fit has its own."""
     name = "poisson"
     title = "Poisson"
     explained_name = "Deviance explained"
@@ -96,6 +100,8 @@ class Poisson(Canonical):
     def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
         """Estimate the dispersion. For whole counts it is at least Poisson's own."""
         score, curvature, least = super().expansion(problem, predictor, df)
+        if self.dispersion is not None:
+            return Expansion(score, curvature, self.dispersion)
         information = counted(curvature, self.weights)
         mean = total(information, problem.freq) / problem.nobs
         # A row's leverage, which its residual lacks, grows with its information.
@@ -103,6 +109,28 @@ class Poisson(Canonical):
         squares = total(counted(corrections * score**2, self.weights), problem.freq)
         least *= 1.0 if _are_whole(problem.response) else 1e-12 * problem.response.mean()
         return Expansion(score, curvature, max(squares / (mean * problem.nobs), least))
+
+    def linked(self, response: np.ndarray) -> np.ndarray:
+        """Return the log of the counts, with half of the least one added to keep it finite."""
+        logs = np.log(response + response[response > 0].min() / 2)
+        return counted(logs if self.offset is None else logs - self.offset, self.roots)
+
+    def with_dispersion_at(self, problem: Problem, predictor: np.ndarray, df: float) -> Self:
+        """Keep Poisson's own dispersion, unless the fit has rows to spare that exceed it."""
+        own = super().expansion(problem, predictor, df).dispersion
+        found = self.expansion(problem, predictor, df).dispersion
+        left = problem.nobs - df
+        if _are_whole(problem.response):
+            is_excess = left >= 1 and special.chdtrc(left, left * found / own) < _EXCESS_LEVEL
+            return replace(self, dispersion=found if is_excess else own)
+        if left < 1 and _are_whole(counted(problem.response, self.weights).round(6)):
+            return replace(self, dispersion=1.0)  # rates, whose weights are their exposures
+        return replace(self, dispersion=found)
+
+    @property
+    def keeps_dispersion(self) -> bool:
+        """Whether the dispersion was measured beforehand."""
+        return self.dispersion is not None
 
     def log_likelihood(self, response: np.ndarray, predictor: Any, freq: np.ndarray) -> float:
         """Return Poisson's log-likelihood."""

@@ -251,6 +251,19 @@ class Loss(ABC):
         """Expand a loss that is not additive around a fit of `df` degrees of freedom."""
         raise NotImplementedError
 
+    def linked(self, response: np.ndarray) -> np.ndarray | None:
+        """Return the response on the predictor's scale, if the residuals set the dispersion."""
+        return None
+
+    def with_dispersion_at(self, problem: Problem, predictor: np.ndarray, df: float) -> Loss:
+        """Return the loss that keeps the dispersion of this fit in every `expansion`."""
+        return self
+
+    @property
+    def keeps_dispersion(self) -> bool:
+        """Whether this loss came from `with_dispersion_at`, and so reads no residuals for it."""
+        return False
+
     def misfit(
         self, values: np.ndarray, problem: Problem, fit: Callable[[], tuple[np.ndarray, float]]
     ) -> np.ndarray:

@@ -1,0 +1,94 @@
+"""The search under a loss that is not additive, which compares sets by their exact fits."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.objective.problem import Problem
+from berhureg.preprocessing.dependence import Dependence
+from berhureg.relaxation.candidate import Candidate
+from berhureg.relaxation.descent import Descent
+from berhureg.relaxation.search import ROUNDS, Search, final_basis, fit_ridge, on_basis
+from berhureg.relaxation.units import Unit
+from berhureg.solvers.path import Point
+
+_MOST_RIDGE_COST = 3.0
+"""In chi-squared per coefficient. A ridge at its best level costs at most about 1."""
+
+
+class _Visit(NamedTuple):
+    """A set's exact fit: twice its loss, its prices, and what the search needs to return."""
+
+    deviance: float
+    price: float
+    dispersion: float
+    fitted: np.ndarray
+
+
+class ExactSearch(Search):
+    """For a loss that is not additive, whose quadratic expansion holds only near its own fit.
+
+    Each set that a descent ends on is fitted exactly, and the next descent starts from the
+    expansion there. The best of those sets is kept. Wald's statistic can vanish for a huge effect
+    (Hauck and Donner, 1977), so the last set need not be the best.
+    """
+
+    def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependence | None) -> None:
+        super().__init__(descent, fitted, dependence)
+        self._visits: dict[frozenset[Unit], _Visit] = {}
+
+    def _settled(self, units: set[Unit], best: Candidate | None = None) -> Candidate:
+        best = best or self._expanded(units, self.fitted)
+        seen: set[frozenset[Unit]] = set()
+        while (key := frozenset(best.units)) not in seen and len(seen) < ROUNDS:
+            seen.add(key)
+            best = self.descent.descend(self._visited(best))
+        allowed = {k: v for k, v in self._visits.items() if k in seen or self._is_allowed(k)}
+        dispersion = min(visit.dispersion for visit in allowed.values())
+        key = min(allowed, key=lambda k: allowed[k].deviance / dispersion + allowed[k].price)
+        self.fitted = allowed[key].fitted
+        return self._expanded(set(key), self.fitted)
+
+    def fit(self, problem: Problem, best: Candidate) -> Point:
+        """Drop a ridge that costs far more than the expansion foresaw.
+
+        A huge effect has a small Wald statistic, and so passes for a weak one that needs shrinking.
+        """
+        point = super().fit(problem, best)
+        if not best.fit.level or problem.loss.is_location:
+            return point
+        plain = fit_ridge(problem, 0.0)
+        cost = 2 * (point.loss - plain.loss) / self._dispersion
+        return plain if cost > _MOST_RIDGE_COST * (len(best.strong) + 1) else point
+
+    @property
+    def _dispersion(self) -> float:
+        return 2 * self.curvature * self.likelihood.problem.noise_squares(0.0, 1.0)
+
+    def _is_allowed(self, units: frozenset[Unit]) -> bool:
+        size = len(self.descent.catalogue.untied(units))
+        return size <= self.likelihood.most_selected and self.descent.banned.isdisjoint(units)
+
+    def _expanded(self, units: set[Unit], fitted: np.ndarray) -> Candidate:
+        df = self.likelihood.problem.n_given + sum(unit.width for unit in units)
+        _, self.curvature = self.likelihood.follow(fitted, df)
+        if self.dependence:
+            self._measure_design_effects(self.descent.scored(units), self.dependence)
+        return self.descent.scored(units)
+
+    def _visited(self, candidate: Candidate) -> Candidate:
+        """Fit a set exactly, note its score, and return it under the expansion there."""
+        problem = on_basis(self.descent.catalogue.problem, final_basis(candidate))
+        point = self.fit(problem, candidate)
+        fitted = problem.predictor(point.coefs)
+        now = self._expanded(set(candidate.units), fitted)
+        # What the score has beyond the loss, which is its prices and the ridge's own part.
+        rest = now.fit.squares - now.fit.level * float(np.sum(now.fit.coefs[~now.strong] ** 2))
+        price = now.score - float(self.likelihood.misfit(rest))
+        visit = _Visit(2 * point.loss, price, self._dispersion, fitted)
+        if len(self.descent.catalogue.untied(now.units)) > self.likelihood.most_selected:
+            visit = visit._replace(price=np.inf)
+        self._visits[frozenset(now.units)] = visit
+        return now

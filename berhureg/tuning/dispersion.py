@@ -1,0 +1,72 @@
+"""The dispersion of counts when there are many columns for the rows.
+
+At too small a fit it takes in the signal, and the model comes out empty. At too large a fit the
+noise has been fitted away, and is then selected. So it is measured once, apart from the search:
+
+- in a table, at the model with every column, as an analysis of deviance does;
+- otherwise at the columns that pass F tests, which need no dispersion.
+
+Cross-fitting (Fan, Guo and Hao, 2012) has the same aim, but depends on a random split. The rule is
+ours.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from berhureg.matrices import arrays
+from berhureg.objective.linearized import linearized
+from berhureg.objective.losses import LeastSquares
+from berhureg.objective.problem import Problem
+from berhureg.preprocessing.standardize import Standardized
+from berhureg.solvers.path import fit_unpenalized
+from berhureg.tuning.evidence import WIDE_SHARE, Evidence
+
+_LEVEL = 0.05
+"""A false column lowers the estimate a little, and a missed one can raise it manyfold."""
+_ROUNDS = 5
+"""Each round tests the columns that are left, beside the exact fit of those found."""
+
+
+def with_dispersion(standardized: Standardized, n_variables: int | None) -> Standardized:
+    """Fix the loss's dispersion if it is unknown and the columns crowd the rows.
+
+    A design is taken for a table if its rows could nearly cross its `n_variables` at two levels.
+    With fewer columns, the least penalized fit of each search measures the dispersion well.
+    """
+    problem = standardized.problem
+    is_crowded = problem.width > WIDE_SHARE * problem.nobs and problem.width > problem.n_free
+    if not is_crowded or problem.is_huge:
+        return standardized
+    if (linked := problem.loss.linked(problem.response)) is None:
+        return standardized
+    is_table = n_variables is not None and n_variables <= math.log2(2 * problem.n_rows)
+    kept = np.ones(problem.width, dtype=bool) if is_table else _supported(problem, linked)
+    loss = problem.loss.with_dispersion_at(problem, *_fit(problem, kept))
+    return replace(standardized, problem=replace(problem, loss=loss))
+
+
+def _fit(problem: Problem, kept: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the predictor and the degrees of freedom of the unpenalized fit of some columns."""
+    part = problem.on_columns(kept)
+    rank = arrays.split_spectrum(part.matrix.gram(part.freq))[0].shape[1] if part.width else 0
+    return part.predictor(fit_unpenalized(part, "newton").coefs), float(rank)
+
+
+def _supported(problem: Problem, linked: np.ndarray) -> np.ndarray:
+    """Mark the free columns and those that explain the response, first on the link's scale."""
+    kept = np.arange(problem.width) < problem.n_free
+    count = problem.width - problem.n_free
+    local = replace(problem, response=linked, loss=LeastSquares())
+    resid = linked
+    for number in range(_ROUNDS):
+        found = Evidence(local, count, _LEVEL).test(resid, kept).missing
+        if (number and not found.size) or kept.sum() + found.size > problem.nobs / 2:
+            break
+        kept[found] = True
+        local, resid, _ = linearized(problem, *_fit(problem, kept))
+        local = replace(local, variance=None)
+    return kept

@@ -1,0 +1,55 @@
+"""Approximate leave-one-out loss, which sets the shrinkage when classes are nearly separated.
+
+There a few rows carry all the loss, and a fit can drive it toward 0 with no more columns. A
+criterion that counts columns then cannot see overfitting. One Newton step leaves out row ``i``:
+
+    η₋ᵢ = ηᵢ - qᵢ·uᵢ/(1 - vᵢ·qᵢ),    qᵢ = xᵢ'H⁻¹xᵢ,
+
+for its score ``u``, its curvature ``v`` and the Hessian ``H`` on the selected columns. See Rahnama
+Rad and Maleki (2020), A scalable estimate of the out-of-sample prediction error via approximate
+leave-one-out cross-validation, JRSS B 82. When to use it is our rule.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from berhureg.matrices import arrays
+from berhureg.objective.problem import Problem
+from berhureg.solvers.null_fit import fit_null
+from berhureg.solvers.path import Point
+from berhureg.tuning.information import active_columns
+
+LEAVE_ONE_OUT = "loo"
+"""A result's `criterion`, where this chose λ."""
+_NEARLY_SEPARATED = 0.25
+"""The share of the null fit's loss below which a few rows carry what is left."""
+CLEARLY_WORSE = 1.1
+"""A fit is given up only if its leave-one-out loss is this many times the least."""
+_MOST_COLUMNS = 1000
+"""Each fit needs the inverse of its Hessian, which among more columns outweighs the fit."""
+
+
+def is_nearly_separated(problem: Problem, predictor: np.ndarray) -> bool:
+    """Tell whether a fit of two classes leaves little of the null fit's loss."""
+    if not problem.loss.is_binary or problem.width > _MOST_COLUMNS:
+        return False
+    fits = predictor, problem.predictor(fit_null(problem).solution.coefs)
+    left, whole = (problem.loss.value(problem.response, fit, problem.freq) for fit in fits)
+    return left < _NEARLY_SEPARATED * whole
+
+
+def leave_one_out(problem: Problem, point: Point) -> float:
+    """Return the mean of each row's loss under the fit to the other rows.
+
+    The penalty stays out of ``H``: its adaptive weights have seen the row, and cannot steady it.
+    """
+    loss = problem.loss
+    columns = active_columns(problem, point)
+    predictor = problem.predictor(point.coefs)
+    curvature = loss.curvature(problem.response, predictor, point.scale)
+    hessian = problem.matrix.gram(arrays.counted(curvature, problem.freq), columns)
+    forms = problem.matrix.row_forms(arrays.inverse_root(hessian), columns)
+    score = loss.score(problem.response, predictor, point.scale)
+    held_out = predictor - forms * score / np.maximum(1 - curvature * forms, 1e-9)
+    return loss.value(problem.response, held_out, problem.freq) / problem.nobs
