@@ -33,6 +33,47 @@ def test_it_is_least_squares_on_the_controls_of_both_sides():
     assert len(res.summary().tables[1].rows) == 2
 
 
+def clustered():
+    """Beside x0, x1 and x2, twelve idle controls that vary only between clusters, as noise does."""
+    rng = np.random.default_rng(0)
+    ids = np.repeat(np.arange(40), 20)
+    data = confounded(800, 3)
+    data[[f"idle{j}" for j in range(12)]] = rng.normal(size=(40, 12))[ids]
+    for_treatment, for_response = rng.normal(size=(2, 40))[:, ids]
+    return data.assign(t=data.t + for_treatment, y=data.y + for_response), ids
+
+
+@pytest.mark.parametrize("earlier", ["no clusters", "other clusters"])
+def test_clusters_given_to_it_decide_the_controls_and_the_errors(earlier):
+    data, ids = clustered()
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": ids}}
+    others = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(800) % 20}}
+    first = model(data, "ls").fit(solver="newton", **others if earlier == "other clusters" else {})
+    assert first.double_selection("t").controls.filter(like="idle", axis=0).any().all()
+    res = first.double_selection("t", **options)
+    assert list(res.controls.index) == ["x0", "x1", "x2"]
+    theirs = smf.ols("y ~ t + x0 + x1 + x2", data).fit(**options)
+    assert (res.params["t"], res.bse["t"]) == pytest.approx((theirs.params["t"], theirs.bse["t"]))
+
+
+@each_loss
+@pytest.mark.parametrize("kind", ["cluster", "two-way", "HAC"])
+def test_a_covariance_given_to_it_acts_as_one_given_to_the_fit(kind, loss):
+    data, ids = clustered()
+    options = {
+        "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": ids}},
+        "two-way": {"cov_type": "cluster", "cov_kwds": {"groups": (np.arange(800) % 20, ids)}},
+        "HAC": {"cov_type": "HAC", "cov_kwds": {"maxlags": 40}},
+    }[kind]
+    built = model(data, loss)
+    first = built.fit(30.0, solver="newton")
+    res = first.double_selection("t", **options)
+    expected = built.fit(30.0, solver="newton", **options).double_selection("t")
+    pd.testing.assert_frame_equal(res.controls, expected.controls)
+    pd.testing.assert_series_equal(res.bse, expected.bse)
+    assert len(res.controls) < len(first.double_selection("t").controls)
+
+
 @each_loss
 def test_wide_data_and_only_hubers_loss_resists_an_outlier(loss):
     data = confounded(80, 100)
