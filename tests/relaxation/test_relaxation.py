@@ -112,6 +112,21 @@ def test_dependent_rows_let_no_noise_in(kind):
     assert kept <= 1 and blind >= 8
 
 
+@pytest.mark.parametrize("n_others", [15, 60])
+def test_either_of_two_sets_of_clusters_keeps_noise_out(n_others):
+    """The set that matters has 40 clusters, and so it is once the larger and once the smaller."""
+    data, ids = clustered(0)
+    others = np.arange(600) % n_others
+    built = model(data, "ls")
+
+    def selected(groups):
+        res = built.fit(solver="newton", cov_type="cluster", cov_kwds={"groups": groups})
+        return res.relax().selected
+
+    assert selected((ids, others)) == selected((others, ids)) == selected(ids)
+    assert len(selected(ids)) < len(selected(others))
+
+
 def test_clusters_can_sharpen_the_evidence_too():
     data, ids = clustered(0, shared=8)
     data["x1"] = np.tile(np.arange(15) - 7, 40)  # the same times for everyone
