@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 from support import each_loss, fit, model, simulate
 
 
@@ -46,6 +47,18 @@ def test_it_has_the_level_of_bonferronis_f_test():
         assert bool(called_for(model(data, "ls").fit(lam=1e6, solver="newton"))) == clear
         fired += clear
     assert 10 <= fired <= 30
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
+@pytest.mark.parametrize("pvalue", [0.1, 0.001])
+def test_a_factor_is_named_by_its_f_test(pvalue, cov_type):
+    # Residuals all of one size leave the robust test close to the ordinary one.
+    level = np.repeat(np.arange(6), 40)
+    effects = (level - 2.5) / level.std() * np.sqrt(5 * stats.f.isf(pvalue, 5, 234) / 234)
+    data = pd.DataFrame({"f": level, "y": effects + (-1.0) ** np.arange(240)})
+    assert smf.ols("y ~ C(f)", data).fit().f_pvalue == pytest.approx(pvalue)
+    res = model(data, "ls", "y ~ C(f)", select="terms").fit(lam=1e6, cov_type=cov_type)
+    assert called_for(res) == (["C(f)"] if pvalue < 0.018 else [])
 
 
 def test_it_follows_the_covariance():

@@ -9,7 +9,8 @@ from support import each_loss, fit, model, simulate
 
 import berhureg
 from berhureg.datasets import make_block_data
-from berhureg.inference.selective import truncated
+from berhureg.fit.steps import plain_fit
+from berhureg.inference.selective import splitting, truncated
 
 
 def orthogonal(z, n=64):
@@ -39,6 +40,24 @@ def test_a_whole_term_has_its_closed_form():
     law = stats.f(3, 60)  # the group enters once the root mean square of z passes 1.4
     found = built.fit(2 * 8 * 1.4).selective()
     assert found.term_pvalues["g"] == pytest.approx(law.sf(3) / law.sf(1.4**2), rel=0.1)
+
+
+def test_a_split_tests_a_term_by_f_on_its_second_half(monkeypatch):
+    data = simulate(120).assign(g=list("abcd") * 30)
+    data["y"] += 4 * (data.g == "b")
+    halves = []
+
+    def recording(sample, *arguments):
+        halves.append(sample.response)
+        return plain_fit(sample, *arguments)
+
+    monkeypatch.setattr(splitting, "plain_fit", recording)
+    res = fit(data, "ls", "y ~ g + x1", select="terms", unpenalized="g")
+    found = res.selective("split", n_splits=1)
+    theirs = smf.ols("y ~ g + x1", data[data.y.isin(halves[0])]).fit()
+    assert theirs.nobs == 60
+    pvalue = theirs.wald_test_terms(scalar=True).table.loc["g", "pvalue"]
+    assert found.term_pvalues["g"] == pytest.approx(2 * pvalue, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("z", [-40.5, 40.01, 45.0])

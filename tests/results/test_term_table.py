@@ -30,6 +30,18 @@ def test_its_tests_follow_the_covariance():
     np.testing.assert_allclose(ours.term_table()[["F", "p_value"]], theirs[["F", "PR(>F)"]])
 
 
+@pytest.mark.parametrize("loss", ["ls", "logit"])
+def test_under_the_normal_law_f_is_chi_squared_over_its_degrees_of_freedom(loss):
+    data = DATA.assign(y=1 * (DATA.y > 1)) if loss == "logit" else DATA
+    ours = model(data, loss, "y ~ g + x1", penalty="none").fit(cov_type="HC0").term_table()
+    peer = smf.logit if loss == "logit" else smf.ols
+    tests = peer("y ~ g + x1", data).fit(cov_type="HC0", disp=0).wald_test_terms(scalar=True)
+    theirs = tests.table.loc[["g", "x1"]].astype(float)
+    assert ours["df"].tolist() == [2, 1]
+    np.testing.assert_allclose(ours["F"], theirs["statistic"] / [2, 1], rtol=1e-6)
+    np.testing.assert_allclose(ours["p_value"], theirs["pvalue"], rtol=1e-6)
+
+
 def test_shares_are_squared_car_scores():
     data = simulate(correlation=0.6)
     correlations = data.corr().to_numpy()
