@@ -12,6 +12,7 @@ import berhureg
 from berhureg.design.data import limits
 from berhureg.matrices import ALL, SparseMatrix, grams
 from berhureg.objective import problem
+from berhureg.sklearn import PenalizedHuberRegressor
 from berhureg.tuning import information
 
 RNG = np.random.default_rng(0)
@@ -158,6 +159,61 @@ def test_sparse_input_is_checked_and_not_changed(store_sparse):
     X.data[0] = np.inf
     with pytest.raises(berhureg.InputError, match="is inf in row"):
         berhureg.PenalizedHuber(y, X)
+
+
+def untidy(form, kind):
+    """Return a response, and a matrix that keeps as many flaws as its format can hold.
+
+    They are indices out of order, cells stored twice, and stored zeros.
+    """
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=240) * (np.arange(240) % 7 > 0)
+    rows, columns = np.repeat(np.arange(60), 4), rng.integers(6, size=240)
+    by_column = np.lexsort((-rows, columns))
+    starts = np.searchsorted(columns[by_column], np.arange(7))
+    coordinates = sparse.coo_array((values, (rows, columns)), (60, 6))
+    stored = {
+        "csr": (values, columns, np.arange(0, 241, 4)),
+        "bsr": (values.reshape(-1, 1, 1), columns, np.arange(0, 241, 4)),
+        "csc": (values[by_column], rows[by_column], starts),
+        "coo": (values, (rows, columns)),
+    }
+    y = coordinates @ np.arange(6.0) + rng.normal(size=60)
+    build = getattr(sparse, f"{form}_{kind}")
+    return y, build(stored[form], shape=(60, 6)) if form in stored else build(coordinates)
+
+
+def stored_bytes(matrix):
+    if matrix.format == "dok":
+        return pickle.dumps(list(matrix.items()))
+    parts = ("data", "indices", "indptr", "row", "col", "rows", "offsets")
+    return [pickle.dumps(getattr(matrix, part, None)) for part in parts]
+
+
+@pytest.mark.parametrize("stays_sparse", [False, True])
+@pytest.mark.parametrize("kind", ["array", "matrix"])
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "dia", "dok", "lil"])
+def test_no_bit_of_the_users_matrix_changes(form, kind, stays_sparse, store_sparse, request):
+    if form == "dok" and not stays_sparse:
+        reason = "A small DOK matrix is taken for a dict of columns."
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=TypeError, strict=True))
+    y, X = untidy(form, kind)
+    before = stored_bytes(X)
+    cells = X.copy().toarray()
+    expected = cells @ np.linalg.lstsq(cells, y, rcond=None)[0]
+    if stays_sparse:
+        store_sparse()
+    res = berhureg.PenalizedHuber(y, X, "ls", False, penalty="none").fit(solver="newton")
+    estimator = PenalizedHuberRegressor(loss="ls", penalty="none", fit_intercept=False)
+    assert res.model._value.design.matrix.is_sparse == stays_sparse
+    assert stored_bytes(X) == before
+    for predict in (
+        res.predict,
+        lambda X: res.get_prediction(X).predicted_mean,
+        lambda X: estimator.fit(X, y).predict(X),
+    ):
+        np.testing.assert_allclose(predict(X), expected, atol=1e-6)
+        assert stored_bytes(X) == before
 
 
 def test_new_rows_with_holes_or_new_levels(store_sparse):
