@@ -1,0 +1,1 @@
+"""Analyses that are the same must give the same answer, however they are put."""

@@ -1,0 +1,76 @@
+"""The cases that do not come out equal: those refused, and those known to differ."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from equivalences.battery import CALLS, LOSSES, RESTATEMENTS
+
+
+class Entry(NamedTuple):
+    """All the cases that have one of these restatements, losses and calls."""
+
+    text: str
+    restatements: Collection = RESTATEMENTS
+    losses: Collection = LOSSES
+    calls: Collection = CALLS
+
+    def covers(self, case):
+        return all(part in among for part, among in zip(case, self[1:], strict=True))
+
+
+def listed(case, entries):
+    """Return the first of the entries that covers a case, or None."""
+    return next((entry for entry in entries if entry.covers(case)), None)
+
+
+NOT_ADDITIVE = ["logit", "poisson", "quantile"]
+
+# These must be refused, and no others. The text is part of the message.
+REFUSED = [
+    Entry("Absorbing factors needs", ["absorbed"], NOT_ADDITIVE),
+    Entry("missing='impute' needs", ["boolean with holes"], NOT_ADDITIVE),
+    Entry("double_selection() needs", losses=NOT_ADDITIVE, calls=["double_selection"]),
+    Entry("does not go with bounds", ["slack bound"], calls=["double_selection"]),
+]
+
+# These may differ, on some tables. Each is a fault, and its entry goes when it is mended.
+KNOWN = [
+    Entry("Folds keep the copies of a counted row together.", ["repeated rows"], calls=["cv"]),
+    Entry("The errors shrink as the weights grow.", ["scale of weights"], ["logit", "poisson"]),
+    Entry("The criteria do not count whole weights as rows.", ["whole weights"]),
+    Entry("Only the estimator scales its weights to a mean of 1.", ["estimator with weights"]),
+    Entry("A 0/1 column is filled as a number, and a boolean as a factor.", ["boolean with holes"]),
+    Entry(
+        "Under Huber's loss, the second stage tells absorbed effects from dummies.",
+        ["absorbed"],
+        ["huber"],
+        ["relax", "clusters"],
+    ),
+    Entry(
+        "If a site has one class in a training set, the score depends on where the solver stops.",
+        ["slack bound"],
+        ["logit"],
+        ["cv"],
+    ),
+]
+KNOWN += [
+    Entry(
+        "Where several fits share the least check loss, rounding decides among them.",
+        set(RESTATEMENTS) - {"polars", "pyarrow", "saved", "pickled"},
+        ["quantile"],
+    )
+]
+
+# Only the benchmark runs these.
+SLOW = [Entry("A bounded quantile fit can take tens of seconds.", ["slack bound"], ["quantile"])]
+
+
+def surprise(case, outcome):
+    """Say what is wrong with an outcome, or return None if the tables above allow it."""
+    if texts := [entry.text for entry in REFUSED if entry.covers(case)]:
+        if outcome.kind == "refused" and any(text in outcome.detail for text in texts):
+            return None
+        return f"It should be refused with one of {texts}, and the outcome is {outcome}."
+    if outcome.kind == "equal" or (outcome.kind == "differs" and listed(case, KNOWN)):
+        return None
+    return f"It is not listed, and the outcome is {outcome}."
