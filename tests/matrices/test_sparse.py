@@ -196,7 +196,8 @@ def stored_bytes(matrix):
 def test_no_bit_of_the_users_matrix_changes(form, kind, stays_sparse, store_sparse, request):
     if form == "dok" and not stays_sparse:
         reason = "A small DOK matrix is taken for a dict of columns."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=TypeError, strict=True))
+        errors = TypeError, NotImplementedError  # the second is the oldest SciPy's
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=errors, strict=True))
     y, X = untidy(form, kind)
     before = stored_bytes(X)
     cells = X.copy().toarray()
