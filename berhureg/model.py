@@ -59,7 +59,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         Scale the penalized columns to unit deviation and the weights to ``mean(1/w) = 1``, which
         frees the fit from the data's units. Coefficients are reported in your units either way.
     pilot : {"auto", "unpenalized", "ridge", "elastic-net"}
-        The fit from which adaptive penalties take their weights.
+        The fit from which adaptive penalties take their weights. Under ``"auto"``, a tuned fit
+        that leaves out clear effects tries a second pilot, and keeps the better result.
     select : {"columns", "terms"}
         With ``"terms"`` a factor, a spline or an interaction enters or leaves as a whole, and the
         fitted values do not depend on reference levels or contrasts.
@@ -75,7 +76,9 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         Terms or columns that always stay in.
     weights, freq_weights : array_like or column name, optional
         Precision weights, as in statsmodels' ``WLS``, and the number of times each row counts.
-        Under the last three losses, a row's weight multiplies its loss.
+        Under the last three losses, a row's weight multiplies its loss. Under the logistic and
+        Poisson's, whole numbers count rows, unless they differ by class alone or `cov_type` is
+        robust. Other weights are relative, and the summary says which were assumed.
     offset : array_like or column name, optional
         A known part of the linear predictor.
     exposure : array_like or column name, optional

@@ -35,10 +35,6 @@ REFUSED = [
 
 # These may differ, on some tables. Each is a fault, and its entry goes when it is mended.
 KNOWN = [
-    Entry("Folds keep the copies of a counted row together.", ["repeated rows"], calls=["cv"]),
-    Entry("The errors shrink as the weights grow.", ["scale of weights"], ["logit", "poisson"]),
-    Entry("The criteria do not count whole weights as rows.", ["whole weights"]),
-    Entry("Only the estimator scales its weights to a mean of 1.", ["estimator with weights"]),
     Entry("A 0/1 column is filled as a number, and a boolean as a factor.", ["boolean with holes"]),
     Entry(
         "Under Huber's loss, the second stage tells absorbed effects from dummies.",

@@ -144,3 +144,13 @@ def test_two_shares_are_not_two_classes(shares):
     with pytest.raises(berhureg.InputError, match="holds shares"):
         berhureg.PenalizedHuber(data.p, data[["x"]], "logit")
     assert berhureg.logit("C(p) ~ x", data).endog.tolist() == [0, 1] * 10
+
+
+def test_a_close_fit_of_wide_noise_does_not_hide_the_heavy_rows():
+    sizes = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X, y = rng.normal(size=(100, 70)), rng.integers(0, 2, 100)
+        res = berhureg.PenalizedHuber(y, X, "logit", weights=rng.lognormal(size=100)).fit()
+        sizes.append(len(res.selected))
+    assert np.mean(sizes) <= 3

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from berhureg.errors import InputError
-from berhureg.matrices.arrays import total
+from berhureg.matrices.arrays import counted, total
 from berhureg.objective.losses.canonical import DOMAIN_ROUNDING, LARGEST_PREDICTOR, Canonical
 from berhureg.objective.losses.protocol import Expansion, Frequencies
 
@@ -94,15 +94,18 @@ class Logistic(Canonical):
     def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
         """Give relative weights the design effect ``Σw²(y - μ)² / Σw(y - μ)²``.
 
-        Unlike one from the law's variance, it holds when the weights depend on the class. As a
-        ratio of the same residuals, it does not vanish when the fit is too close.
+        Unlike one from the law's variance, it holds when the weights depend on the class. A close
+        fit hides the residuals of the heaviest rows, so it is at least that of a constant ``μ``.
         """
         expansion = super().expansion(problem, predictor, df)
         if self.weights is None:
             return expansion
-        squares = expansion.score**2
-        effect = total(self.weights * squares, problem.freq) / total(squares, problem.freq)
-        return expansion._replace(dispersion=effect)
+        share = np.average(problem.response, weights=counted(self.weights, problem.freq))
+        effects = (
+            total(self.weights * squares, problem.freq) / total(squares, problem.freq)
+            for squares in (expansion.score**2, self.weights * (problem.response - share) ** 2)
+        )
+        return expansion._replace(dispersion=max(effects))
 
     def log_likelihood(self, response: np.ndarray, predictor: Any, freq: np.ndarray) -> float:
         """Return minus the loss."""
