@@ -47,21 +47,12 @@ SPREADS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "fivefold": lambda x: 0.5 + 2 * x,
 }
 TABLES = {
-    "MASS/Pima.te": ("logit", "type ~ ."),
-    "MASS/biopsy": ("logit", "Q('class') ~ . - ID"),
-    "MASS/birthwt": ("logit", "low ~ . - bwt + factor(race)"),
-    "ISLR/Default": ("logit", "default ~ ."),
-    "ISLR/OJ": ("logit", "Purchase ~ ."),
-    "ISLR/College": ("logit", "Private ~ ."),
-    "carData/Mroz": ("logit", "lfp ~ ."),
-    "AER/SwissLabor": ("logit", "participation ~ ."),
-    "AER/HMDA": ("logit", "deny ~ ."),
-    "MASS/quine": ("poisson", "Days ~ ."),
-    "pscl/bioChemists": ("poisson", "art ~ ."),
-    "AER/DoctorVisits": ("poisson", "visits ~ ."),
-    "AER/NMES1988": ("poisson", "visits ~ . - nvisits - ovisits - novisits"),
-    "AER/Affairs": ("poisson", "affairs ~ ."),
-    "carData/Ornstein": ("poisson", "interlocks ~ log(assets) + sector + nation"),
+    "MASS/quine": "Days ~ .",
+    "pscl/bioChemists": "art ~ .",
+    "AER/DoctorVisits": "visits ~ .",
+    "AER/NMES1988": "visits ~ . - nvisits - ovisits - novisits",
+    "AER/Affairs": "affairs ~ .",
+    "carData/Ornstein": "interlocks ~ log(assets) + sector + nation",
 }
 FAMILIES = {"logit": "binomial", "poisson": "poisson"}
 
@@ -144,32 +135,35 @@ def mean_deviance(loss: str, y: np.ndarray, eta: np.ndarray) -> float:
     return float(2 * np.mean(special.kl_div(y, np.exp(eta))))
 
 
-def held_out_run(name: str) -> Rows:
-    """Score the default fit, its second stage and the lasso beside cv.glmnet, over five folds."""
-    loss, formula = TABLES[name]
-    table = load(*name.split("/")).drop(columns="rownames", errors="ignore")
-    model = getattr(berhureg, loss)(formula, table)
+def held_out_deviances(loss: str, model: Any, splitter: Any) -> list[float]:
+    """Score cv.glmnet, the default fit and its second stage on a model's rows and columns."""
     X, y = model.exog[:, 1:], model.endog
     folds = np.zeros(len(y))
-    etas = np.zeros((3, len(y)))
-    for fold, (train, test) in enumerate(KFold(5, shuffle=True, random_state=0).split(X)):
+    etas = np.zeros((2, len(y)))
+    for fold, (train, test) in enumerate(splitter.split(X, y)):
         folds[test] = fold
         default = berhureg.PenalizedHuber(y[train], X[train], loss).fit(progress=False)
-        fits = default, default.relax(), default.model.fit(criterion="cv", progress=False)
-        etas[:, test] = [fit.predict(X[test], which="linear") for fit in fits]
+        etas[:, test] = [fit.predict(X[test], which="linear") for fit in (default, default.relax())]
     peer = in_r(
         f"""set.seed(0); eta <- 0 * y
         for (k in 0:4) eta[folds == k] <- predict(
-          cv.glmnet(X[folds != k, ], y[folds != k], family = '{FAMILIES[loss]}'),
+          suppressWarnings(cv.glmnet(X[folds != k, ], y[folds != k], family = '{FAMILIES[loss]}')),
           X[folds == k, ], s = 'lambda.min')
         cat(eta)""",
         X=X,
         y=y,
         folds=folds,
     )
-    ratios = [mean_deviance(loss, y, eta) / mean_deviance(loss, y, peer) for eta in etas]
-    methods = "default", "`relax()`", '`criterion="cv"`'
-    return [{"table": name, "loss": loss, **dict(zip(methods, ratios, strict=True))}]
+    return [mean_deviance(loss, y, eta) for eta in (peer, *etas)]
+
+
+def held_out_run(name: str) -> Rows:
+    """Score a table of counts over five folds, relative to cv.glmnet."""
+    table = load(*name.split("/")).drop(columns="rownames", errors="ignore")
+    model = berhureg.poisson(TABLES[name], table)
+    splitter = KFold(5, shuffle=True, random_state=0)
+    peer, default, relaxed = held_out_deviances("poisson", model, splitter)
+    return [{"table": name, "default": default / peer, "`relax()`": relaxed / peer}]
 
 
 def best_time(job: Callable[[], Any], repeats: int) -> float:
@@ -232,8 +226,8 @@ def main() -> None:
     coverage = run(coverage_run, (0.5, 0.9), SPREADS, laws, runs=500)
     alarms = run(selective_run, RESPONSES, runs=40).groupby("response", sort=False).sum()
     alarms.columns = ["noise columns selected", "of those, p < 0.05", "of 120 effects, p < 0.05"]
-    tables = run_all(held_out_run, zip(TABLES), options.jobs, "Tables").set_index(["table", "loss"])
-    tables.loc[("median", ""), :] = tables.median()
+    tables = run_all(held_out_run, zip(TABLES), options.jobs, "Tables").set_index("table")
+    tables.loc["median"] = tables.median()
     text = f"""# Quantile, logistic and Poisson regression
 
 Written by `python benchmarks/other_losses.py`.
@@ -262,10 +256,10 @@ Totals over 40 runs with 3 effects among 12 columns, after a lasso at half of BI
 splits.
 
 {as_markdown(alarms, 0)}
-## Prediction on public tables
+## Prediction of counts
 
 Held-out deviance over five folds, relative to `cv.glmnet` at `lambda.min`. The tables are those of
-R's packages of these names.
+R's packages of these names. [Two classes](classification.md) have a study of their own.
 
 {as_markdown(tables, 3)}
 ## Speed
