@@ -1,9 +1,9 @@
 """How many of the selected columns add no more than noise would.
 
-A column is faint if its part of the fit, ``β·‖x‖``, is under two deviations of the noise. Unlike a
-t statistic, that does not fall when a column is correlated with others, so a group whose members
-share a strong effect is not faint. A term is judged by the root mean square of its columns' parts.
-The rule is ours.
+A column's part of the fit is ``β·‖x‖``, plus the projections on it of its close neighbours' parts.
+It is faint if that is under two standard deviations of the noise. A t statistic would instead call
+every member of a correlated group faint, however strong their common effect. A term is judged by
+the root mean square of its columns' parts. The rule is ours.
 """
 
 from __future__ import annotations
@@ -15,19 +15,29 @@ from berhureg.objective.problem import Problem
 from berhureg.solvers.path import Point
 
 _FAINT = 2.0
+"""As for a t statistic at the 5% level."""
+_CLOSE = 0.7
+"""Columns this correlated share half of their variance."""
+_MOST_COLUMNS = 1000
+"""A larger selection is not judged, as that takes a square array of its columns."""
 
 
 def count_faint(problem: Problem, point: Point, df: float) -> tuple[int, int]:
     """Return the numbers of faint and of selected columns, or terms, in a fit of `df` degrees."""
     columns = problem.n_free + np.flatnonzero(point.coefs[problem.n_free :])
+    if not 0 < len(columns) <= _MOST_COLUMNS:
+        return 0, len(columns)
     predictor = problem.fitted(point.coefs, point.effects)
     if problem.loss.is_additive:
-        squares = problem.column_squares[columns]
         variance = problem.spread(problem.response - predictor, df) ** 2
     else:
-        _, curvature, variance = problem.loss.expansion(problem, predictor, df)
-        squares = problem.matrix.column_squares(arrays.counted(curvature, problem.freq))[columns]
+        _, curvature, dispersion = problem.loss.expansion(problem, predictor, df)
+        variance = dispersion * problem.nobs / arrays.total(curvature, problem.freq)
+    gram = problem.gram_on(columns)
+    lengths = np.sqrt(problem.column_squares[columns])
+    is_close = np.abs(gram) >= _CLOSE * np.outer(lengths, lengths)
+    parts = (gram * is_close) @ point.coefs[columns] / lengths
     labels = columns if problem.groups is None else problem.groups[columns]
     _, owners, widths = np.unique(labels, return_inverse=True, return_counts=True)
-    parts = np.bincount(owners, point.coefs[columns] ** 2 * squares) / widths
-    return int(np.count_nonzero(parts < _FAINT**2 * variance)), len(widths)
+    squares = np.bincount(owners, parts**2) / widths
+    return int(np.count_nonzero(squares < _FAINT**2 * variance)), len(widths)

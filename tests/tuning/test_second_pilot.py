@@ -79,6 +79,6 @@ def test_a_selection_that_is_mostly_noise_points_to_relax(loss):
 
 
 def test_a_group_that_shares_a_strong_effect_is_not_called_noise():
-    res = berhureg.ols("y ~ .", berhureg.datasets.make_block_data(1, 200, seed=0).data).fit()
+    res = berhureg.ols("y ~ .", berhureg.datasets.make_block_data(1, 100, seed=0).data).fit()
     assert (res.pvalues.dropna() > 0.05).mean() > 0.5
     assert not res.notes
