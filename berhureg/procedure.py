@@ -11,9 +11,11 @@ import numpy as np
 
 from berhureg.execution import Progress
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
+from berhureg.preprocessing.standardize import standardize
 from berhureg.relaxation import relax, shortlist
 from berhureg.rows import Rows, prepared_rows
 from berhureg.solvers.path import fit_unpenalized
+from berhureg.tuning.dispersion import with_dispersion
 from berhureg.tuning.grids import GRID_DEPTH
 from berhureg.tuning.omissions import Candidates, Noise, left_out
 from berhureg.tuning.preparation import Prepared, prepare
@@ -48,6 +50,10 @@ def first_stage(
             return rows, used, found
         allowed = shortlist(used, estimator, params, tuning.max_selected)
     few = replace(estimator, weights=np.where(allowed, estimator.weights, np.inf))
+    if not estimator.loss.is_location:
+        # Measured among the few, the dispersion would take in the effects of all the others.
+        whole = with_dispersion(standardize(used, estimator), used.n_variables)
+        few = replace(few, loss=whole.problem.loss)
     return rows, used, replace(_estimate(used, few, tuning, n_jobs, progress), shortlist=allowed)
 
 

@@ -90,17 +90,25 @@ def resolve_fit_options(
         criterion=_criterion(model, given["criterion"], asks_for_cv, has_choice),
         effective_df=given["df"] == "effective" if given["df"] else model.family.is_ridge,
         folds=folds,
-        dependence=_dependence(design, covariance, given["groups"]),
+        dependence=_dependence(design, model.loss, covariance, given["groups"]),
         **{name: given[name] for name in ("rule", "solver", "seed", "max_selected")},
     )
     return FitOptions(tuning, covariance)
 
 
-def _dependence(design: Design, covariance: CovarianceOptions, groups: Any) -> Dependence | None:
-    """Take the covariance's clusters or lags, or else the clusters of the cross-validation."""
+def _dependence(
+    design: Design, loss: Loss, covariance: CovarianceOptions, groups: Any
+) -> Dependence | None:
+    """Take the covariance's clusters or lags, or else the clusters of the cross-validation.
+
+    Robust errors beside precision weights say that those need not be the true precisions.
+    """
     if covariance.groups is not None or covariance.maxlags:
         return Dependence(covariance.groups, covariance.maxlags, covariance.crossed)
-    return None if groups is None else Dependence(group_codes(design, groups, "groups"))
+    if groups is not None:
+        return Dependence(group_codes(design, groups, "groups"))
+    is_precision = weighting(design, loss, covariance.kind) is Weighting.PRECISION
+    return Dependence() if is_precision and covariance.kind != "oracle" else None
 
 
 def _criterion(model: Estimator, name: Any, asks_for_cv: bool, has_choice: bool) -> str | None:

@@ -55,7 +55,7 @@ _ABOUT_THE_PATH = ("Some fits made in choosing lam", "The best lam")
 """How the notes on `lam` and `path` begin, which a second stage takes over."""
 _CAPPED = "Without max_selected={}, more would be selected."
 NOT_RELAXED = (
-    "The classes are so nearly separated that the data cannot choose among the columns, so relax() "
+    "The classes are so nearly separated that fewer columns could fit them by chance, so relax() "
     "has kept the first fit."
 )
 _FEWEST_FAINT = 5

@@ -32,7 +32,8 @@ def separation(fit: Fit, standardized: Standardized, point: Point) -> Separation
     columns = active_columns(problem, point)
     free = unpenalized_columns(problem, point, columns)
     # Among so many columns for the rows some combination always separates, which is no news.
-    searched = [free, columns][: 1 + (len(free) < len(columns) < problem.nobs / 2)]
+    is_news = len(columns) < problem.nobs / 2 or not problem.needs_spare_rows
+    searched = [free, columns][: 1 + (len(free) < len(columns) and is_news)]
     for part in searched:
         if (direction := escape(problem, point, part)) is not None:
             coordinates = standardized.coordinates.restricted(part)

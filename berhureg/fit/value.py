@@ -236,6 +236,16 @@ class Fit:
         return max(self.nobs - self.df_used, 0.0)
 
     @cached_property
+    def n_counted(self) -> float:
+        """`nobs`, but with the trials that whole `weights` count. Statistics take this one."""
+        return self.sample.nobs if self.weighting is Weighting.COUNTS else self.nobs
+
+    @property
+    def df_counted(self) -> float:
+        """The degrees of freedom left among those."""
+        return max(self.n_counted - self.df_used, 0.0)
+
+    @cached_property
     def predictor(self) -> np.ndarray:
         """The linear predictor, offset included."""
         design = self.design

@@ -10,6 +10,7 @@ import pandas as pd
 from berhureg.errors import InputError
 from berhureg.fit.sandwich import WIDEST_COVARIANCE
 from berhureg.fit.value import Fit
+from berhureg.fit.weighting import Weighting
 from berhureg.matrices import ALL, arrays
 from berhureg.preprocessing.scaling import scale_columns
 from berhureg.resistance.outlyingness import robust_distances
@@ -67,7 +68,12 @@ def normal_residuals(fit: Fit, jitter: bool = False) -> np.ndarray:
     A discrete response takes the middle of its step, or with `jitter` a random point of it.
     """
     shares = np.random.default_rng(0).random(len(fit.counts)) if jitter else 0.5
-    scores = fit.loss.normal_scores(fit.design.endog, fit.predictor, shares)
+    response = fit.design.endog
+    predictor = fit.predictor
+    if fit.weighting is Weighting.EXPOSURE and (exposure := fit.design.weights) is not None:
+        response = response * exposure
+        predictor = predictor + np.log(exposure)
+    scores = fit.loss.normal_scores(response, predictor, shares)
     return standardized_residuals(fit) if scores is None else scores
 
 

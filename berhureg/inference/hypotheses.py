@@ -29,7 +29,7 @@ class Law(NamedTuple):
     def of(cls, fit: Fit, use_t: bool | None = None) -> Law:
         """Return the law of a fit's statistics; `use_t` overrides its choice."""
         options = fit.options.on_rows(fit.kept).covariance
-        df = fit.df_resid if options.groups is None else float(options.groups.max())
+        df = fit.df_counted if options.groups is None else float(options.groups.max())
         return cls(df, options.use_t if use_t is None else use_t)
 
     def critical(self, alpha: float) -> float:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
-from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
+from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import Standardized, standardize
 from berhureg.relaxation.descent import Descent
 from berhureg.relaxation.exact_search import ExactSearch
@@ -25,9 +25,7 @@ from berhureg.relaxation.search import Search, final_basis, fit_ridge, on_basis
 from berhureg.relaxation.subsets import best_subset
 from berhureg.relaxation.units import Catalogue, Unit
 from berhureg.solvers.path import Point, fit_unpenalized
-from berhureg.solvers.separation import escape
 from berhureg.tuning.dispersion import with_dispersion
-from berhureg.tuning.leave_one_out import LEAVE_ONE_OUT, is_nearly_separated
 from berhureg.tuning.preparation import constrained
 
 _BOUND_ROUNDS = 10
@@ -42,28 +40,6 @@ class Relaxed(NamedTuple):
     point: Point
     params: np.ndarray
     bundles: list[list[int]]
-
-
-def relax(
-    sample: Sample,
-    estimator: Estimator,
-    first: np.ndarray,
-    tuning: Tuning,
-    criterion: str | None,
-) -> Relaxed | None:
-    """Choose the columns again, starting from the coefficients `first`, and fit them.
-
-    Returns None where two classes are so nearly separated that no likelihood can choose: if
-    leave-one-out had to be the first fit's `criterion`, or if the new columns separate them fully.
-    """
-    if criterion == LEAVE_ONE_OUT:
-        return None
-    relaxed = reselect(sample, estimator, first, tuning.dependence, tuning.max_selected)
-    whole = relaxed.whole
-    if not is_nearly_separated(whole.problem, _fitted(sample, whole, first)):
-        return relaxed
-    unbounded = replace(relaxed.standardized.problem, constraints=None)
-    return relaxed if escape(unbounded, relaxed.point) is None else None
 
 
 def reselect(
@@ -92,7 +68,7 @@ def reselect(
     chosen = (first[columns] != 0) & penalized
     blocks = partial(_blocks, catalogue, whole, first)
     units = blocks(chosen, _most_to_start(problem))
-    fitted = _fitted(sample, whole, first)
+    fitted = fitted_values(sample, whole, first)
     if catalogue.margins and 2 * problem.width < problem.nobs:
         # The first fit depends on the origins of variables with powers or interactions.
         units = set()
@@ -130,7 +106,7 @@ def shortlist(sample: Sample, estimator: Estimator, first: np.ndarray, most: int
     forced = _blocks(catalogue, whole, first, chosen & settled[columns])
     likelihood = Likelihood(catalogue, first_is_empty=False)
     df = problem.n_given + chosen.sum()
-    likelihood.follow(_fitted(sample, whole, first), df)
+    likelihood.follow(fitted_values(sample, whole, first), df)
     kept = estimator.weights == 0
     for unit in best_subset(likelihood, units, forced, most):
         kept[columns[list(unit.columns)]] = True
@@ -155,7 +131,7 @@ def _most_to_start(problem: Problem, least: int = 0) -> int | None:
     return max(int(problem.nobs / 2), least) if problem.width > problem.nobs else None
 
 
-def _fitted(sample: Sample, whole: Standardized, params: np.ndarray) -> np.ndarray:
+def fitted_values(sample: Sample, whole: Standardized, params: np.ndarray) -> np.ndarray:
     """Return the fitted values of the user's coefficients, on the problem's scale."""
     roots = 1.0 if sample.weights is None else np.sqrt(sample.weights)
     return whole.problem.net((sample.exog @ params - whole.coordinates.level) * roots)

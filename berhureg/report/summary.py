@@ -125,7 +125,7 @@ def _figures(fit: Fit) -> dict[str, float]:
     if fit.loss.is_additive:
         return {"Sigma": fit.sigma, fit.loss.scale_name: fit.scale, "Scale std err": fit.scale_se}
     loss, response, predictor = fit.weighted
-    return loss.figures(response, predictor, fit.counts, fit.df_resid)
+    return loss.figures(response, predictor, fit.counts, fit.df_counted)
 
 
 def _event(fit: Fit) -> str:

@@ -172,8 +172,9 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
     @property
     def rsquared_adj(self) -> float:
         """R² adjusted for the degrees of freedom."""
-        total = self.nobs - self._value.has_constant
-        return 1 - (1 - self.rsquared) * total / self.df_resid if self.df_resid else np.nan
+        fit = self._value
+        total = fit.n_counted - fit.has_constant
+        return 1 - (1 - self.rsquared) * total / fit.df_counted if fit.df_counted else np.nan
 
     @property
     def llf(self) -> float:
@@ -188,7 +189,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
     @property
     def bic(self) -> float:
         """``-2·llf + log(nobs)·k``. The criterion that chose `lam` is in `path`."""
-        return float(-2 * self.llf + np.log(self.nobs) * self._value.df_used)
+        return float(-2 * self.llf + np.log(self._value.n_counted) * self._value.df_used)
 
     @property
     def fvalue(self) -> float:

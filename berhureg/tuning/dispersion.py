@@ -39,7 +39,7 @@ def with_dispersion(standardized: Standardized, n_variables: int | None) -> Stan
     """
     problem = standardized.problem
     is_crowded = problem.width > WIDE_SHARE * problem.nobs and problem.width > problem.n_free
-    if not is_crowded or problem.is_huge:
+    if not is_crowded or problem.is_huge or problem.loss.keeps_dispersion:
         return standardized
     if (linked := problem.loss.linked(problem.response)) is None:
         return standardized

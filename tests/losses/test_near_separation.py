@@ -83,3 +83,12 @@ def test_an_intercept_alone_never_separates(seed):
     data["y"] = rng.binomial(1, special.expit(2 * data.a + data.b - 2))
     res = berhureg.logit("y ~ .", data).fit()
     assert np.isfinite(res.bse).all() and not any("Separation" in note for note in res.notes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_is_dropped_from_a_fit_that_separates_without_shrinking_the_rest_away(seed):
+    X = np.random.default_rng(seed).normal(size=(150, 50))
+    first = berhureg.PenalizedHuber(X[:, 0] + X[:, 1] > 0, X, "logit").fit()
+    res = first.relax()
+    assert len(first.selected) > 10 and res.selected == ["x1", "x2"]
+    assert res.llf >= first.llf

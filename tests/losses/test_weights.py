@@ -154,3 +154,54 @@ def test_a_close_fit_of_wide_noise_does_not_hide_the_heavy_rows():
         res = berhureg.PenalizedHuber(y, X, "logit", weights=rng.lognormal(size=100)).fit()
         sizes.append(len(res.selected))
     assert np.mean(sizes) <= 3
+
+
+def test_statistics_count_the_trials():
+    whole, counted = (
+        berhureg.poisson("admitted ~ dept + sex", CELLS, penalty="none", **{option: "n"}).fit()
+        for option in ("weights", "freq_weights")
+    )
+    for name in "bic", "rsquared_adj", "f_pvalue":
+        assert getattr(whole, name) == pytest.approx(getattr(counted, name), abs=0)
+    pearson = (str(res.summary()).split("chi2 / df:")[1].split()[0] for res in (whole, counted))
+    assert len(set(pearson)) == 1
+    assert (whole.nobs, counted.nobs) == (24, 4526)
+
+
+def exposed(seed):
+    data, rng = draw("poisson", seed, 200, 1)
+    days = rng.integers(20, 365, 200)
+    return data.assign(days=days, claims=rng.poisson(days / 20 * np.exp(0.3 * data.x0)))
+
+
+def test_outliers_among_rates_are_those_among_their_counts():
+    data = exposed(0)
+    data.loc[7, "claims"] += 40
+    rates = berhureg.poisson("I(claims / days) ~ x0", data, weights="days", penalty="none").fit()
+    counts = berhureg.poisson("claims ~ x0", data, exposure="days", penalty="none").fit()
+    assert 7 in counts.outliers().index
+    pd.testing.assert_series_equal(rates.outliers().std_resid, counts.outliers().std_resid)
+
+
+def test_rates_per_thousand_are_not_counts_over_their_weights():
+    data = exposed(1)
+    rates = data.claims / data.days
+    single, scaled = (
+        berhureg.poisson("y ~ x0", data.assign(y=y), weights="days", penalty="none").fit()
+        for y in (rates.astype("float32"), 1000 * rates)
+    )
+    assert (reading(single), reading(scaled)) == ("exposures", "relative")
+    assert scaled.bse["x0"] == pytest.approx(single.refit(cov_type="HC1").bse["x0"], rel=1e-5)
+
+
+@pytest.mark.parametrize("fitter", [berhureg.ols, berhureg.rlm])
+def test_robust_errors_keep_survey_weights_from_passing_for_precisions(fitter):
+    noise = 0
+    for seed in range(5):
+        data, rng = draw("logit", seed, 1000, 20)
+        data["y"] = rng.normal(0.6 * data.x0)
+        model = fitter("y ~ .", data, weights=rng.lognormal(0, 1.2, 1000))
+        selected = model.fit(cov_type="HC1", solver="newton").relax().selected
+        assert "x0" in selected
+        noise += len(selected) - 1
+    assert noise <= 1

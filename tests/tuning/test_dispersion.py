@@ -59,3 +59,16 @@ def test_a_saturated_fit_has_poissons_errors():
         assert np.isfinite(res.conf_int()).all(axis=None) and not res.notes
     robust = counts.fit(cov_type="HC1", shrinkage=False)
     assert robust.bse.isna().all() and "no standard errors" in robust.notes[0]
+
+
+def test_an_empty_cell_of_a_saturated_table_is_named():
+    cells = pd.DataFrame({"a": list("ppqq"), "b": list("uvuv"), "n": [30, 20, 25, 0]})
+    notes = berhureg.poisson("n ~ a * b", cells).fit().notes
+    assert any(note.startswith("Separation") and "a[T.q]:b[T.v]" in note for note in notes)
+
+
+def test_the_misfit_of_a_selection_from_a_saturated_table_is_no_overdispersion():
+    res = berhureg.poisson("n ~ a * b * c", table((4, 3, 2), 0)).fit(max_selected=3)
+    assert len(res.selected) == 3
+    assert (res.resid_pearson**2).sum() > 10 * res.df_resid
+    assert not any("overdispersed" in note for note in res.notes)

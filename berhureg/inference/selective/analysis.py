@@ -222,7 +222,7 @@ def _split(
         )
     if options.covariance.kind == "HAC":
         raise InputError("Sample splitting needs independent halves, which cov_type='HAC' denies.")
-    if fit.nobs < _FEWEST_ROWS_TO_SPLIT or (groups is not None and groups.max() < 3):
+    if fit.n_counted < _FEWEST_ROWS_TO_SPLIT or (groups is not None and groups.max() < 3):
         raise InputError("Sample splitting needs at least 10 rows, and with clusters at least 4.")
     estimator = fit.model.estimator(options.tuning.relax)
     if estimator.resistant == "cells":  # no cell was bad, or this would have been refused

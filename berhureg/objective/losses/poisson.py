@@ -155,6 +155,8 @@ class Poisson(Canonical):
         remedy = "The selection allows for that. For errors that do too, use cov_type='HC1'."
         if self.weights is None and not _are_whole(response):
             return [f"The response is not a count, so its variance need not be its mean. {remedy}"]
+        if self.dispersion == 1:
+            return []  # a larger fit showed none, so any excess is this one's own misfit
         left = problem.nobs - df
         pearson = total(self.residuals(response, predictor) ** 2, problem.freq)
         # Means near 0 make the statistic's tail long, and no one of them may decide its variance.

@@ -1,0 +1,74 @@
+"""The second stage, with its guard against a set that separates two classes by chance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from berhureg.matrices import arrays
+from berhureg.objective.linearized import linearized
+from berhureg.objective.problem import Problem
+from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
+from berhureg.relaxation.second_stage import Relaxed, fitted_values, reselect
+from berhureg.solvers.null_fit import fit_null
+from berhureg.solvers.path import PathSolver
+from berhureg.solvers.plan import choose_solver
+from berhureg.solvers.separation import escape
+from berhureg.tuning.leave_one_out import LEAVE_ONE_OUT, is_nearly_separated
+
+_RELATED = 2.0
+"""The size of a z statistic that is significant at about 5%."""
+_WEAKER_RIDGES = np.geomspace(0.5, 2.0**-24, 24)
+"""Multiples of the ridge that keeps separating columns finite."""
+
+
+def relax(
+    sample: Sample,
+    estimator: Estimator,
+    first: np.ndarray,
+    tuning: Tuning,
+    criterion: str | None,
+) -> Relaxed | None:
+    """Choose the columns again, starting from the coefficients `first`, and fit them.
+
+    Where two classes are nearly separated, a few of many useful columns can fit them by chance,
+    and no likelihood shows it. That is feared if leave-one-out was the first fit's `criterion`, or
+    if the new columns separate the classes. Then None is returned, unless what was dropped is
+    mostly unrelated to the response. The rule is ours.
+    """
+    relaxed = reselect(sample, estimator, first, tuning.dependence, tuning.max_selected)
+    whole = relaxed.whole
+    fitted = fitted_values(sample, whole, first)
+    if criterion != LEAVE_ONE_OUT and not is_nearly_separated(whole.problem, fitted):
+        return relaxed
+    unbounded = replace(relaxed.standardized.problem, constraints=None)
+    separates = escape(unbounded, relaxed.point) is not None
+    if criterion != LEAVE_ONE_OUT and not separates:
+        return relaxed
+    dropped = ((first != 0) & (relaxed.params == 0))[whole.coordinates.columns]
+    if 2 * np.count_nonzero(_unrelated(whole.problem)[dropped]) <= np.count_nonzero(dropped):
+        return None
+    loss = whole.problem.loss.value(whole.problem.response, fitted, whole.problem.freq)
+    return _as_close_as(loss, relaxed, estimator) if separates else relaxed
+
+
+def _unrelated(problem: Problem) -> np.ndarray:
+    """Mark the columns whose score test, beside the free columns alone, is not significant."""
+    null = fit_null(problem)
+    local, *_ = linearized(problem, problem.predictor(null.solution.coefs), problem.n_given)
+    scores = arrays.counted(local.response, local.freq) @ local.matrix
+    return scores**2 < _RELATED**2 * local.column_squares * local.noise_squares(0.0, 1.0)
+
+
+def _as_close_as(loss: float, relaxed: Relaxed, estimator: Estimator) -> Relaxed:
+    """Weaken the ridge on separating columns until their fit has at most this `loss`."""
+    problem = relaxed.standardized.problem
+    point = relaxed.point
+    solver = PathSolver(problem, point.penalty.norm, choose_solver("newton", problem, 1))
+    for level in point.penalty.ridge * _WEAKER_RIDGES:
+        if point.loss <= loss:
+            break
+        (point,) = solver.solve([point.penalty._replace(ridge=level)])
+    params = relaxed.standardized.params(point.coefs, estimator.constraints)
+    return relaxed._replace(point=point, params=params)
