@@ -57,11 +57,11 @@ def test_the_approximation_is_near_the_exact_leave_one_out():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_huge_effect_is_not_shrunk_as_a_weak_one(seed):
-    """The class follows the small difference of two columns, which has a small Wald statistic."""
+    """Nearly any spending marks an event, so the effect of spending has a small Wald statistic."""
     rng = np.random.default_rng(seed)
-    size = rng.normal(size=300)
-    data = pd.DataFrame(size[:, None] + 0.1 * rng.normal(size=(300, 4))).add_prefix("x")
-    data["y"] = rng.binomial(1, special.expit(50 * (data.x0 - data.x1)))
+    data = pd.DataFrame(rng.normal(size=(600, 3))).add_prefix("x")
+    data["spending"] = rng.lognormal(0, 1.5, 600) * (rng.random(600) < 0.7)
+    data["y"] = rng.binomial(1, special.expit(80 * data.spending - 2 + data.x0))
     first = berhureg.logit("y ~ .", data).fit()
     assert first.relax().llf > 1.25 * first.llf
 

@@ -205,3 +205,27 @@ def test_robust_errors_keep_survey_weights_from_passing_for_precisions(fitter):
         assert "x0" in selected
         noise += len(selected) - 1
     assert noise <= 1
+
+
+@pytest.mark.parametrize("law", ["bernoulli", "underdispersed", "overdispersed"])
+def test_the_criterion_divides_by_the_design_effect(law):
+    """The empty model's criterion is its deviance over n·φ, with φ from the path's last fit."""
+    data, rng = draw("logit", 5, 600, 3)
+    w = rng.lognormal(size=600)
+    loss = "logit" if law == "bernoulli" else "poisson"
+    counts = {"underdispersed": rng.binomial(6, 0.6, 600), "overdispersed": rng.geometric(0.2, 600)}
+    y = counts.get(law, data.y)
+    res = getattr(berhureg, loss)("y ~ .", data.assign(y=y), weights=w, penalty="lasso").fit()
+    peer = sm.GLM(y, res.model.exog, FAMILIES[loss], var_weights=w).fit()
+    squares = (y - peer.mu) ** 2
+    expected = {
+        "bernoulli": max(
+            w**2 @ part / (w @ part) for part in (squares, (y - np.average(y, weights=w)) ** 2)
+        ),
+        "underdispersed": w**2 @ peer.mu / (w @ peer.mu),
+        "overdispersed": w**2
+        @ (squares * (1 + 4 / 596 * w * peer.mu / np.mean(w * peer.mu)))
+        / (w @ peer.mu),
+    }[law]
+    found = peer.null_deviance / (600 * res.path.table["criterion"].iloc[0])
+    assert found == pytest.approx(expected, rel=1e-3)
