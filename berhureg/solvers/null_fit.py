@@ -9,6 +9,7 @@ import numpy as np
 from berhureg.matrices import arrays
 from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem, Solution
+from berhureg.solvers.canonical import tie_breaker
 from berhureg.solvers.joint import joint_problem, needs_joint
 from berhureg.solvers.plan import start_state
 from berhureg.solvers.smoothing import first_floor, solve_point
@@ -38,7 +39,8 @@ def fit_null(problem: Problem) -> NullFit:
         return NullFit(solution, found.score[count:], found.spread)
     free = problem.on_columns(slice(problem.n_free))
     start = start_state(free, np.zeros(free.width), free.unit, first_floor(free, free.unit))
-    solution, _ = solve_point(start, Penalty.nothing(free.width))
+    nothing = Penalty.nothing(free.width)
+    solution = tie_breaker(free)(nothing, solve_point(start, nothing)[0])
     resid = free.residuals(solution.coefs)
     score = arrays.counted(free.row_scores(solution), problem.freq) @ problem.matrix
     score[np.abs(score) <= 1e-13 * problem.score_units] = 0.0

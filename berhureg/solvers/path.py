@@ -16,6 +16,7 @@ from berhureg.objective.duality_gap import CONVERGED_GAP, TARGET_GAP, Certificat
 from berhureg.objective.penalties import Penalty, WeightedL1
 from berhureg.objective.problem import Problem, Solution
 from berhureg.solvers import plan
+from berhureg.solvers.canonical import tie_breaker
 from berhureg.solvers.constrained import refine
 from berhureg.solvers.duplicates import Duplicates
 from berhureg.solvers.joint import joint_norm, joint_problem, needs_joint
@@ -49,6 +50,7 @@ class PathSolver:
         self.norm = norm
         self.solver = solver
         self.null = null or fit_null(problem)
+        self._break_tie = tie_breaker(problem)
         self._repairs = self._failures = 0
         self._last_constrained: Solution | None = None
 
@@ -69,7 +71,10 @@ class PathSolver:
             solutions, certificate = self._newton.solve(penalties[:count])
             points = _points(penalties, solutions, certificate, "newton")
             for point, solution in zip(points, solutions, strict=True):
-                yield point if point.gap <= TARGET_GAP else self._repair(point, solution)
+                if point.gap <= TARGET_GAP:
+                    yield self._canonical(point, solution)
+                else:
+                    yield self._repair(point, solution)
             penalties = penalties[len(solutions) :]
 
     @cached_property
@@ -108,8 +113,22 @@ class PathSolver:
         return ConicProgram(self.problem, self.norm, self.null.solution.coefs)
 
     def _certified(self, penalty: Penalty, solution: Solution, solver: str) -> Point:
-        shared = [self.duplicates.shared(solution)]
-        return _points([penalty], shared, certify(self.problem, [penalty], shared), solver)[0]
+        shared = self.duplicates.shared(solution)
+        return self._canonical(self._measured(penalty, shared, solver), shared)
+
+    def _measured(self, penalty: Penalty, solution: Solution, solver: str) -> Point:
+        certificate = certify(self.problem, [penalty], [solution])
+        return _points([penalty], [solution], certificate, solver)[0]
+
+    def _canonical(self, point: Point, solution: Solution) -> Point:
+        """Move to the chosen one of several minimisers. The null fit goes before any other."""
+        if solution.coefs is self.null.solution.coefs or point.gap > CONVERGED_GAP:
+            return point
+        chosen = self._break_tie(point.penalty, solution)
+        if chosen is solution:
+            return point
+        moved = self._measured(point.penalty, chosen, point.solver)
+        return moved if moved.gap <= max(2 * point.gap, TARGET_GAP) else point
 
     def _repair(self, point: Point, solution: Solution) -> Point:
         """Try again without the rounding that the updates gathered, then try cvxpy."""
@@ -129,8 +148,12 @@ class PathSolver:
         return point if point.gap <= min(10 * conic.gap, CONVERGED_GAP) else conic
 
     def _solve_conic(self, penalty: Penalty, best: Point | None = None) -> Point:
-        if self.problem.constraints is None and self.null.is_optimal(penalty):
-            point = self._certified(penalty, self.null.solution, "cvxpy")
+        if self.null.is_optimal(penalty):
+            null = self.null.solution
+            if (constraints := self.problem.constraints) is not None:
+                # If it breaks one of them, its gap is infinite.
+                null = null._replace(multipliers=np.zeros(len(constraints.limits)))
+            point = self._certified(penalty, null, "cvxpy")
             if point.gap <= TARGET_GAP:
                 return point
         for solution in self._conic_candidates(penalty):

@@ -65,6 +65,9 @@ _DUAL_SHARE = 0.2
 _ROW_SPACE_COLUMNS_PER_ROW = 2
 """From here, ridge is cheaper after one QR decomposition than with a Woodbury solve per step."""
 
+_TIE_BREAKING_COLUMNS = 1000
+"""Choosing among minimisers takes the cube of the model's size, which the sparse routes avoid."""
+
 
 def choose_solver(solver: str, problem: Problem, n_points: int) -> str:
     """Resolve ``"auto"``. Only cvxpy can start a path under constraints."""
@@ -124,6 +127,17 @@ def state_by_row(problem: Problem, coefs: np.ndarray, guess: float, floor: float
     if isinstance(loss, Quantile):
         return RoundedState(problem, coefs, problem.residuals(coefs), floor)
     return RowwiseState(problem, coefs, problem.predictor(coefs))
+
+
+def piecewise_linear_loss(problem: Problem) -> Quantile | None:
+    """Return the loss if it has no curvature, so that its minimisers may be many."""
+    return problem.loss if isinstance(problem.loss, Quantile) else None
+
+
+def breaks_ties(problem: Problem, solution: Solution) -> bool:
+    """Tell whether it is affordable to choose among the minimisers that are as good as this one."""
+    is_large = np.count_nonzero(solution.coefs) > _TIE_BREAKING_COLUMNS
+    return problem.width > 0 and not (is_large and problem.sparse_gram is not None)
 
 
 def uses_row_space(problem: Problem, penalties: Sequence[Penalty]) -> bool:

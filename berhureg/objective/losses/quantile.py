@@ -121,6 +121,15 @@ class Quantile(QuasiLikelihood):
         """Return the response's quantile."""
         return float(_quantiles(response, counted(np.ones(len(response)), freq), [self.q])[0])
 
+    def constant_fit(self, problem: Problem) -> np.ndarray:
+        """Return the predictor that is the response's quantile: its middle, if it is a range."""
+        ones = np.ones(problem.n_rows)
+        values = self.unweighted(problem.response)
+        counts = counted(counted(ones, self.weights), problem.freq)
+        low = _quantiles(values, counts, self.q)
+        high = -_quantiles(-values, counts, 1 - self.q)
+        return counted(ones * (low + high) / 2, self.roots)
+
     def units(self, response: np.ndarray, freq: Frequencies) -> tuple[float, float]:
         """Return the median size of the response, and that times the score's."""
         unit = median_spread(response, freq) or 1.0
@@ -158,7 +167,7 @@ class Quantile(QuasiLikelihood):
         exact = np.abs(resid) <= _EXACT * problem.unit
         if exact.all():
             return _EXACT * problem.unit, 1 / (_EXACT * problem.unit)
-        counts = np.where(exact, counts * max(1 - df / max(exact.sum(), 1), 0.0), counts)
+        counts = np.where(exact, counts * max(1 - df / max(counts @ exact, 1), 0.0), counts)
         z = special.ndtri(self.q)
         shape = 1.5 * math.exp(-z * z) / (2 * math.pi) / (2 * z * z + 1)
         bandwidth = (1.96**2 * shape / counts.sum()) ** (1 / 3)
@@ -200,7 +209,7 @@ class Quantile(QuasiLikelihood):
         """Estimate each row's density by Powell's (1991) kernel, so variances may be unequal."""
         resid = problem.response - predictor
         exact = np.abs(resid) <= _EXACT * problem.unit
-        width, density = self._window(problem, resid, min(exact.sum(), problem.width))
+        width, density = self._window(problem, resid, min(total(exact, problem.freq), problem.width))
         width *= _KERNEL_WIDTH
         distances = np.minimum(np.abs(self.unweighted(resid)) / width, 30.0)
         kernel = np.exp(-(distances**2) / 2) / (width * math.sqrt(2 * math.pi))
@@ -226,9 +235,10 @@ class Quantile(QuasiLikelihood):
     ) -> list[str]:
         """Say when the standard errors lack the density, or the rows, that they rest on."""
         exact = np.abs(problem.response - predictor) <= _EXACT * problem.unit
-        if exact.sum() > df + max(_MANY_TIES * problem.n_rows, 2) and not exact.all():
+        share = total(exact, problem.freq) / problem.nobs
+        if share * problem.nobs > df + max(_MANY_TIES * problem.nobs, 2) and not exact.all():
             return [
-                f"The fit passes through {exact.mean():.0%} of the rows, as the response has many "
+                f"The fit passes through {share:.0%} of the rows, as the response has many "
                 "ties. Standard errors assume a continuous response: see bootstrap()."
             ]
         beyond = problem.nobs * min(self.q, 1 - self.q)
