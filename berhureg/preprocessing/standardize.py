@@ -56,6 +56,11 @@ class Standardized:
         """Map along the last axis to the user's coefficients, those on a bound exactly on it."""
         coordinates = self.coordinates
         params = self.coordinates.params(coefs)
+        if not self.problem.loss.linear_beyond(1.0):
+            # Tied responses make many a quantile's effect exactly 0, but for the map's rounding.
+            effects = np.abs(params[..., coordinates.columns] * coordinates.sizes)
+            params[..., coordinates.columns] *= effects > 1e-12 * self.problem.unit
+            params += 0.0
         if constraints is None:
             return params
         tolerance = np.zeros(coordinates.n_columns)

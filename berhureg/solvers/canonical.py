@@ -34,6 +34,10 @@ _AT_LIMIT = 1e-6
 """A score within this share of its limit is at it. The solvers' scores are good to about 1e-9."""
 _NEGLIGIBLE = 1e-11
 """In the problem's units, a residual, a coefficient or a move this small is rounding error."""
+_ON_THE_FIT = 1e-13
+"""A fit that misses its rows by less needs no correction."""
+_SLIGHT_RIDGE = 1e-7
+"""A ridge below this share of the loss is too weak for the solvers to break a tie by it."""
 _UNSEEN = 1e-8
 """Collinear columns can move without moving the fit. Their own sizes then count by this share."""
 
@@ -69,9 +73,8 @@ class _TieBreaker:
         free = _null_space(fixed @ cone.axes)
         if free.size:
             coefs = self._nearest(solution._replace(coefs=coefs), cone, cone.axes @ free)
-        sizes = penalty.norm.magnitudes(coefs / problem.coef_units)
-        if penalty.lam:
-            coefs = np.where(penalty.norm.penalized & (sizes <= 10 * _NEGLIGIBLE), 0.0, coefs)
+        vanishes = np.abs(coefs) <= 10 * _NEGLIGIBLE * problem.coef_units
+        coefs = np.where(vanishes & penalty.norm.penalized, 0.0, coefs)
         return solution if (coefs == solution.coefs).all() else solution._replace(coefs=coefs)
 
     @cached_property
@@ -108,7 +111,7 @@ class _TieBreaker:
         problem = self.problem
         coefs = solution.coefs
         missed = (problem.response[rows] - problem.matrix.take(rows) @ coefs) / problem.unit
-        if np.abs(missed).max(initial=0.0) <= _NEGLIGIBLE:
+        if np.abs(missed).max(initial=0.0) <= _ON_THE_FIT:
             return coefs
         columns = np.flatnonzero((coefs != 0) | (penalty.lam * penalty.norm.weights == 0))
         binding = self._rules[problem.violations(coefs) >= -1e-9][:, columns]
@@ -126,14 +129,17 @@ class _TieBreaker:
         """
         problem = self.problem
         norm = penalty.norm
-        free = ~norm.penalized if penalty.lam or penalty.ridge else np.ones(problem.width, bool)
+        curvature = penalty.ridge * norm.penalized * norm.magnitudes(problem.coef_units) ** 2
+        flat = curvature <= _SLIGHT_RIDGE * problem.loss_unit
+        free = flat & (penalty.lam * norm.weights == 0)
         ratios = score = np.zeros(problem.width)
-        if penalty.lam and not penalty.ridge:
+        if penalty.lam and not free[flat].all():
             forces = arrays.counted(problem.row_scores(solution), problem.freq) @ problem.matrix
+            forces -= 2 * penalty.ridge * norm.penalized * solution.coefs
             if problem.constraints is not None:
-                forces = forces - solution.multipliers @ problem.constraints.matrix
+                forces -= solution.multipliers @ problem.constraints.matrix
             if norm.dual(forces) >= (1 - _AT_LIMIT) * penalty.lam:
-                score = forces * norm.inverse / penalty.lam
+                score = flat * forces * norm.inverse / penalty.lam
                 ratios = norm.magnitudes(score)
         columns = np.flatnonzero(free | (ratios >= 1 - _AT_LIMIT))
         units = problem.coef_units[columns]
