@@ -20,6 +20,7 @@ from berhureg.fit.confounding import confounding
 from berhureg.fit.left_out import omissions
 from berhureg.fit.sandwich import WIDEST_COVARIANCE
 from berhureg.fit.separation import separation
+from berhureg.fit.thin_levels import thin_level_notes
 from berhureg.fit.value import Fit
 from berhureg.fit.weighting import Weighting
 from berhureg.objective.duality_gap import CONVERGED_GAP
@@ -148,6 +149,7 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
     return [text for text, _ in remarks] + [
         *_factor_notes(fit, final.standardized),
         *_leverage_notes(fit),
+        *thin_level_notes(fit, final.standardized.problem, final.predictor),
     ]
 
 

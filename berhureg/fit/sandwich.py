@@ -99,8 +99,8 @@ def sandwich(
         df = problem.n_given + DegreesOfFreedom(problem, effective=shrinkage)(point)
         return Sandwich(columns, *nothing, min(df, nobs), min(df, nobs), shrinkage)
 
-    rows = problem.loss.information(
-        problem, problem.fitted(point.coefs, point.effects), point.scale
+    rows = problem.loss.information_on(
+        problem, columns, problem.fitted(point.coefs, point.effects), point.scale
     )
     if options.kind != "oracle":
         problem = problem.around(point.coefs, point.effects, point.scale)

@@ -170,7 +170,9 @@ class _TieBreaker:
         unseen = values < 1e-12
         moves = moves @ vectors / np.sqrt(np.where(unseen, _UNSEEN, values))
         pull = (arrays.counted(self._constant - fitted, problem.freq) @ matrix)[columns] * scales
-        target = np.where(unseen, -_UNSEEN * start @ moves, pull @ moves / problem.nobs / problem.unit)
+        target = np.where(
+            unseen, -_UNSEEN * start @ moves, pull @ moves / problem.nobs / problem.unit
+        )
 
         scores = problem.row_scores(solution)
         sides = np.sign(scores) * (self._loss.reach(scores) >= 1 - _AT_LIMIT)
@@ -205,7 +207,7 @@ def _normalized(rows: np.ndarray) -> np.ndarray:
 
 
 def _null_space(rows: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis of what the rows take to 0. Mostly there is none, seen quickly."""
+    """Return an orthonormal basis of what the rows take to 0. Cholesky shows when that is none."""
     if not rows.size:
         return np.eye(rows.shape[1])
     if len(rows) >= rows.shape[1]:

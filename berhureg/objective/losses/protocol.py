@@ -297,6 +297,17 @@ class Loss(ABC):
 
         return Information(score, observed, np.full(len(score), mean), variance)
 
+    def information_on(
+        self, problem: Problem, columns: np.ndarray, predictor: np.ndarray, scale: float
+    ) -> Information:
+        """Return `information`, which a loss may let depend on the `columns` in the model."""
+        return self.information(problem, predictor, scale)
+
+    @property
+    def outer_share(self) -> float | None:
+        """The share of a level's rows on which its estimate rests, if only those in a tail."""
+        return None
+
     def has_errors(self, scale: float) -> bool:
         """Tell whether a fit with this scale has a curvature, and so standard errors."""
         return scale != 0

@@ -30,6 +30,7 @@ from berhureg.objective.losses.protocol import (
     Information,
     Predictor,
 )
+from berhureg.objective.losses.quantile_spreads import relative_spreads
 from berhureg.objective.losses.quasi import QuasiLikelihood
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ _ROUNDING_WIDTH = 10.0
 of the rows: fewer would make their steps crawl, and more would cost another round."""
 _KERNEL_WIDTH = 0.58
 """The Gaussian kernel's deviation over the bandwidth, at which it spreads as the uniform one."""
+_BORROWED_ROWS = 20.0
+"""Under unequal spreads, the common density counts as this many of a group's rows in the window."""
 _EXACT = 1e-9
 """A residual below this share of the problem's unit is that of a row which the fit passes
 through."""
@@ -70,6 +73,11 @@ class Quantile(QuasiLikelihood):
     def error_name(self) -> str:
         """What its mean over held-out rows is called."""
         return "check loss"
+
+    @property
+    def outer_share(self) -> float:
+        """The share of the rows on the quantile's thinner side."""
+        return min(self.q, 1 - self.q)
 
     def row_values(self, response: np.ndarray, predictor: Predictor, scale: float) -> np.ndarray:
         """Return ``ρ(r)``, rounded off at a `scale` above 0."""
@@ -205,18 +213,37 @@ class Quantile(QuasiLikelihood):
         """Return half the density."""
         return self._window(problem, problem.response - predictor, problem.n_given)[1] / 2
 
-    def information(self, problem: Problem, predictor: np.ndarray, scale: float) -> Information:
-        """Estimate each row's density by Powell's (1991) kernel, so variances may be unequal."""
+    def information_on(
+        self, problem: Problem, columns: np.ndarray, predictor: np.ndarray, scale: float
+    ) -> Information:
+        """Estimate each row's density by Powell's (1991) kernel, ``K(r/h)/h``.
+
+        Where the spread changes with the model's `columns`, each row's ``h`` follows its scale
+        ``s``. A small group's kernel is then drawn toward ``f/s``, for the density ``f`` of all the
+        ``r/s``. That is ours, and fades as the group grows.
+        """
         resid = problem.response - predictor
         exact = np.abs(resid) <= _EXACT * problem.unit
-        width, density = self._window(problem, resid, min(total(exact, problem.freq), problem.width))
+        resid = resid * ~exact
+        spreads = relative_spreads(problem, columns, self.unweighted(resid), self.q, self.weights)
+        even = resid if spreads is None else resid / spreads.scales
+        width, density = self._window(problem, even, min(total(exact, problem.freq), problem.width))
         width *= _KERNEL_WIDTH
-        distances = np.minimum(np.abs(self.unweighted(resid)) / width, 30.0)
+        distances = np.minimum(np.abs(self.unweighted(even)) / width, 30.0)
         kernel = np.exp(-(distances**2) / 2) / (width * math.sqrt(2 * math.pi))
         # The fit passes through some rows because it must, which says nothing of their density.
         kernel[exact] = density
+        if spreads is not None:
+            # The window holds this share of the rows, and a leverage is one over a group's size.
+            near = 2 * width / _KERNEL_WIDTH * density
+            own = near / (near + _BORROWED_ROWS * spreads.leverages)
+            kernel = (own * kernel + (1 - own) * density) / spreads.scales
         variance = counted(np.full(len(resid), self.q * (1 - self.q)), self.weights)
         return Information(self._subgradient(problem, resid), kernel, kernel, lambda _: variance)
+
+    def information(self, problem: Problem, predictor: np.ndarray, scale: float) -> Information:
+        """Do the same for a model of all the columns."""
+        return self.information_on(problem, np.arange(problem.width), predictor, scale)
 
     def log_likelihood(self, response: np.ndarray, predictor: Predictor, freq: np.ndarray) -> float:
         """Return that of the asymmetric Laplace law at its best scale, as R's ``rq`` does."""
@@ -241,7 +268,7 @@ class Quantile(QuasiLikelihood):
                 f"The fit passes through {share:.0%} of the rows, as the response has many "
                 "ties. Standard errors assume a continuous response: see bootstrap()."
             ]
-        beyond = problem.nobs * min(self.q, 1 - self.q)
+        beyond = problem.nobs * self.outer_share
         if beyond < _FEWEST_BEYOND * df:
             return [
                 f"Only about {beyond:.0f} rows lie beyond this quantile, for {df:.0f} "
