@@ -21,7 +21,7 @@ import berhureg
 
 FIRST_SEED = 20_000
 """The constants were settled on other seeds, and but for the first row on other designs."""
-RUNS = 600
+RUNS = 400
 LEVELS = (0.25, 0.5, 0.9)
 GROUPS = {
     "60 of 300 rows, ratio 10": (300, 60, 10.0),
@@ -123,8 +123,8 @@ def main() -> None:
         "# The errors of quantreg\n\nWritten by `python benchmarks/quantile_errors.py`, on "
         f"{machine()}.\n\nEach figure is a percentage of {len(seeds)} unpenalized fits. A miss is "
         "a 95% interval without the true effect of a column `t`. In half of the runs that effect "
-        "is 0, so that a miss is a false alarm. Chance alone moves a figure near 5 by about 0.9, "
-        "and by 1.3 in that half.\n\nIn most rows `t` marks a group, and the ratio is its spread "
+        "is 0, so that a miss is a false alarm. Chance alone moves a figure near 5 by about 1.1, "
+        "and by 1.5 in that half.\n\nIn most rows `t` marks a group, and the ratio is its spread "
         "over that of the other rows. All but the first design have two more columns of noise. "
         "`nid` and `ker` are the misses of R's `summary.rq` on the same tables.\n\n"
         f"{markdown(header, rows)}"

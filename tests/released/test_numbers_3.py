@@ -105,6 +105,22 @@ CALLS = {
     "weighted least squares": lambda: estimator(PenalizedHuberRegressor, "ols", "w", loss="ls"),
 }
 
+NOT_UNIQUE = "It rests on a fit that is one of many, which the solver chose by accident."
+OFF_THE_FIT = "Rows that the fit passes through were left 1e-8 away, and counted as others."
+CORRECTED = {
+    "quantreg: default": (["bse"], OFF_THE_FIT),
+    "quantreg: relaxed": (["bse"], OFF_THE_FIT),
+    "quantreg: terms": (["bse"], OFF_THE_FIT),
+    "weighted quantile": (["bse"], OFF_THE_FIT),
+    "quantreg: 30 columns": (["params", "bse", "scalars"], f"{NOT_UNIQUE} {OFF_THE_FIT}"),
+    "quantreg: 30 columns, relaxed": (["kept", "params", "bse", "scalars"], OFF_THE_FIT),
+    "quantreg: unpenalized": (["params", "bse"], NOT_UNIQUE),
+    "quantreg: adaptive lasso": (["scalars"], NOT_UNIQUE),
+    "quantreg: frequencies": (["bse"], "Rows on the fit counted once, whatever their frequency."),
+    "prostate quantile": (["bse"], "Its spread is unequal (p < 0.01), and it had one bandwidth."),
+}
+"""The keys whose released values were wrong, and why."""
+
 
 def numbers(name):
     res = CALLS[name]()
@@ -119,8 +135,9 @@ def numbers(name):
 def test_a_released_call_keeps_its_numbers(name):
     found, expected = numbers(name), json.loads(RECORD.read_text())[name]
     assert found.keys() == expected.keys()
-    for key, values in expected.items():
-        np.testing.assert_allclose(found[key], values, rtol=1e-6, atol=1e-8, err_msg=key)
+    corrected, _ = CORRECTED.get(name, ([], ""))
+    for key in expected.keys() - corrected:
+        np.testing.assert_allclose(found[key], expected[key], rtol=1e-6, atol=1e-8, err_msg=key)
 
 
 if __name__ == "__main__":
