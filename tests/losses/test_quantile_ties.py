@@ -96,7 +96,7 @@ def test_the_order_of_the_rows_does_not_change_cross_validation():
         .path
         for d in (data, data[::-1])
     )
-    np.testing.assert_allclose(first.criterion, second.criterion, rtol=1e-8)
+    np.testing.assert_allclose(first.table.criterion, second.table.criterion, rtol=1e-8)
 
 
 @pytest.mark.parametrize("penalty", ["lasso", "berhu"])
