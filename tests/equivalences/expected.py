@@ -49,13 +49,6 @@ KNOWN = [
         ["cv"],
     ),
 ]
-KNOWN += [
-    Entry(
-        "Where several fits share the least check loss, rounding decides among them.",
-        set(RESTATEMENTS) - {"polars", "pyarrow", "saved", "pickled"},
-        ["quantile"],
-    )
-]
 
 # Only the benchmark runs these.
 SLOW = [Entry("A bounded quantile fit can take tens of seconds.", ["slack bound"], ["quantile"])]
