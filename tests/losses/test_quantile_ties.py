@@ -109,7 +109,7 @@ def test_a_path_among_balanced_dummies_has_one_fit_at_each_level(penalty):
 
 
 def test_a_curved_penalty_passes_through_its_rows_exactly():
-    """Rows that the smoothing left 1e-8 away once counted as off the fit, and raised the density."""
+    """A row that the smoothing leaves 1e-8 away would count as off the fit, in the density."""
     for penalty in ("ridge", "berhu"):
         res = berhureg.quantreg(FORMULA, table(4), penalty=penalty).fit(0.5, solver="newton")
         near = res.resid.abs()[res.resid.abs() < 1e-6]
