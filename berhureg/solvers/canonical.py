@@ -183,7 +183,7 @@ class _TieBreaker:
                 -cone.walls @ start,
                 -problem.violations(solution.coefs),
             ]
-        ).clip(0.0)
+        )
 
         def step(point: np.ndarray) -> np.ndarray:
             change = np.zeros(problem.width)
@@ -198,7 +198,11 @@ class _TieBreaker:
                 return np.asarray(walls[place - problem.n_rows])
             return np.asarray(sides[place] * self._rows(np.array([place]), columns)[0] @ moves)
 
+        # The start may be a hair past some rows. That is mended, if these moves can mend it.
         point = nearest_point(target, excess, normal, _NEGLIGIBLE)
+        if point is None:
+            room = room.clip(0.0)
+            point = nearest_point(target, excess, normal, _NEGLIGIBLE)
         return solution.coefs if point is None else solution.coefs + step(point)
 
 

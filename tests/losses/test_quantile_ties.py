@@ -6,6 +6,11 @@ import pytest
 from scipy import optimize
 
 import berhureg
+from berhureg.matrices import DenseMatrix
+from berhureg.objective.losses import Quantile
+from berhureg.objective.penalties import Penalty
+from berhureg.objective.problem import Problem, Solution
+from berhureg.solvers.canonical import tie_breaker
 from berhureg.solvers.least_distance import nearest_point
 
 FORMULA = "y ~ x1 + x2 + flag + C(g)"
@@ -114,6 +119,14 @@ def test_a_curved_penalty_passes_through_its_rows_exactly():
         res = berhureg.quantreg(FORMULA, table(4), penalty=penalty).fit(0.5, solver="newton")
         near = res.resid.abs()[res.resid.abs() < 1e-6]
         assert len(near) > 3 and near.max() < 1e-12
+
+
+def test_a_start_just_past_a_row_ends_on_it():
+    y = np.array([0.0, 1, 2, 3, 4, 5, 8, 9, 10, 11, 12, 13])
+    problem = Problem(y, DenseMatrix(np.repeat(np.eye(3), 4, axis=0)), 3, Quantile(q=0.5))
+    start = Solution(np.array([2 + 1e-7, 6, 11 - 1e-7]), 0.0, np.tile([-0.5, -0.5, 0.5, 0.5], 3))
+    chosen = tie_breaker(problem)(Penalty.nothing(3), start)
+    np.testing.assert_allclose(chosen.coefs, [2, 6.5, 11], rtol=1e-12)
 
 
 def test_the_nearest_point_meets_the_optimality_conditions():
