@@ -41,7 +41,8 @@ def test_the_other_losses_are_the_same_models():
     for options in {"loss": "poisson"}, {"loss": "quantile", "q": 0.8}:
         res = berhureg.PenalizedHuber(counts, X, **options).fit(3.0)
         estimator = PenalizedHuberRegressor(lam=3.0, **options).fit(X, counts)
-        np.testing.assert_allclose(estimator.predict(X), res.fittedvalues)
+        # The quantile passes through a count of 0, where a relative error has no meaning.
+        np.testing.assert_allclose(estimator.predict(X), res.fittedvalues, atol=1e-14)
 
 
 def test_it_is_the_same_model_in_a_pipeline():
