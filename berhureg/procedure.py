@@ -11,15 +11,15 @@ import numpy as np
 
 from berhureg.execution import Progress
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
-from berhureg.preprocessing.standardize import standardize
 from berhureg.relaxation import relax, shortlist
 from berhureg.rows import Rows, prepared_rows
 from berhureg.solvers.path import fit_unpenalized
-from berhureg.tuning.dispersion import with_dispersion
+from berhureg.tuning.dispersion import whole_problem
 from berhureg.tuning.grids import GRID_DEPTH
+from berhureg.tuning.leave_one_out import checked_by_leave_one_out
 from berhureg.tuning.omissions import Candidates, Noise, left_out
 from berhureg.tuning.preparation import Prepared, prepare
-from berhureg.tuning.search import Estimate, Search, checked_by_leave_one_out
+from berhureg.tuning.search import Estimate, Search
 
 _LEVEL_IF_EMPTY = 0.025
 """An empty fit is tried again on less evidence. Pure noise gets a column this often."""
@@ -52,7 +52,7 @@ def first_stage(
     few = replace(estimator, weights=np.where(allowed, estimator.weights, np.inf))
     if not estimator.loss.is_location:
         # Measured among the few, the dispersion would take in the effects of all the others.
-        whole = with_dispersion(standardize(used, estimator), used.n_variables)
+        whole = whole_problem(used, estimator)
         few = replace(few, loss=whole.problem.loss)
     return rows, used, replace(_estimate(used, few, tuning, n_jobs, progress), shortlist=allowed)
 

@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from berhureg.counts import are_counts
 from berhureg.design.data.columns import dense
-from berhureg.design.data.rows import are_counts
 from berhureg.design.encoding.from_sparse import stays_sparse
 from berhureg.errors import InputError, MissingDependencyError, check_choice
 from berhureg.fit import checks

@@ -167,7 +167,7 @@ class Fit:
         """An index of the rows that were not set aside."""
         return self.rows.kept
 
-    @property
+    @cached_property
     def weighting(self) -> Weighting | None:
         """How the model's weights were read."""
         return weighting(self.model.design, self.loss, self.options.covariance.kind)

@@ -6,14 +6,12 @@ from enum import StrEnum
 
 import numpy as np
 
+from berhureg.counts import are_counts, are_events
 from berhureg.design import Design
-from berhureg.design.data.rows import are_counts
 from berhureg.objective.losses import Loss
 
 _MOST_CELLS = 4
 """Up to this many rows are a table, whose counts may well be the same within each class."""
-_UNLIKELY_FACTOR = 500
-"""Counts share a factor as large as theirs by chance about once in this many times."""
 
 
 class Weighting(StrEnum):
@@ -37,7 +35,7 @@ def weighting(design: Design, loss: Loss, cov_type: str) -> Weighting | None:
     if loss.is_location:
         return Weighting.PRECISION if loss.is_additive else Weighting.RELATIVE
     if not are_counts(design.endog):
-        return Weighting.EXPOSURE if _are_events(weights * design.endog) else Weighting.RELATIVE
+        return Weighting.EXPOSURE if are_events(weights * design.endog) else Weighting.RELATIVE
     return (
         Weighting.COUNTS
         if cov_type == "oracle" and count_rows(design, loss)
@@ -55,15 +53,3 @@ def count_rows(design: Design, loss: Loss) -> bool:
     by_class = (np.unique(weights[design.endog == label]) for label in (0, 1))
     follow_class = all(len(values) == 1 for values in by_class) and np.ptp(weights) > 0
     return not follow_class or len(weights) <= _MOST_CELLS
-
-
-def _are_events(products: np.ndarray) -> bool:
-    """Tell whether rates times their weights are counts, even from single precision.
-
-    Rates per thousand also give whole numbers, but with a common factor that chance would not.
-    """
-    counts = products.round()
-    if (np.abs(products - counts) > np.minimum(2e-7 * counts, 0.01)).any():
-        return False
-    counts = counts[counts > 0].astype(np.int64)
-    return bool((len(counts) - 1) * np.log(np.gcd.reduce(counts)) < np.log(_UNLIKELY_FACTOR))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from berhureg.matrices import ALL, Matrix, combined
+from berhureg.matrices import ALL, Matrix, arrays, combined
 from berhureg.preprocessing.collinearity import Precision, independent_columns
 from berhureg.preprocessing.coordinates import Mix
 from berhureg.preprocessing.inputs import Sample, Terms
@@ -35,7 +35,7 @@ def orthonormalize_terms(
     labels = terms.labels[columns]
     importance = sample.importance
     length = math.sqrt(matrix.shape[0] if importance is None else importance.sum())
-    probe = 2 + np.sin(np.arange(1.0, matrix.shape[0] + 1) ** 2)
+    scrambled = _scrambled(sample.response)
     alone = np.ones(len(columns), dtype=bool)
     own_weights = np.ones(len(columns))
     blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -51,9 +51,8 @@ def orthonormalize_terms(
         if targets.size:
             square = np.linalg.qr(triangle[:, kept], mode="r")
             basis = solve_triangular(square, length * np.eye(len(used)))[:, -len(targets) :]
-            # Axes that the span alone decides, for the steps that look at single columns.
             values = combined(matrix.take(ALL, used), sparse.csr_array(basis))
-            axes = np.linalg.eigh(values.gram(probe))[1]
+            axes = _axes(values, scrambled, sample.freq)
             alone[targets] = False
             places = np.repeat(used, len(targets)), np.tile(targets, len(used))
             blocks.append((*places, (basis @ axes).ravel()))
@@ -65,3 +64,21 @@ def orthonormalize_terms(
     return Mix(
         *(sparse.csr_array((v, (rows, targets)), shape) for v in (weights, np.ones(len(rows))))
     )
+
+
+def _scrambled(response: np.ndarray) -> np.ndarray:
+    """Give each distinct response a number in [-1, 1] that has no trend, whatever its units."""
+    distinct, ranks = np.unique(response, return_inverse=True)
+    centred = ranks - (len(distinct) - 1) / 2
+    return np.sin(centred * np.abs(centred))
+
+
+def _axes(values: Matrix, scrambled: np.ndarray, freq: np.ndarray | None) -> np.ndarray:
+    """Return a rotation of orthonormal columns that neither the coding nor the rows' order decides.
+
+    Some steps look at single columns, and need such axes. They are the eigenvectors of a weighted
+    Gram matrix. A row's weight comes from its response, and from its leverage for levels that tie.
+    """
+    leverage = values.row_squares(np.ones(values.shape[1]))
+    weights = 2 + scrambled * leverage / leverage.max()
+    return np.linalg.eigh(values.gram(arrays.counted(weights, freq)))[1]

@@ -17,7 +17,7 @@ from scipy import sparse
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.inputs import Estimator, Sample
-from berhureg.preprocessing.standardize import Standardized, standardize
+from berhureg.preprocessing.standardize import Standardized
 from berhureg.relaxation.descent import Descent
 from berhureg.relaxation.exact_search import ExactSearch
 from berhureg.relaxation.likelihood import Likelihood
@@ -25,7 +25,7 @@ from berhureg.relaxation.search import Search, final_basis, fit_ridge, on_basis
 from berhureg.relaxation.subsets import best_subset
 from berhureg.relaxation.units import Catalogue, Unit
 from berhureg.solvers.path import Point, fit_unpenalized
-from berhureg.tuning.dispersion import with_dispersion
+from berhureg.tuning.dispersion import whole_problem
 from berhureg.tuning.preparation import constrained
 
 _BOUND_ROUNDS = 10
@@ -51,7 +51,7 @@ def reselect(
 ) -> Relaxed:
     """Choose at `most` so many columns again, and fit them."""
     estimator = replace(estimator, standardize=True, terms=estimator.hierarchy or estimator.terms)
-    whole = with_dispersion(standardize(sample, estimator), sample.n_variables)
+    whole = whole_problem(sample, estimator)
     problem = whole.problem
     columns = whole.coordinates.columns
     if problem.width == problem.n_free:
@@ -96,7 +96,7 @@ def reselect(
 def shortlist(sample: Sample, estimator: Estimator, first: np.ndarray, most: int) -> np.ndarray:
     """Mark the free design columns, and the `most` columns or terms of `first` that fit best."""
     estimator = replace(estimator, standardize=True)
-    whole = with_dispersion(standardize(sample, estimator), sample.n_variables)
+    whole = whole_problem(sample, estimator)
     problem = whole.problem
     columns = whole.coordinates.columns
     settled, _ = _roles(estimator)

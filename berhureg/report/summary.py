@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from berhureg.design.data.rows import are_counts
+from berhureg.counts import are_counts
 from berhureg.errors import listing
 from berhureg.fit.value import Fit
 from berhureg.fit.weighting import Weighting
@@ -111,8 +111,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
 def _weights(fit: Fit) -> str:
     """Say what the weights and the frequencies were taken for."""
     reading = fit.weighting
-    is_model_based = fit.options.covariance.kind == "oracle" and not fit.loss.is_location
-    if reading is Weighting.RELATIVE and is_model_based:
+    if reading is Weighting.RELATIVE and not fit.options.covariance.needs_residuals(fit.loss):
         reading = Weighting.PRECISION  # in the errors of a result saved by an earlier release
     readings = [] if reading is None else [reading]
     if (freq := fit.design.freq_weights) is not None:

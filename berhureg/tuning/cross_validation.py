@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from berhureg.counts import are_counts
 from berhureg.errors import InputError
 from berhureg.execution import Progress, run_tasks
 from berhureg.matrices import arrays
@@ -66,7 +67,7 @@ def assign_folds(problem: Problem, tuning: Tuning) -> list[Split]:
     folds = tuning.folds
     freq = arrays.counted(np.ones(problem.n_rows), problem.freq)
     if isinstance(folds, int):
-        is_counted = tuning.deals_copies and problem.freq is not None and (freq % 1 == 0).all()
+        is_counted = tuning.deals_copies and problem.freq is not None and are_counts(freq)
         splits = _dealt(problem, freq if is_counted else None, folds, tuning.seed)
     elif folds.ndim == 2:
         splits = [Split(np.flatnonzero(roles == TESTED), roles == TRAINED) for roles in folds]
@@ -81,7 +82,7 @@ def assign_folds(problem: Problem, tuning: Tuning) -> list[Split]:
 def _dealt(problem: Problem, copies: np.ndarray | None, n_folds: int, seed: int) -> list[Split]:
     """Deal the rows, or their `copies`, out at random; class by class, if the response has two."""
     rng = np.random.default_rng(seed)
-    counts = np.ones(problem.n_rows, dtype=int) if copies is None else copies.astype(int)
+    counts = np.ones(problem.n_rows, dtype=int) if copies is None else copies.round().astype(int)
     if n_folds > counts.sum():
         raise InputError(
             f"Cross-validation with cv={n_folds} needs at least as many rows, and there are "

@@ -21,7 +21,8 @@ from berhureg.matrices import arrays
 from berhureg.objective.linearized import linearized
 from berhureg.objective.losses import LeastSquares
 from berhureg.objective.problem import Problem
-from berhureg.preprocessing.standardize import Standardized
+from berhureg.preprocessing.inputs import Estimator, Sample
+from berhureg.preprocessing.standardize import Standardized, standardize
 from berhureg.solvers.path import fit_unpenalized
 from berhureg.tuning.evidence import WIDE_SHARE, Evidence
 
@@ -31,18 +32,20 @@ _ROUNDS = 5
 """Each round tests the columns that are left, beside the exact fit of those found."""
 
 
-def with_dispersion(standardized: Standardized, n_variables: int | None) -> Standardized:
-    """Fix the loss's dispersion if it is unknown and the columns crowd the rows.
+def whole_problem(sample: Sample, estimator: Estimator) -> Standardized:
+    """Standardize a sample, and fix the dispersion if it is unknown and the columns crowd the rows.
 
-    A design is taken for a table if its rows could nearly cross its `n_variables` at two levels.
+    A design is taken for a table if its rows could nearly cross its variables at two levels.
     With fewer columns, the least penalized fit of each search measures the dispersion well.
     """
+    standardized = standardize(sample, estimator)
     problem = standardized.problem
     is_crowded = problem.width > WIDE_SHARE * problem.nobs and problem.width > problem.n_free
     if not is_crowded or problem.is_huge or problem.loss.keeps_dispersion:
         return standardized
     if (linked := problem.loss.linked(problem.response)) is None:
         return standardized
+    n_variables = sample.n_variables
     is_table = n_variables is not None and n_variables <= math.log2(2 * problem.n_rows)
     kept = np.ones(problem.width, dtype=bool) if is_table else _supported(problem, linked)
     loss = problem.loss.with_dispersion_at(problem, *_fit(problem, kept))

@@ -12,13 +12,18 @@ leave-one-out cross-validation, JRSS B 82. When to use it is our rule.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from berhureg.matrices import arrays
 from berhureg.objective.problem import Problem
 from berhureg.solvers.null_fit import fit_null
 from berhureg.solvers.path import Point
-from berhureg.tuning.information import active_columns
+from berhureg.tuning.evidence import WIDE_SHARE
+from berhureg.tuning.information import active_columns, first_minimum
+from berhureg.tuning.limits import Binding
+from berhureg.tuning.search import Estimate
 
 LEAVE_ONE_OUT = "loo"
 """A result's `criterion`, where this chose λ."""
@@ -28,6 +33,25 @@ CLEARLY_WORSE = 1.1
 """A fit is given up only if its leave-one-out loss is this many times the least."""
 _MOST_COLUMNS = 1000
 """Each fit needs the inverse of its Hessian, which among more columns outweighs the fit."""
+
+
+def checked_by_leave_one_out(found: Estimate) -> Estimate:
+    """Let leave-one-out overrule an information criterion, if the classes nearly separate."""
+    prepared = found.prepared
+    problem = prepared.problem
+    if found.criterion in (None, "cv") or len(found.lams) < 2 or found.path.lam2:
+        return found
+    if not is_nearly_separated(problem, problem.predictor(found.point.coefs)):
+        return found
+    # Among many columns the pilot has seen each row too closely to vouch for a larger fit.
+    is_crowded = prepared.n_candidates > WIDE_SHARE * problem.nobs
+    points = found.path.points[: found.chosen + 1 if is_crowded else None]
+    values = np.full(len(found.lams), np.inf)
+    values[: len(points)] = [leave_one_out(problem, point) for point in points]
+    if values[found.chosen] <= CLEARLY_WORSE * values.min():
+        return found
+    best = first_minimum(values, 1e-6 * values.min())
+    return replace(found, chosen=best, criterion=LEAVE_ONE_OUT, values=values, binding=Binding())
 
 
 def is_nearly_separated(problem: Problem, predictor: np.ndarray) -> bool:

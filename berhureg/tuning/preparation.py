@@ -13,10 +13,10 @@ from berhureg.matrices import arrays
 from berhureg.objective.penalties import WeightedL1, by_groups
 from berhureg.objective.problem import Constraints, Problem
 from berhureg.preprocessing.inputs import Estimator, Sample
-from berhureg.preprocessing.standardize import Standardized, standardize
+from berhureg.preprocessing.standardize import Standardized
 from berhureg.solvers.null_fit import NullFit, fit_null
 from berhureg.solvers.path import PathSolver
-from berhureg.tuning.dispersion import with_dispersion
+from berhureg.tuning.dispersion import whole_problem
 from berhureg.tuning.pilots import Pilot, fit_pilot
 
 
@@ -66,7 +66,7 @@ class Prepared:
 
 def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     """Standardize the sample and work out the penalty's weights."""
-    whole = standardized = with_dispersion(standardize(sample, estimator), sample.n_variables)
+    whole = standardized = whole_problem(sample, estimator)
     problem = standardized.problem
     n_free = standardized.problem.n_free
     null = fit_null(problem)

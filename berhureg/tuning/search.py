@@ -18,7 +18,6 @@ from berhureg.tuning.cross_validation import (
     assign_folds,
     within_one_error,
 )
-from berhureg.tuning.evidence import WIDE_SHARE
 from berhureg.tuning.grids import Path, first_grids
 from berhureg.tuning.information import (
     DegreesOfFreedom,
@@ -26,12 +25,6 @@ from berhureg.tuning.information import (
     first_minimum,
     information_criterion,
     price_of,
-)
-from berhureg.tuning.leave_one_out import (
-    CLEARLY_WORSE,
-    LEAVE_ONE_OUT,
-    is_nearly_separated,
-    leave_one_out,
 )
 from berhureg.tuning.limits import Binding, Limits
 from berhureg.tuning.preparation import Prepared
@@ -124,9 +117,8 @@ class Search:
         reference = Reference.of(self.problem, *self._reference())
         df = np.array([found.path.df[found.chosen]])
         count = self.prepared.n_candidates
-        return information_criterion(self.criterion, problem, [found.point], df, count, reference)[
-            0
-        ]
+        values = information_criterion(self.criterion, problem, [found.point], df, count, reference)
+        return float(values[0])
 
     def _new_path(self, lam2: float) -> Path:
         solver = self.prepared.path_solver(self.solver)
@@ -200,22 +192,3 @@ class Search:
         self.values = np.hstack([self.values, scores.mean])
         self.errors = np.hstack([self.errors, scores.error])
         self.side_gap = max(self.side_gap, scores.worst_gap)
-
-
-def checked_by_leave_one_out(found: Estimate) -> Estimate:
-    """Let leave-one-out overrule an information criterion, if the classes nearly separate."""
-    prepared = found.prepared
-    problem = prepared.problem
-    if found.criterion in (None, "cv") or len(found.lams) < 2 or found.path.lam2:
-        return found
-    if not is_nearly_separated(problem, problem.predictor(found.point.coefs)):
-        return found
-    # Among many columns the pilot has seen each row too closely to vouch for a larger fit.
-    is_crowded = prepared.n_candidates > WIDE_SHARE * problem.nobs
-    points = found.path.points[: found.chosen + 1 if is_crowded else None]
-    values = np.full(len(found.lams), np.inf)
-    values[: len(points)] = [leave_one_out(problem, point) for point in points]
-    if values[found.chosen] <= CLEARLY_WORSE * values.min():
-        return found
-    best = first_minimum(values, 1e-6 * values.min())
-    return replace(found, chosen=best, criterion=LEAVE_ONE_OUT, values=values, binding=Binding())

@@ -138,6 +138,14 @@ def with_boolean_holes(analysis):
     return with_holes(analysis).assign(x5=lambda data: data.x5.astype("boolean"))
 
 
+def by_terms(analysis):
+    return analysis.but(options={"select": "terms"})
+
+
+def shuffled(analysis):
+    return analysis.but(data=analysis.data.sort_values("lot"))
+
+
 def as_estimator(analysis):
     return analysis.but(route=routes.by_estimator)
 
@@ -161,7 +169,8 @@ RESTATEMENTS = {
     "units": Restatement(in_other_units),
     "origin": Restatement(lambda a: a.assign(x2=a.data.x2 - 3000)),
     # Random folds are dealt by position.
-    "row order": Restatement(lambda a: a.but(data=a.data.sort_values("lot")), but_not=["cv"]),
+    "row order": Restatement(shuffled, but_not=["cv"]),
+    "row order of terms": Restatement(lambda a: shuffled(by_terms(a)), by_terms, but_not=["cv"]),
     "column order": Restatement(with_terms_reversed),
     "reference level": Restatement(lambda a: a.assign(site=(a.data.site + 3) % 8)),
     "column of zeros": Restatement(with_zeros),

@@ -183,3 +183,26 @@ def test_other_groups_get_an_error_about_columns(options, message):
     X, y = arrays(simulate())
     with pytest.raises(berhureg.InputError, match=message):
         berhureg.PenalizedHuber(y, X, **options)
+
+
+@pytest.mark.parametrize("seed", [2, 20, 35, 46])
+def test_relaxed_terms_depend_on_neither_the_order_nor_the_counting_of_rows(seed):
+    # In these tables a factor's t is near where the second stage stops shrinking it.
+    rng = np.random.default_rng(seed)
+    n = rng.integers(25, 90)
+    data = pd.DataFrame(
+        {name: rng.integers(0, k, n) for name, k in {"a": 4, "b": 5, "c": 3}.items()}
+    )
+    data = data.assign(x=rng.normal(size=n), z=rng.normal(size=n))
+    levels = rng.normal(0, rng.choice([0.6, 1.5, 3]), 4)[data.a] + rng.normal(0, 0.4, 5)[data.b]
+    data = data.assign(y=levels + 0.5 * data.x + rng.normal(size=n), copies=1 + (data.x > 1.5))
+
+    def relaxed(rows, **options):
+        formula = "y ~ C(a) + C(b) + C(c) + x + z"
+        return model(rows, "ls", formula, select="terms", **options).fit(solver="newton").relax()
+
+    plain = relaxed(data).params
+    np.testing.assert_allclose(relaxed(data.sample(frac=1, random_state=1)).params, plain, 1e-6)
+    np.testing.assert_allclose(relaxed(data.assign(y=-3 * data.y)).params, -3 * plain, 1e-6)
+    repeated = relaxed(data.loc[data.index.repeat(data.copies)]).params
+    np.testing.assert_allclose(relaxed(data, freq_weights="copies").params, repeated, 1e-6)

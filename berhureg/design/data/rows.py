@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from berhureg.counts import are_counts
 from berhureg.design.data.columns import (
     Values,
     as_series,
@@ -37,12 +38,6 @@ class InputRows(NamedTuple):
     def used(self) -> np.ndarray | slice:
         """An index of the rows used."""
         return slice(None) if self.positions is None else self.positions
-
-
-def are_counts(values: np.ndarray) -> bool:
-    """Tell whether weights can be numbers of repeated rows."""
-    whole = np.round(values)
-    return bool(((np.abs(values - whole) <= 1e-9 * whole) & (whole < 2.0**53)).all())
 
 
 def label_at(index: pd.Index, position: Any) -> str:

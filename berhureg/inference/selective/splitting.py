@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from berhureg.counts import are_counts
 from berhureg.errors import BerhuregError
 from berhureg.fit.fit_options import FitOptions
 from berhureg.fit.steps import Plain, plain_fit
@@ -81,8 +82,8 @@ class Splitter:
         sample = self.sample
         groups = self.options.covariance.groups
         freq = counted(np.ones(len(sample.response)), sample.freq)
-        if groups is None and sample.freq is not None and (freq == np.round(freq)).all():
-            first = 1.0 * rng.binomial(freq.astype(int), 0.5)
+        if groups is None and sample.freq is not None and are_counts(freq):
+            first = 1.0 * rng.binomial(freq.round().astype(int), 0.5)
         else:
             units = np.arange(len(freq)) if groups is None else groups
             first = freq * (rng.permutation(units.max() + 1) % 2)[units]

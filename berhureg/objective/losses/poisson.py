@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from scipy import special
 
+from berhureg.counts import are_counts, are_events
 from berhureg.errors import InputError
 from berhureg.matrices.arrays import counted, total
 from berhureg.objective.losses.canonical import DOMAIN_ROUNDING, LARGEST_PREDICTOR, Canonical
@@ -36,6 +37,8 @@ class Poisson(Canonical):
 
     dispersion: float | None = field(default=None, compare=False, repr=False)
     """If it was measured beforehand. Otherwise each fit has its own."""
+    shows_no_excess: bool = field(default=False, compare=False, repr=False)
+    """Whether that measurement found no more than Poisson's variance."""
     name = "poisson"
     title = "Poisson"
     explained_name = "Deviance explained"
@@ -107,7 +110,7 @@ class Poisson(Canonical):
         # A row's leverage, which its residual lacks, grows with its information.
         corrections = 1 + information / mean * df / max(problem.nobs - df, 1.0)
         squares = total(counted(corrections * score**2, self.weights), problem.freq)
-        least *= 1.0 if _are_whole(problem.response) else 1e-12 * problem.response.mean()
+        least *= 1.0 if are_counts(problem.response) else 1e-12 * problem.response.mean()
         return Expansion(score, curvature, max(squares / (mean * problem.nobs), least))
 
     def linked(self, response: np.ndarray) -> np.ndarray:
@@ -120,11 +123,14 @@ class Poisson(Canonical):
         own = super().expansion(problem, predictor, df).dispersion
         found = self.expansion(problem, predictor, df).dispersion
         left = problem.nobs - df
-        if _are_whole(problem.response):
+        if are_counts(problem.response):
             is_excess = left >= 1 and special.chdtrc(left, left * found / own) < _EXCESS_LEVEL
-            return replace(self, dispersion=found if is_excess else own)
-        if left < 1 and _are_whole(counted(problem.response, self.weights).round(6)):
-            return replace(self, dispersion=1.0)  # rates, whose weights are their exposures
+            return replace(
+                self, dispersion=found if is_excess else own, shows_no_excess=not is_excess
+            )
+        if left < 1 and are_events(counted(problem.response, self.weights)):
+            # These are rates, whose weights are their exposures.
+            return replace(self, dispersion=1.0, shows_no_excess=True)
         return replace(self, dispersion=found)
 
     @property
@@ -153,9 +159,9 @@ class Poisson(Canonical):
         """Say when Poisson's variance does not hold."""
         response = problem.response
         remedy = "The selection allows for that. For errors that do too, use cov_type='HC1'."
-        if self.weights is None and not _are_whole(response):
+        if self.weights is None and not are_counts(response):
             return [f"The response is not a count, so its variance need not be its mean. {remedy}"]
-        if self.dispersion == 1:
+        if self.shows_no_excess:
             return []  # a larger fit showed none, so any excess is this one's own misfit
         left = problem.nobs - df
         pearson = total(self.residuals(response, predictor) ** 2, problem.freq)
@@ -168,10 +174,6 @@ class Poisson(Canonical):
             return []
         ratio = f"{pearson / left:,.1f}"
         return [f"The counts are overdispersed, with {ratio} times Poisson's variance. {remedy}"]
-
-
-def _are_whole(response: np.ndarray) -> bool:
-    return bool((response == np.round(response)).all())
 
 
 def _log_mass(counts: np.ndarray, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
