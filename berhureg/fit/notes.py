@@ -22,7 +22,7 @@ from berhureg.fit.sandwich import WIDEST_COVARIANCE
 from berhureg.fit.separation import separation
 from berhureg.fit.thin_levels import thin_level_notes
 from berhureg.fit.value import Fit
-from berhureg.fit.weighting import Weighting
+from berhureg.fit.weighting import Weighting, weighting
 from berhureg.objective.duality_gap import CONVERGED_GAP
 from berhureg.preprocessing.inputs import Tuning
 from berhureg.preprocessing.standardize import Standardized
@@ -30,7 +30,7 @@ from berhureg.resistance.spreads import column_that_sets_the_noise
 from berhureg.resistance.warning_signs import rows_that_hold
 from berhureg.solvers.path import Point
 from berhureg.tuning.faint import count_faint
-from berhureg.tuning.leave_one_out import LEAVE_ONE_OUT
+from berhureg.tuning.leave_one_out import LEAVE_ONE_OUT, NEARLY_SEPARATED
 from berhureg.tuning.search import Estimate
 
 _MANY_TIES = 0.4
@@ -55,10 +55,11 @@ CONFOUNDED = "Controls that were left out"
 _ABOUT_THE_PATH = ("Some fits made in choosing lam", "The best lam")
 """How the notes on `lam` and `path` begin, which a second stage takes over."""
 _CAPPED = "Without max_selected={}, more would be selected."
-NOT_RELAXED = (
+_NOT_RELAXED = (
     "The classes are so nearly separated that fewer columns could fit them by chance, so relax() "
     "has kept the first fit."
 )
+_FAINT = "look like noise: try relax()."
 _FEWEST_FAINT = 5
 """Fewer faint columns are plain to see in the table, and need no note."""
 _MUCH_LIKELIHOOD = 1.25
@@ -66,6 +67,14 @@ _MUCH_LIKELIHOOD = 1.25
 _COUNTED = (
     "The weights are whole numbers, so each counts that many rows or trials. If they are sampling "
     "weights, use cov_type='HC1'."
+)
+_SAMPLED = (
+    "Beside a robust cov_type, whole weights are read as sampling weights. If they count rows or "
+    "trials, pass them as freq_weights."
+)
+_FEW_RESIDUALS = (
+    "The classes are nearly separated, so few rows have a residual, and {} errors are too small. "
+    "Use cov_type='HC3'."
 )
 _BUNDLES = (
     "The data cannot tell a bundle's columns apart, so they get equal shares of its effect, in "
@@ -122,6 +131,12 @@ def second_stage_notes(fit: Fit, final: Final, first: Fit) -> list[str]:
     return _issued(fit, final, remarks)
 
 
+def unrelaxed_notes(first: Fit) -> list[str]:
+    """Return the notes of a `first` fit that the second stage has kept."""
+    kept = (note for note in first.notes if not note.endswith(_FAINT))
+    return list(dict.fromkeys([*kept, _NOT_RELAXED]))
+
+
 def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
     """Add the remarks that any stage can earn, issue the warnings, and return the texts."""
     separated = list(_separation_remarks(fit, final))
@@ -138,7 +153,7 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
         ),
         *separated,
         *_binary_remarks(fit),
-        *[(_COUNTED, None)] * (fit.weighting is Weighting.COUNTS),
+        *_weight_remarks(fit),
         *_confounding_remarks(fit, final.whole),
         *remarks,
         *_error_remarks(fit),
@@ -155,6 +170,9 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
 
 def _separation_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
     if (found := separation(fit, final.standardized, final.point)) is None:
+        kind = fit.options.covariance.kind
+        if kind in ("HC0", "HC1") and fit.loss.is_binary and 1 - fit.rsquared < NEARLY_SEPARATED:
+            yield _FEW_RESIDUALS.format(kind), None
         return
     rows = "some rows' class" if fit.loss.is_binary else "some zeros"
     text = f"Separation: {rows} can be told without fail from {listing(found.names)}."
@@ -163,6 +181,13 @@ def _separation_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
     else:
         remedy = "Penalize or drop those columns, or merge those levels."
         yield f"{text} The best fit is infinite, and this one is arbitrary. {remedy}", DataWarning
+
+
+def _weight_remarks(fit: Fit) -> Iterator[_Remark]:
+    if fit.weighting is Weighting.COUNTS:
+        yield _COUNTED, None
+    elif weighting(fit.model.design, fit.loss, "oracle") is Weighting.COUNTS:
+        yield _SAMPLED, None
 
 
 def _likelihood_remarks(fit: Fit, first: Fit) -> Iterator[_Remark]:
@@ -209,7 +234,7 @@ def _noise_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
     faint, selected = count_faint(final.standardized.problem, final.point, fit.df_used)
     if faint >= _FEWEST_FAINT and 2 * faint > selected:
         kind = "columns" if fit.model.options.terms is None else "terms"
-        yield f"{faint} of the {selected} selected {kind} look like noise: try relax().", None
+        yield f"{faint} of the {selected} selected {kind} {_FAINT}", None
 
 
 def _omission_remarks(names: list[str], remedy: str) -> Iterator[_Remark]:
@@ -328,6 +353,8 @@ def _degeneracy_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
         yield "The fit has as many parameters as rows, so there are no standard errors.", None
     elif is_exact and needs_residuals:
         yield "The fit is exact or nearly so: standard errors and tests mean little.", None
+    if fit.weighting is Weighting.RELATIVE and not fit.loss.is_location:
+        return  # the law's variance is not used, and the weights' scale would set any ratio to it
     remarks = problem.loss.remarks(problem, final.predictor, final.point.scale, df)
     yield from ((text, None) for text in remarks)
 
@@ -362,7 +389,8 @@ def _error_remarks(fit: Fit) -> Iterator[_Remark]:
     elif unknown.any() and (cov_type != "oracle" or not (unknown.all() and loadings.shape[1] == 1)):
         clustered = fit.options.covariance.groups is not None
         cause = "it rests on one cluster" if clustered else "too few rows behind it"
-        text = f"No standard error can be estimated (collinear columns, or {cause})"
+        others = "collinear columns, " + "separation, " * fit.loss.is_binary
+        text = f"No standard error can be estimated ({others}or {cause})"
         yield f"{text} for: {listing(names[unknown])}.", None
     if fixed.any():
         text = "Held at a bound or fixed by constraints, so without a standard error"

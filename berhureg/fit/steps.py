@@ -15,7 +15,7 @@ from berhureg.fit.bundles import with_unknown_shares
 from berhureg.fit.covariance import Covariance
 from berhureg.fit.fit_options import FitOptions
 from berhureg.fit.goodness import r_squared, spans_constant
-from berhureg.fit.notes import NOT_RELAXED, Final, first_stage_notes, second_stage_notes
+from berhureg.fit.notes import Final, first_stage_notes, second_stage_notes, unrelaxed_notes
 from berhureg.fit.sandwich import CovarianceOptions, Sandwich, sandwich
 from berhureg.fit.value import Fit, Model, Trace
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
@@ -85,7 +85,7 @@ def relax(fit: Fit) -> Fit:
         estimator = model.estimator(True)
         found = relaxation.relax(sample, estimator, fit.params, on_rows.tuning, fit.criterion)
         if found is None:
-            return replace(fit, notes=list(dict.fromkeys([*fit.notes, NOT_RELAXED])))
+            return replace(fit, notes=unrelaxed_notes(fit))
         problem = found.standardized.problem
         point = found.point
         final = _final(found.whole, found.standardized, point)

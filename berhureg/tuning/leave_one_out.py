@@ -27,7 +27,7 @@ from berhureg.tuning.search import Estimate
 
 LEAVE_ONE_OUT = "loo"
 """A result's `criterion`, where this chose λ."""
-_NEARLY_SEPARATED = 0.25
+NEARLY_SEPARATED = 0.25
 """The share of the null fit's loss below which a few rows carry what is left."""
 CLEARLY_WORSE = 1.1
 """A fit is given up only if its leave-one-out loss is this many times the least."""
@@ -60,7 +60,7 @@ def is_nearly_separated(problem: Problem, predictor: np.ndarray) -> bool:
         return False
     fits = predictor, problem.predictor(fit_null(problem).solution.coefs)
     left, whole = (problem.loss.value(problem.response, fit, problem.freq) for fit in fits)
-    return left < _NEARLY_SEPARATED * whole
+    return left < NEARLY_SEPARATED * whole
 
 
 def leave_one_out(problem: Problem, point: Point) -> float:

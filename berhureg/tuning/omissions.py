@@ -19,6 +19,7 @@ from berhureg.objective.linearized import linearized
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.standardize import Standardized
+from berhureg.solvers.path import fit_unpenalized
 from berhureg.tuning.evidence import clear_columns
 
 _LEVELS = {4: 0.018, 12: 0.01}
@@ -112,7 +113,22 @@ def left_out(
         problem, resid, _ = linearized(problem, predictor, noise.df)
     singles = np.flatnonzero(absent)
     found = _omitted(problem, resid, in_model[columns], singles, terms, noise.dependence, level)
+    if found and not whole.problem.loss.linear_beyond(1.0):
+        found = _confirmed(whole.problem, in_model[columns], found)
     return [columns[group] for group in found]
+
+
+def _confirmed(problem: Problem, inside: np.ndarray, found: list[np.ndarray]) -> list[np.ndarray]:
+    """Keep the candidates that an exact fit uses.
+
+    Tied rows on a loss's kink can take any of many scores, so a score test can be wrong there.
+    """
+    kept = inside.copy()
+    kept[np.concatenate(found)] = True
+    coefs = np.zeros(problem.width)
+    coefs[kept] = fit_unpenalized(problem.on_columns(kept), "newton").coefs
+    is_used = np.abs(coefs) > 1e-9 * problem.coef_units
+    return [group for group in found if is_used[group].any()]
 
 
 def _omitted(

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import special
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, load_wine
 
 import berhureg
 from berhureg.procedure import first_stage
@@ -92,3 +92,19 @@ def test_noise_is_dropped_from_a_fit_that_separates_without_shrinking_the_rest_a
     res = first.relax()
     assert len(first.selected) > 10 and res.selected == ["x1", "x2"]
     assert res.llf >= first.llf
+
+
+def test_errors_from_few_residuals_point_to_hc3():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(150, 2))
+    y = rng.random(150) < special.expit(X @ [7, 7])
+    model = berhureg.PenalizedHuber(y, X, "logit", penalty="none", weights=rng.uniform(1, 2, 150))
+    assert "HC1 errors are too small" in " ".join(model.fit().notes)
+    assert not model.fit(cov_type="HC3").notes
+
+
+def test_a_fit_that_relax_keeps_does_not_advise_relax():
+    X, y = load_wine(return_X_y=True)
+    first = berhureg.PenalizedHuber(y == 0, X, "logit").fit()
+    assert "try relax()" in " ".join(first.notes)
+    assert "try relax()" not in " ".join(first.relax().notes)

@@ -132,3 +132,21 @@ def test_levels_with_enough_rows_or_out_of_the_model_get_no_note():
 def test_uneven_weights_thin_a_level():
     (note,) = unpenalized("y ~ fifty", LEVELS, 0.9, weights=1 + 9 * (ROW % 5 == 0)).notes
     assert "allowing for the weights" in note and "fifty = 1" in note
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_ties_on_the_fit_call_for_no_column(seed):
+    # The column moves the share of zeros, but the median is 0 throughout.
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(size=400)
+    data = pd.DataFrame({"x": x, "y": (rng.random(400) < 0.4 * x) * rng.gamma(2, size=400)})
+    assert not unpenalized("y ~ x", data).params.any()
+    assert "clearly call" not in " ".join(berhureg.quantreg("y ~ x", data).fit().notes)
+
+
+def test_among_many_rows_a_few_percent_of_ties_are_noted():
+    rng = np.random.default_rng(0)
+    group = np.arange(4000) % 2
+    data = pd.DataFrame({"group": group, "y": rng.poisson(6 + 2 * group)})
+    (note,) = unpenalized("y ~ group", data, 0.1).notes
+    assert note.startswith("The fit passes through 9% of the rows")

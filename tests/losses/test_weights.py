@@ -229,3 +229,19 @@ def test_the_criterion_divides_by_the_design_effect(law):
     }[law]
     found = peer.null_deviance / (600 * res.path.table["criterion"].iloc[0])
     assert found == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_robust_covariance_says_that_whole_weights_no_longer_count():
+    robust = berhureg.logit(ADMISSION, CELLS, weights="n").fit(cov_type="HC1")
+    assert "pass them as freq_weights" in " ".join(robust.notes)
+    counted = berhureg.logit(ADMISSION, CELLS, freq_weights="n").fit(cov_type="HC1")
+    assert "freq_weights" not in " ".join(counted.notes)
+
+
+def test_the_scale_of_relative_weights_changes_no_note():
+    data, _ = draw("poisson", 0)
+    small, large = (
+        berhureg.poisson("y ~ .", data, weights=np.full(len(data), size)).fit().notes
+        for size in (0.37, 3.7)
+    )
+    assert small == large

@@ -165,6 +165,12 @@ class Quantile(QuasiLikelihood):
         value = counted(shares, self.roots) @ (self.q * above + (1 - self.q) * below)
         return ConicForm(value, [split], lambda: (0.0, split.dual_value / shares))
 
+    def _bandwidth(self, nobs: float) -> float:
+        """Return Hall and Sheather's bandwidth, as a share of the rows."""
+        z = special.ndtri(self.q)
+        shape = 1.5 * math.exp(-z * z) / (2 * math.pi) / (2 * z * z + 1)
+        return float((1.96**2 * shape / nobs) ** (1 / 3))
+
     def _window(self, problem: Problem, resid: np.ndarray, df: float) -> tuple[float, float]:
         """Return half the distance between the quantiles around ``q``, and the density there.
 
@@ -176,9 +182,7 @@ class Quantile(QuasiLikelihood):
         if exact.all():
             return _EXACT * problem.unit, 1 / (_EXACT * problem.unit)
         counts = np.where(exact, counts * max(1 - df / max(counts @ exact, 1), 0.0), counts)
-        z = special.ndtri(self.q)
-        shape = 1.5 * math.exp(-z * z) / (2 * math.pi) / (2 * z * z + 1)
-        bandwidth = (1.96**2 * shape / counts.sum()) ** (1 / 3)
+        bandwidth = self._bandwidth(counts.sum())
         counts = counted(counts, self.weights)
         smallest = _EXACT * problem.unit / self.mean_weight(problem) ** 0.5
         while True:
@@ -263,7 +267,9 @@ class Quantile(QuasiLikelihood):
         """Say when the standard errors lack the density, or the rows, that they rest on."""
         exact = np.abs(problem.response - predictor) <= _EXACT * problem.unit
         share = total(exact, problem.freq) / problem.nobs
-        if share * problem.nobs > df + max(_MANY_TIES * problem.nobs, 2) and not exact.all():
+        # Among many rows the density's window is narrow, and fewer ties fill it.
+        many = min(_MANY_TIES, self._bandwidth(problem.nobs))
+        if share * problem.nobs > df + max(many * problem.nobs, 2) and not exact.all():
             return [
                 f"The fit passes through {share:.0%} of the rows, as the response has many "
                 "ties. Standard errors assume a continuous response: see bootstrap()."
