@@ -1,4 +1,4 @@
-"""Make the rows fit for use: find bad cells, fill holes, weigh rows, and set bad ones aside."""
+"""Make the rows fit for use: find bad cells, impute, weigh rows, and set bad ones aside."""
 
 from __future__ import annotations
 
@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.execution import Progress
+from berhureg.imputation.by_variable import ByVariable
 from berhureg.imputation.cells import ACQUITTED, borne_out, prior_log_odds, response_log_odds
-from berhureg.imputation.filling import Completion, Filled, Incomplete, noise_variance
+from berhureg.imputation.filling import Completion, noise_variance, relative_weights
 from berhureg.imputation.normal import Normal
+from berhureg.imputation.projection import Projection
 from berhureg.matrices import ALL, DenseMatrix, arrays
 from berhureg.objective.losses import Huber
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
 from berhureg.resistance import rejected_rows
+from berhureg.tuning.cross_validation import all_effects
 from berhureg.tuning.grids import GRID_DEPTH
 from berhureg.tuning.preparation import prepare
 from berhureg.tuning.search import Search
@@ -24,6 +27,10 @@ _GROSS_SPREADS = 5.0
 likely the tail of a skewed response, whose mean that loss is after."""
 _ROUGH_LEVELS = 25
 """A rough fit has a quarter of the usual grid, which moves the weights by a few percent."""
+_MOST_REWEIGHTINGS = 4
+"""Each brings the noise's variance several times nearer to its end."""
+_SLIGHT = 0.1
+"""The weights are final once the rough fit's own error is below this share of the noise."""
 _SHRINKAGE = 0.1
 """A first fit's coefficients may be off by this share, beyond their standard errors."""
 
@@ -43,53 +50,101 @@ class Rows(NamedTuple):
         """Return the rows of a sample that are used, as they are used."""
         if (done := self.completion) is not None and sample.incomplete is not None:
             exog = sample.exog if done.exog is None else DenseMatrix(done.exog)
-            incomplete = done.applied_to(sample.incomplete)
+            incomplete = sample.incomplete.as_in(done)
             sample = replace(sample, exog=exog, weights=done.weights, incomplete=incomplete)
         return sample.rows(self.kept)
 
 
+class _Rough(NamedTuple):
+    """A quick fit's coefficients, its absorbed effects in each row, and its degrees of freedom."""
+
+    params: np.ndarray
+    levels: np.ndarray | float
+    df: float
+
+    def residuals(self, sample: Sample, exog: np.ndarray) -> np.ndarray:
+        """Return the residuals, on the scale of a row of average weight."""
+        return (sample.response - exog @ self.params - self.levels) * np.sqrt(sample.cases.weights)
+
+
+class _Verdict(NamedTuple):
+    """Marks on the `bad` cells, and the law and the fit that judged them."""
+
+    bad: np.ndarray
+    law: Normal
+    rough: _Rough
+
+
 def prepared_rows(sample: Sample, estimator: Estimator, tuning: Tuning) -> Rows:
-    """Take those steps that the estimator and the sample's holes call for."""
+    """Take those steps that the estimator and the sample's missing values call for."""
     incomplete = sample.incomplete
     by_rows = estimator.resistant is True
     if incomplete is None:
         return Rows(rejected_rows(sample, estimator) if by_rows else None)
 
+    # A resample may weigh its rows anew.
+    incomplete = replace(incomplete, weights=sample.weights)
+    sample = replace(sample, incomplete=incomplete)
     by_cells = estimator.resistant == "cells"
-    bad = np.zeros(incomplete.holes.shape, dtype=bool)
-    rough = None
     verdict = _bad_cells(sample, estimator, tuning) if by_cells else None
-    if verdict is None:
-        filled = incomplete.fill(sample.freq)
-    else:
-        bad, law, rough = verdict
-        incomplete = incomplete.without(bad)
-        filled = incomplete.fill_by(law)
-    whole = replace(sample, exog=DenseMatrix(filled.exog), incomplete=None)
+    bad = np.zeros((0, 2), dtype=int)
+    expected = np.zeros(0)
+    if verdict is not None:
+        incomplete = incomplete.without(verdict.bad)
+        bad = np.argwhere(verdict.bad)
+        expected = ByVariable(incomplete, verdict.law).moments[0][verdict.bad]
+    projection, exog = incomplete.impute(sample.cases)
+    whole = replace(sample, exog=DenseMatrix(exog), incomplete=None)
     rejected = rejected_rows(whole, estimator) if by_rows else None
-    has_holes = incomplete.holes.any()
-    if has_holes and rejected is not None and rejected.any():
-        filled = incomplete.fill(sample.freq, np.flatnonzero(~rejected))
-        whole = replace(whole, exog=DenseMatrix(filled.exog))
+    missing = incomplete.missing
+    if missing.any() and rejected is not None and rejected.any():
+        projection, exog = incomplete.impute(sample.cases, np.flatnonzero(~rejected))
+        whole = replace(whole, exog=DenseMatrix(exog))
 
+    noise = 0.0
     needs_trimming = by_cells and not estimator.loss.resists_outliers
-    if has_holes or needs_trimming:
-        judge = _judge(estimator)
-        if rough is None:
-            rough = _rough_fit(whole.rows(Rows(rejected).kept), judge, tuning)
-        resid, variances, noise, _ = _row_variances(
-            whole, incomplete, filled, rough, judge, rejected
-        )
-        if has_holes and noise > 0:
-            whole = replace(whole, weights=noise / variances)
-            rejected = rejected_rows(whole, estimator) if by_rows else None
+    if missing.any() or needs_trimming:
+        given = projection, missing, _judge(estimator), tuning, Rows(rejected).kept
+        whole, noise, sizes = _reweighted(whole, *given, verdict and verdict.rough)
+        if by_rows:
+            rejected = rejected_rows(whole, estimator)
         if needs_trimming:
-            rejected = (resid**2 > _GROSS_SPREADS**2 * variances) & (noise > 0)
-    is_the_models = isinstance(sample.exog, DenseMatrix) and sample.exog.values is filled.exog
-    exog = None if is_the_models or not has_holes else filled.exog
-    return Rows(
-        rejected, Completion(filled.law, exog, whole.weights, np.argwhere(bad), filled.means[bad])
-    )
+            rejected = sizes > _GROSS_SPREADS
+    own = None if not missing.any() or projection is incomplete.known else exog
+    law = None if verdict is None else verdict.law
+    return Rows(rejected, Completion(law, own, whole.weights, bad, expected, projection, noise))
+
+
+def _reweighted(
+    sample: Sample,
+    projection: Projection,
+    missing: np.ndarray,
+    judge: Estimator,
+    tuning: Tuning,
+    kept: np.ndarray | slice,
+    rough: _Rough | None,
+) -> tuple[Sample, float, np.ndarray]:
+    """Weigh imputed rows down. Also returns ``σ²``, and the standardized residuals' sizes."""
+    weighted = sample
+    cases = sample.cases
+    noise = np.inf
+    for _ in range(_MOST_REWEIGHTINGS):
+        rough = rough or _rough_fit(weighted.rows(kept), judge, tuning)
+        resid = rough.residuals(sample, sample.exog.block())
+        added = projection.variances(missing, rough.params)
+        before = noise
+        noise = noise_variance(resid[kept], added[kept], cases.counts[kept], judge.loss, rough.df)
+        if not noise > 0:
+            return sample, 0.0, np.zeros(len(resid))
+        if missing.any():
+            shares = relative_weights(projection, missing, rough.params, noise, cases)
+            weighted = replace(sample, weights=arrays.counted(shares, sample.weights))
+        # An unweighted fit hands on the imputed rows' errors to the residuals of all.
+        leaked = cases.counts @ added * rough.df / sample.nobs**2
+        if min(leaked, before - noise) < _SLIGHT * noise:
+            break
+        rough = None
+    return weighted, noise, np.abs(resid) / np.sqrt(noise + added)
 
 
 def _judge(estimator: Estimator) -> Estimator:
@@ -100,8 +155,8 @@ def _judge(estimator: Estimator) -> Estimator:
     )
 
 
-def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> np.ndarray:
-    """Return quick coefficients by which to weigh rows and cells, whatever the user's tuning."""
+def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Rough:
+    """Return a quick fit by which to weigh rows and cells, whatever the user's tuning."""
     if estimator.family.penalizes:
         estimator = replace(estimator, penalty="adaptive-lasso", pilot="ridge")
     lams = None if estimator.family.penalizes else np.zeros(1)
@@ -111,32 +166,17 @@ def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> np.ndarr
     if lams is None and prepared.top > 0:
         tuning = replace(tuning, lams=prepared.top * np.geomspace(1, GRID_DEPTH, _ROUGH_LEVELS))
     found = Search(sample, prepared, replace(tuning, solver="newton"), 1, Progress()).run()
-    return prepared.params(found.point.coefs)
+    params = prepared.params(found.point.coefs)
+    levels: np.ndarray | float = 0.0
+    if (absorbed := sample.absorbed) is not None:
+        effects = all_effects(sample, params[None], [found.point])
+        levels = absorbed.total(effects[:, 0], absorbed.codes)
+    df = np.count_nonzero(params) + prepared.problem.n_absorbed
+    return _Rough(params, levels, min(float(df), sample.nobs / 2))
 
 
-def _row_variances(
-    whole: Sample,
-    incomplete: Incomplete,
-    filled: Filled,
-    params: np.ndarray,
-    estimator: Estimator,
-    rejected: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
-    """Return the residuals, their variances, the noise's at weight 1, and each hole's part."""
-    resid = whole.response - filled.exog @ params
-    added, parts = incomplete.variances(filled, params)
-    own = np.ones(len(resid)) if whole.weights is None else 1 / whole.weights
-    kept = Rows(rejected).kept
-    df = min(float(np.count_nonzero(params)), whole.nobs / 2)
-    freq = arrays.take(whole.freq, kept)
-    noise = noise_variance(resid[kept], own[kept], added[kept], freq, estimator.loss, df)
-    return resid, noise * own + added, noise, parts
-
-
-def _bad_cells(
-    sample: Sample, estimator: Estimator, tuning: Tuning
-) -> tuple[np.ndarray, Normal, np.ndarray] | None:
-    """Mark the bad cells, with the law and rough fit that judged them, if any is suspect."""
+def _bad_cells(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Verdict | None:
+    """Judge the cells, if any is suspect."""
     incomplete = sample.incomplete
     assert incomplete is not None
     values = incomplete.cells.modelled
@@ -144,20 +184,25 @@ def _bad_cells(
     suspect = np.isfinite(odds)
     if not suspect.any():
         return None
-    cautious = incomplete.without(suspect)
-    filled = cautious.fill(sample.freq)
+    cautious = ByVariable.fit(incomplete.without(suspect), sample.freq)
+    law = cautious.law
+    means, deviations = cautious.moments
     judge = _judge(estimator)
-    likely = incomplete.without(odds > 0)
-    means = np.where(likely.holes, filled.means, values)
-    exog = likely.sources.columns(likely.cells, means, filled.deviations)
-    odds = np.where(borne_out(incomplete, filled), np.minimum(odds, ACQUITTED), odds)
-    params = _rough_fit(replace(sample, exog=DenseMatrix(exog), incomplete=None), judge, tuning)
-    resid, variances, noise, parts = _row_variances(sample, cautious, filled, params, judge)
+    likely = incomplete.without(odds > 0).cells
+    guessed = np.where(np.isnan(likely.modelled), means, values)
+    exog = DenseMatrix(incomplete.sources.columns(likely, guessed, deviations))
+    odds = np.where(borne_out(ByVariable(incomplete, law)), np.minimum(odds, ACQUITTED), odds)
+    rough = _rough_fit(replace(sample, exog=exog, incomplete=None), judge, tuning)
+
+    weights = sample.cases.weights
+    resid = rough.residuals(sample, cautious.exog)
+    added, parts = cautious.variances(rough.params)
+    noise = noise_variance(resid, added * weights, sample.freq, judge.loss, rough.df)
     if not noise > 0:
-        return odds > 0, filled.law, params
-    (changes,) = cautious.changes(filled, params, np.where(suspect, values, filled.means)[None])
-    distances = np.where(suspect, values - filled.means, 0.0) / filled.law.sizes[: values.shape[1]]
-    doubts = distances**2 * noise / sample.total_importance * (changes != 0)
-    doubts += (_SHRINKAGE * changes) ** 2
-    odds += response_log_odds(resid, variances, parts, changes, doubts)
-    return odds > 0, filled.law, params
+        return _Verdict(odds > 0, law, rough)
+    (changes,) = cautious.changes(rough.params, np.where(suspect, values, means)[None])
+    distances = np.where(suspect, values - means, 0.0) / law.sizes[: values.shape[1]]
+    doubts = distances**2 * noise / sample.nobs * (changes != 0) + (_SHRINKAGE * changes) ** 2
+    variances = noise / weights + added
+    odds += response_log_odds(resid / np.sqrt(weights), variances, parts, changes, doubts)
+    return _Verdict(odds > 0, law, rough)

@@ -167,7 +167,7 @@ class _Penalized(BaseEstimator):
         # Sample weights multiply each row's loss, which a precision does not do under Huber's.
         if weights is not None and (loss.is_additive or count_rows(model.design, loss)):
             design = replace(model.design, weights=None, freq_weights=model.design.weights)
-            model = replace(model, design=design, filled=None)
+            model = replace(model, design=design, projection=None)
         if checks.flag("positive", given["positive"]):
             model = _with_positive_slopes(model, given["fit_intercept"])
         return built._of(model)

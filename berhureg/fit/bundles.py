@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from berhureg.fit.covariance import Covariance
+from berhureg.matrices.arrays import counted
 
 
 def total_row(params: np.ndarray, members: list[int]) -> np.ndarray:
@@ -49,4 +50,9 @@ def with_unknown_shares(
             unknown.append(directions * tied.units[:, None])
         else:
             extra[rows] = np.column_stack([loadings, contrasts @ untied_params[members]])
-    return replace(tied, factor=np.hstack([tied.factor, extra]), null=np.hstack(unknown))
+    signs = None
+    if tied.signs is not None or untied.signs is not None:
+        parts = (counted(np.ones(part.factor.shape[1]), part.signs) for part in (tied, untied))
+        signs = np.hstack([*parts, 1.0])
+    factor = np.hstack([tied.factor, extra])
+    return replace(tied, factor=factor, null=np.hstack(unknown), signs=signs)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from berhureg.fit.sandwich import Sandwich
-from berhureg.matrices.arrays import split_spectrum
+from berhureg.matrices.arrays import counted, split_spectrum
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.coordinates import Coordinates
 
@@ -29,11 +29,13 @@ class Covariance:
     centre
         What was subtracted from each, as a multiple of the intercept's column.
     factor
-        The covariance is ``factor @ factor.T``.
+        The covariance is ``factor·diag(signs)·factor'``.
     null
         The directions that the data cannot tell, each of length 1 in `units`.
     units
         A natural size for each coefficient.
+    signs
+        None if all are 1. Only two-way clusters subtract, and can make a variance negative.
     """
 
     columns: np.ndarray
@@ -41,6 +43,7 @@ class Covariance:
     factor: np.ndarray
     null: np.ndarray
     units: np.ndarray
+    signs: np.ndarray | None = None
 
     @classmethod
     def of(cls, sandwich: Sandwich, problem: Problem, coordinates: Coordinates) -> Covariance:
@@ -50,7 +53,19 @@ class Covariance:
         units = 1 / np.abs(part.sizes) / (lengths if part.mix is None else 1.0)
         null = part.centred(sandwich.null.T).T
         null /= np.linalg.norm(null / units[:, None], axis=0)
-        return cls(part.columns, part.centre, part.centred(sandwich.factor.T).T, null, units)
+        factor = part.centred(sandwich.factor.T).T
+        return cls(part.columns, part.centre, factor, null, units, sandwich.signs)
+
+    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return the covariances between two sets of combinations, from their `loadings`."""
+        return counted(left, self.signs) @ right.T
+
+    def errors(self, loadings: np.ndarray) -> np.ndarray:
+        """Return the standard errors of combinations with these `loadings`."""
+        if self.signs is None:
+            return np.linalg.norm(loadings, axis=1)
+        variances = loadings**2 @ self.signs
+        return np.sqrt(np.where(variances < 0, np.nan, variances))
 
     def loadings(self, rows: np.ndarray) -> np.ndarray:
         """Return a root of the covariance of ``rows @ params[columns]``; NaN if not estimable."""

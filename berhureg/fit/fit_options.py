@@ -12,7 +12,7 @@ from berhureg.errors import InputError, check_choice
 from berhureg.fit import checks
 from berhureg.fit.checks import Option, one_of, optional
 from berhureg.fit.folds import DEFAULT_FOLDS, cluster_codes, group_codes, resolve_folds
-from berhureg.fit.sandwich import COV_TYPES, CovarianceOptions
+from berhureg.fit.sandwich import COV_TYPES, K_FIXEF, CovarianceOptions
 from berhureg.fit.weighting import Weighting, weighting
 from berhureg.objective.losses import Loss
 from berhureg.preprocessing.dependence import Dependence, renumbered
@@ -150,9 +150,17 @@ def resolve_covariance(design: Design, loss: Loss, given: Mapping[str, Any]) -> 
     if kind in _COV_KEYWORDS:
         needed, meaning = _COV_KEYWORDS[kind]
         for key in keywords:
-            check_choice("key of cov_kwds", key, (needed, "use_correction"))
+            known = needed, "use_correction", *["k_fixef"] * (kind == "cluster")
+            check_choice("key of cov_kwds", key, known)
         if needed not in keywords:
             raise InputError(f"cov_type={kind!r} needs cov_kwds={{{needed!r}: <{meaning}>}}.")
+    if (k_fixef := keywords.get("k_fixef")) is not None:
+        check_choice("k_fixef", k_fixef, K_FIXEF)
+        if design.codes is None and k_fixef != "full":
+            raise InputError(
+                "k_fixef says how to count absorbed effects, and this model has none. Dummies "
+                "always count: absorb the factor, as in 'y ~ x | g'."
+            )
     if kind == "HAC" and design.freq_weights is not None:
         raise InputError("cov_type='HAC' needs each row's place in time, so no freq_weights.")
     clusters = cluster_codes(design, keywords["groups"]) if kind in _CLUSTERED else []
@@ -165,6 +173,7 @@ def resolve_covariance(design: Design, loss: Loss, given: Mapping[str, Any]) -> 
         crossed=clusters[1] if len(clusters) > 1 else None,
         maxlags=checks.whole_number("maxlags", keywords.get("maxlags", 0)),
         use_correction=checks.flag("use_correction", keywords.get("use_correction", kind != "HAC")),
+        k_fixef=k_fixef,
         shrinkage=given["shrinkage"],
         use_t=use_t if given["use_t"] is None else given["use_t"],
     )

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from berhureg.design import Design
 from berhureg.errors import (
     BerhuregWarning,
     ConvergenceWarning,
@@ -16,6 +18,7 @@ from berhureg.errors import (
     listing,
     warn,
 )
+from berhureg.fit.complete_cases import disagreement
 from berhureg.fit.confounding import confounding
 from berhureg.fit.left_out import omissions
 from berhureg.fit.sandwich import WIDEST_COVARIANCE
@@ -64,6 +67,8 @@ _FEWEST_FAINT = 5
 """Fewer faint columns are plain to see in the table, and need no note."""
 _MUCH_LIKELIHOOD = 1.25
 """The second stage is remarked on if it multiplies minus the log-likelihood by more than this."""
+_MUCH_LARGER_ERRORS = 1.1
+"""The two counts of absorbed levels are remarked on if their errors differ by over this factor."""
 _COUNTED = (
     "The weights are whole numbers, so each counts that many rows or trials. If they are sampling "
     "weights, use cov_type='HC1'."
@@ -106,7 +111,7 @@ def first_stage_notes(fit: Fit, final: Final, search: Estimate) -> list[str]:
         *[(_CAPPED.format(fit.options.tuning.max_selected), None)] * (fit.shortlist is not None),
         *_limit_remarks(search),
         *_noise_remarks(fit, final),
-        *_column_remarks(final.standardized, fit.design.names.to_numpy()),
+        *_column_remarks(final.standardized, fit.design),
     ]
     return _issued(fit, final, remarks)
 
@@ -117,7 +122,7 @@ def second_stage_notes(fit: Fit, final: Final, first: Fit) -> list[str]:
     # A limit of the first search still matters if the second found no good model either.
     is_doubtful = bool(lacking) or not fit.rsquared > 0.5
     starts = (*_ABOUT_THE_PATH, *(_LIMITS.values() if is_doubtful else ()))
-    columns = _column_remarks(final.standardized, fit.design.names.to_numpy())
+    columns = _column_remarks(final.standardized, fit.design)
     most = fit.options.tuning.max_selected
     is_full = most is not None and fit.model.options.n_selected(fit.params) == most
     remarks = [
@@ -154,9 +159,11 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
         *separated,
         *_binary_remarks(fit),
         *_weight_remarks(fit),
+        *_imputation_remarks(fit, final),
         *_confounding_remarks(fit, final.whole),
         *remarks,
         *_error_remarks(fit),
+        *_k_fixef_remarks(fit),
     ]
     for text, category in remarks:
         if category is not None:
@@ -188,6 +195,17 @@ def _weight_remarks(fit: Fit) -> Iterator[_Remark]:
         yield _COUNTED, None
     elif weighting(fit.model.design, fit.loss, "oracle") is Weighting.COUNTS:
         yield _SAMPLED, None
+
+
+def _imputation_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
+    if (names := disagreement(fit, final.standardized.problem, final.point)) is not None:
+        subject = f"on {listing(names, 3)}" if names else "on the level of the response"
+        yield (
+            f"This fit and the complete cases disagree beyond chance {subject}. The values are "
+            "not missing completely at random, or mean something, so either fit may be biased. "
+            "Compare with missing='drop'.",
+            None,
+        )
 
 
 def _likelihood_remarks(fit: Fit, first: Fit) -> Iterator[_Remark]:
@@ -332,9 +350,11 @@ def _limit_remarks(found: Estimate) -> Iterator[_Remark]:
         yield _LIMITS[found.binding.limit], None
 
 
-def _column_remarks(standardized: Standardized, names: np.ndarray) -> Iterator[_Remark]:
-    if standardized.constant.size:
-        yield f"Constant, so given coefficient 0: {listing(names[standardized.constant])}.", None
+def _column_remarks(standardized: Standardized, design: Design) -> Iterator[_Remark]:
+    names = design.names
+    idle = [] if design.sources is None else design.sources.idle_columns
+    if constant := [column for column in standardized.constant if column not in idle]:
+        yield f"Constant, so given coefficient 0: {listing(names[constant])}.", None
     if standardized.aliased.size:
         dropped = listing(names[standardized.aliased])
         others = "earlier or unpenalized columns"
@@ -380,7 +400,8 @@ def _error_remarks(fit: Fit) -> Iterator[_Remark]:
     names = fit.design.names[columns]
     loadings = fit.covariance.coefficient_loadings()
     unknown = np.isnan(loadings).any(axis=1)
-    fixed = np.isnan(fit.bse[columns]) & ~unknown
+    negative = np.isnan(fit.covariance.errors(loadings)) & ~unknown
+    fixed = np.isnan(fit.bse[columns]) & ~unknown & ~negative
     if unknown.all() and len(columns) > WIDEST_COVARIANCE:
         yield (
             f"With over {WIDEST_COVARIANCE:,} columns in the model, errors are out of reach.",
@@ -392,6 +413,23 @@ def _error_remarks(fit: Fit) -> Iterator[_Remark]:
         others = "collinear columns, " + "separation, " * fit.loss.is_binary
         text = f"No standard error can be estimated ({others}or {cause})"
         yield f"{text} for: {listing(names[unknown])}.", None
+    if negative.any():
+        text = "The two-way cluster variance is negative, so there is no standard error"
+        yield f"{text} for: {listing(names[negative])}. Cluster by one of the two sets.", None
     if fixed.any():
         text = "Held at a bound or fixed by constraints, so without a standard error"
         yield f"{text}: {listing(names[fixed])}.", None
+
+
+def _k_fixef_remarks(fit: Fit) -> Iterator[_Remark]:
+    options = fit.options.on_rows(fit.kept).covariance
+    if options.kind != "cluster" or not options.use_correction or options.k_fixef is not None:
+        return
+    nested = replace(options, k_fixef="nonnested").n_uncounted(fit.design.absorbed)
+    if fit.df_resid and (ratio := math.sqrt(1 + nested / fit.df_resid)) > _MUCH_LARGER_ERRORS:
+        yield (
+            "As in statsmodels, absorbed levels that lie within clusters count as parameters, "
+            f"which makes the errors {ratio:.2f} times too large. To leave them out, as fixest "
+            "does, add 'k_fixef': 'nonnested' to cov_kwds.",
+            None,
+        )

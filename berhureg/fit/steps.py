@@ -206,7 +206,9 @@ def _uncertainty(
     sample: Sample, final: Final, columns: np.ndarray, options: CovarianceOptions
 ) -> dict[str, Any]:
     """Measure the noise, and the errors of the problem's `columns` that are in the model."""
-    cover = sandwich(final.standardized.problem, final.point, columns, final.resid, options)
+    standardized = final.standardized
+    imputation = sample.projection_error(standardized.params(final.point.coefs, None))
+    cover = sandwich(standardized.problem, final.point, columns, final.resid, options, imputation)
     return {**_noise(sample, final, cover), **_errors(final, cover)}
 
 
@@ -244,7 +246,7 @@ def _standard_errors(covariance: Covariance, n_columns: int, is_constrained: boo
     loadings = covariance.coefficient_loadings()
     fixed = covariance.is_constant(loadings) & is_constrained
     bse = np.full(n_columns, np.nan)
-    bse[covariance.columns] = np.where(fixed, np.nan, np.linalg.norm(loadings, axis=1))
+    bse[covariance.columns] = np.where(fixed, np.nan, covariance.errors(loadings))
     return bse
 
 

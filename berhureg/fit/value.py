@@ -18,7 +18,8 @@ from berhureg.fit.loss_options import check_loss
 from berhureg.fit.model_options import resolve_model_options
 from berhureg.fit.term_options import hierarchy, with_groups
 from berhureg.fit.weighting import Weighting, weighting
-from berhureg.imputation.filling import Completion, Filled, Incomplete
+from berhureg.imputation.filling import Completion, Incomplete
+from berhureg.imputation.projection import Projection
 from berhureg.matrices import DenseMatrix
 from berhureg.matrices.arrays import counted
 from berhureg.objective.duality_gap import CONVERGED_GAP
@@ -29,11 +30,11 @@ from berhureg.rows import Rows
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The data, and what to fit to them. `filled` saves filling the design's holes again."""
+    """The data, and what to fit to them. `projection` imputed the design, if that is known."""
 
     design: Design
     options: Estimator
-    filled: Filled | None = None
+    projection: Projection | None = None
 
     @classmethod
     def of(cls, design: Design, loss: str, keywords: Mapping[str, Any]) -> Model:
@@ -65,7 +66,8 @@ class Model:
             offset = None
         incomplete = None
         if d.sources is not None:
-            incomplete = Incomplete(d.sources, d.sources.cells, self.filled)
+            free = self.options.weights == 0
+            incomplete = Incomplete(d.sources, d.sources.cells, free, weights, self.projection)
         return Sample(
             response=response,
             exog=d.matrix,
@@ -189,6 +191,24 @@ class Fit:
         if sources is None or self.completion is None:
             return 0
         return int(np.isnan(sources.cells.modelled).sum()) + len(self.completion.bad)
+
+    @property
+    def is_imputed(self) -> bool:
+        """Whether the model has a column in which missing values were imputed."""
+        sources = self.model.design.sources
+        if sources is None or not sources.holes.any():
+            return False
+        return bool(np.isnan(sources.with_missing(sources.cells))[:, self.in_model].any())
+
+    @property
+    def ignores_filling(self) -> bool:
+        """Whether the errors leave out a part of what filling cells adds to them."""
+        done = self.completion
+        if done is None or not self.n_filled:
+            return False
+        return (
+            done.projection is None or done.projection.law.precision is None or bool(len(done.bad))
+        )
 
     @property
     def counts(self) -> np.ndarray:

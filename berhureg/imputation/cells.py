@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from berhureg.imputation.filling import Filled, Incomplete
+from berhureg.imputation.by_variable import ByVariable
 
 _EVEN_ODDS = 3.7
 """In deviations. A Gaussian column has one cell in 5,000 further out."""
@@ -108,15 +108,13 @@ def _quantiles(ranked: np.ndarray, shares: list[float]) -> np.ndarray:
     return below + (above - below) * (places % 1)
 
 
-def borne_out(incomplete: Incomplete, filled: Filled) -> np.ndarray:
+def borne_out(rows: ByVariable) -> np.ndarray:
     """Mark the cells whose row predicts most of their distance from the mean."""
-    values = incomplete.cells.modelled
-    width = values.shape[1]
-    centres = filled.law.centres[:width]
-    predicted = filled.law.from_the_others(incomplete.sources.predictors(incomplete.cells))[
-        :, :width
-    ]
-    return np.abs(values - predicted) < _UNEXPLAINED * np.abs(values - centres)
+    cells = rows.incomplete.cells
+    values = cells.modelled
+    own = slice(values.shape[1])
+    predicted = rows.law.from_the_others(rows.incomplete.sources.predictors(cells))[:, own]
+    return np.abs(values - predicted) < _UNEXPLAINED * np.abs(values - rows.law.centres[own])
 
 
 def response_log_odds(

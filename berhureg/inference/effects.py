@@ -144,7 +144,7 @@ class Effects:
         shape = -1, len(axis.positions)
         means = self.shares @ fit.predictor + (rows - self._centre) @ fit.params[inside]
         means = means.reshape(shape)
-        errors = np.linalg.norm(fit.covariance.loadings(rows), axis=1).reshape(shape)
+        errors = fit.covariance.errors(fit.covariance.loadings(rows)).reshape(shape)
         partial = np.full(len(curve), np.nan)
         for number, values in enumerate(means):
             own = (curve == number) & ~np.isnan(axis.rows)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from berhureg.design import NewRows
 from berhureg.fit.value import Fit
+from berhureg.imputation.by_variable import ByVariable
 from berhureg.imputation.filling import Incomplete
 from berhureg.matrices import ALL, DenseMatrix
 
@@ -46,18 +47,17 @@ def bad_cells(fit: Fit) -> pd.DataFrame:
 
 
 def fitted_hole_variances(fit: Fit) -> np.ndarray:
-    """Return the variance that filled cells add to the fit of each of its own rows."""
-    incomplete = fit.given_sample.incomplete if fit.n_filled else None
+    """Return the variance that imputed values add to the fit of each of its own rows."""
+    incomplete = fit.given_sample.incomplete
     if incomplete is None or fit.completion is None:
         return np.zeros(len(fit.design.endog))
-    incomplete = fit.completion.applied_to(incomplete)
-    return incomplete.variances(incomplete.fill_by(fit.completion.law), fit.params)[0]
+    return _imputed(fit, incomplete.as_in(fit.completion), fit.design.codes)[1]
 
 
 def with_new_holes_filled(
     fit: Fit, rows: NewRows, needed: np.ndarray
 ) -> tuple[NewRows, np.ndarray]:
-    """Fill the holes of new rows as the fit did. Also returns the variance that this adds."""
+    """Impute new rows as the fit did. Also returns the variance that this adds."""
     sources = fit.design.sources
     variances = np.zeros(len(rows.index))
     if sources is None or not sources.fills_new_rows or fit.completion is None:
@@ -69,23 +69,42 @@ def with_new_holes_filled(
         if is_needed and sources.names[source] in sources.hole_names:
             rows.table.require(sources.names[source], "the model needs")
     cells = sources.read(rows.table)
-    incomplete = Incomplete(sources, cells)
-    filled = incomplete.fill_by(fit.completion.law)
-    exog = filled.exog
-    variances = incomplete.variances(filled, fit.params)[0]
+    exog, variances = _imputed(fit, Incomplete(sources, cells, ~needed), rows.codes)
+    # What a transform leaves undefined is not missing: the fit drops such rows.
+    undefined = np.isnan(cells.modelled) & ~np.isnan(cells.values)
+    for source in np.flatnonzero(undefined.any(axis=0)).tolist():
+        exog[np.ix_(undefined[:, source], sources.columns_of_number(source))] = np.nan
+    return replace(rows, matrix=DenseMatrix(exog[:, needed])), variances
+
+
+def _imputed(
+    fit: Fit, incomplete: Incomplete, codes: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the design of some rows, and the variance that imputation adds to their fits."""
+    assert fit.completion is not None
+    if (projection := fit.completion.projection) is None:
+        return _as_in_format_3(fit, incomplete)
+    exog = projection.fill(incomplete.values, fit.design.absorbed, codes)
+    return exog, projection.variances(incomplete.missing, fit.params)
+
+
+def _as_in_format_3(fit: Fit, incomplete: Incomplete) -> tuple[np.ndarray, np.ndarray]:
+    """Impute each variable before it is transformed, as such a result's own rows were."""
+    sources = fit.design.sources
+    assert sources is not None
+    assert fit.completion is not None
+    assert fit.completion.law is not None
+    rows = ByVariable(incomplete, fit.completion.law)
+    exog = rows.exog
+    variances, _ = rows.variances(fit.params)
     for block in sources.recipe.blocks:
         span = slice(block.start, block.stop)
         numbers = [sources.variables.index(part.variable) for part in block.parts]
-        # A factor that had no holes in the fit has no level for them, and gets its average.
-        factors = [cells.encoded[n] < 0 for n in numbers if not sources.origins[n]]
+        # A factor that was complete in the fit has no level <NA>, and gets its average.
+        factors = [incomplete.cells.encoded[n] < 0 for n in numbers if not sources.origins[n]]
         lacking = np.any(factors, axis=0) & np.isnan(exog[:, span]).any(axis=1)
         if lacking.any():
             known = fit.design.matrix.block(ALL, span)
             exog[lacking, span] = known.mean(axis=0)
             variances[lacking] += np.var(known @ fit.params[span])
-        # What a transform leaves undefined is no hole: the fit drops such rows.
-        for source in {source for n in numbers for source in sources.origins[n]}:
-            exog[np.isnan(cells.modelled[:, source]) & ~np.isnan(cells.values[:, source]), span] = (
-                np.nan
-            )
-    return replace(rows, matrix=DenseMatrix(exog[:, needed])), variances
+    return exog, variances

@@ -66,7 +66,7 @@ def bundle_totals(fit: Fit, alpha: float) -> pd.DataFrame:
     matrix = np.zeros((len(fit.bundles), len(fit.params)))
     for row, members in zip(matrix, fit.bundles, strict=True):
         row[members] = total_row(fit.params, members)
-    errors = np.linalg.norm(fit.covariance.loadings(matrix[:, fit.covariance.columns]), axis=1)
+    errors = fit.covariance.errors(fit.covariance.loadings(matrix[:, fit.covariance.columns]))
     labels = pd.Index([", ".join(fit.design.names[at]) for at in fit.bundles], name="bundle")
     return pd.DataFrame(_tests(matrix @ fit.params, errors, Law.of(fit), alpha), labels)
 
@@ -91,7 +91,7 @@ def t_test(fit: Fit, hypothesis: Any, law: Law) -> ContrastResults:
 
     matrix, values = _read(hypothesis, fit.design.exog_names)
     effect = matrix @ fit.params
-    error = np.linalg.norm(_loadings(fit, matrix), axis=1)
+    error = fit.covariance.errors(_loadings(fit, matrix))
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = (effect - values) / error
     shown = {"t": statistic} if law.use_t else {"statistic": statistic, "distribution": "norm"}
@@ -112,13 +112,16 @@ def wald_test(fit: Fit, hypothesis: Any, law: Law) -> ContrastResults:
 
 
 def overall_test(fit: Fit) -> tuple[float, float]:
-    """Return F and its p-value for all that the model has beyond a constant; NaN if it has none."""
+    """Return F and its p-value for all that the model has beyond a constant; NaN if it has none.
+
+    Absorbed effects take the constant's place, so the test is of the slopes alone.
+    """
     design = fit.design
     columns = fit.covariance.columns
     rows = np.eye(len(columns))
     if design.intercept is not None:
         rows = rows[1:]
-    elif fit.has_constant:
+    elif fit.has_constant and design.absorbed is None:
         scaled = design.matrix.block(fit.kept, columns) * fit.covariance.units
         constant = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0]
         rows = linalg.null_space(constant[None]).T / fit.covariance.units
@@ -172,7 +175,11 @@ def _wald_statistic(
     rank = fit.covariance.count_independent(matrix[:, fit.covariance.columns])
     if np.isnan(loadings).any():
         return np.nan, rank
-    root, _ = split_spectrum(loadings @ loadings.T)
+    covariance = fit.covariance.products(loadings, loadings)
+    root, _ = split_spectrum(covariance)
+    if fit.covariance.signs is not None and _is_indefinite(covariance, loadings):
+        warn("The two-way cluster covariance is not positive definite, so there is no statistic.")
+        return np.nan, rank
     if not root.shape[1]:
         raise InputError("The hypothesis cannot be tested: its estimated variance is 0.")
     if fit.options.covariance.groups is not None and rank > law.df <= root.shape[1]:
@@ -185,6 +192,11 @@ def _wald_statistic(
     else:
         return float(np.sum(((matrix @ fit.params - values) @ root) ** 2)), root.shape[1]
     return np.nan, rank
+
+
+def _is_indefinite(covariance: np.ndarray, loadings: np.ndarray) -> bool:
+    sizes = np.linalg.norm(loadings, axis=1)
+    return bool(np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))[0] < -1e-10)
 
 
 def _loadings(fit: Fit, matrix: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ def predict_with_error(
     for part in row_chunks(len(mean), len(columns)):
         exog = rows.matrix.block(part)[:, order]
         mean[part] = exog[:, moving] @ fit.params[columns][moving] + rows.offset[part]
-        error[part] = np.linalg.norm(fit.covariance.loadings(exog), axis=1)
+        error[part] = fit.covariance.errors(fit.covariance.loadings(exog))
     error = np.hypot(error, np.sqrt(variances))
     error = np.where(np.isnan(mean), np.nan, error)
     return pd.Series(mean, rows.index, name="mean"), pd.Series(error, rows.index, name="mean_se")

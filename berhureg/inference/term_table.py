@@ -63,10 +63,10 @@ def term_table(fit: Fit) -> pd.DataFrame:
     return table
 
 
-def _net_of(own: np.ndarray, above: np.ndarray) -> np.ndarray:
+def _net_of(own: np.ndarray, above: np.ndarray, signs: np.ndarray | None = None) -> np.ndarray:
     """Return ``V_TH·V_HH⁻¹``, given the rows for ``T`` and for ``H`` of a root of ``V``."""
-    root, _ = arrays.split_spectrum(above @ above.T)
-    return own @ above.T @ root @ root.T
+    root, _ = arrays.split_spectrum(arrays.counted(above, signs) @ above.T)
+    return arrays.counted(own, signs) @ above.T @ root @ root.T
 
 
 def _test(
@@ -80,7 +80,7 @@ def _test(
     matrix = np.zeros((len(own), len(fit.params)))
     matrix[np.arange(len(own)), own] = 1.0
     above = [column for column in above if fit.bse[column] > 0]
-    matrix[:, above] = -_net_of(loadings[own], loadings[above])
+    matrix[:, above] = -_net_of(loadings[own], loadings[above], fit.covariance.signs)
     law = Law.of(fit)
     statistic, rank, pvalue = joint_test(fit, matrix, law)
     return rank, statistic if law.use_t else statistic / rank, pvalue

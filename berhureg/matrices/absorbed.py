@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 from scipy import sparse
@@ -66,6 +66,10 @@ class Absorbed:
         """Return the same factors on some of the rows."""
         parts = (arrays.take(values, rows) for values in (self.roots, self.freq))
         return Absorbed(self.codes[rows], self.sizes, *parts)
+
+    def factors(self, marked: np.ndarray) -> Absorbed:
+        """Return the marked factors alone."""
+        return replace(self, codes=self.codes[:, marked], sizes=list(compress(self.sizes, marked)))
 
     def reweighted(self, weights: np.ndarray) -> Absorbed:
         """Return the projection in which the rows count by these weights too."""
@@ -199,11 +203,11 @@ class Absorbed:
         parts = (rest[rows] @ root - own[rows] @ through for rows in chunks)
         return forms + np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
 
-    def are_nested_in(self, groups: np.ndarray) -> bool:
-        """Tell whether every level lies within one of the clusters that `groups` numbers."""
+    def nested_in(self, groups: np.ndarray) -> np.ndarray:
+        """Mark the factors of which every level lies within one of the clusters `groups`."""
+        nested = []
         for own, size in zip(self.codes.T, self.sizes, strict=True):
             homes = np.zeros(size, dtype=int)
             homes[own] = groups
-            if (homes[own] != groups).any():
-                return False
-        return True
+            nested.append((homes[own] == groups).all())
+        return np.array(nested)

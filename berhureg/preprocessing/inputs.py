@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from berhureg.imputation.filling import Incomplete
-from berhureg.matrices import ALL, Matrix
+from berhureg.imputation.projection_error import ProjectionError
+from berhureg.imputation.regression import Cases
+from berhureg.matrices import ALL, DenseMatrix, Matrix
 from berhureg.matrices.absorbed import Absorbed
 from berhureg.matrices.arrays import counted, take
 from berhureg.objective.losses import Loss
@@ -115,11 +117,29 @@ class Sample:
             factors=None if self.factors is None else self.factors.rows(rows),
         )
 
+    @property
+    def cases(self) -> Cases:
+        """The rows as imputation takes them, with the weights that the user gave."""
+        weights = self.weights if self.incomplete is None else self.incomplete.weights
+        return Cases.of(len(self.response), weights, self.freq, self.factors)
+
     def filled_from(self, training: np.ndarray) -> Sample:
-        """Fill any holes by what some of the rows say, so that the others are truly held out."""
-        if self.incomplete is None or not self.incomplete.holes.any():
+        """Impute by what some of the rows say, so that the others are truly held out."""
+        if self.incomplete is None or not self.incomplete.missing.any():
             return self
-        return replace(self, exog=self.incomplete.matrix_from(training, self.freq), incomplete=None)
+        _, exog = self.incomplete.impute(self.cases, training)
+        return replace(self, exog=DenseMatrix(exog), incomplete=None)
+
+    def projection_error(self, params: np.ndarray) -> ProjectionError | None:
+        """Return what imputation adds to the errors of these coefficients, if anything."""
+        done = self.incomplete and self.incomplete.done
+        if self.incomplete is None or not done or done.projection is None or not done.noise:
+            return None
+        missing = self.incomplete.missing
+        if self.weights is None or not missing[:, params != 0].any():
+            return None
+        given = done.projection, self.exog.block(), missing, self.cases
+        return ProjectionError(*given, params, self.weights, done.noise)
 
 
 @dataclass(frozen=True, eq=False)

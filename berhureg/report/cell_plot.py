@@ -39,9 +39,9 @@ def plot_cells(fit: Fit, ax: Axes | None, max_rows: int, max_variables: int) -> 
     kinds[rows, columns] = 2 + (sources.cells.values[rows, columns] > expected)
     # The furthest bad cells come first, and holes only break ties.
     gravity = 1e-6 * (kinds == 1)
-    gravity[rows, columns] = (
-        np.abs(sources.cells.modelled[rows, columns] - done.expected) / done.law.sizes[columns]
-    )
+    if done.law is not None:
+        distances = np.abs(sources.cells.modelled[rows, columns] - done.expected)
+        gravity[rows, columns] = distances / done.law.sizes[columns]
     shown_rows = _worst(gravity.sum(axis=1), max_rows)
     shown = _worst(gravity[shown_rows].sum(axis=0), max_variables)
 

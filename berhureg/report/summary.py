@@ -293,17 +293,19 @@ def _assumptions(fit: Fit) -> str:
     elif is_symmetric or covariance.kind == "oracle":
         noise += f" with {'symmetric ' * is_symmetric}noise"
         noise += " of equal variance" * (covariance.kind == "oracle")
+    if fit.is_imputed:
+        noise += ", and values missing completely at random"
     text = f"P-values assume {noise}"
     if options.family.is_ridge and fit.lam > 0:
         return f"{text}, and ignore the bias that ridge brings."
     is_penalized = options.family.penalizes and fit.lam > 0
     if fit.double_selection is not None:
-        filled = " They take as known how cells were filled." * bool(fit.n_filled)
+        filled = " They take as known how cells were filled." * fit.ignores_filling
         return f"{text}, and that no confounder is missing from the data.{filled}"
     ignored = ["the selection"] * bool(is_penalized or np.isinf(options.weights).any())
     if is_penalized and (fit.ridge or not fit.options.tuning.relax) and not fit.shrinkage:
         ignored.append("the shrinkage")
-    ignored += ["how cells were filled"] * bool(fit.n_filled)
+    ignored += ["how cells were filled"] * fit.ignores_filling
     if not ignored:
         return f"{text}."
     *others, last = ignored

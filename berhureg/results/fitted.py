@@ -151,7 +151,9 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         names = self._value.design.names
         loadings = covariance.coefficient_loadings()
         matrix = np.zeros((len(names),) * 2)
-        matrix[np.ix_(covariance.columns, covariance.columns)] = loadings @ loadings.T
+        matrix[np.ix_(covariance.columns, covariance.columns)] = covariance.products(
+            loadings, loadings
+        )
         return pd.DataFrame(matrix, names.copy(), names.copy())
 
     @property

@@ -26,7 +26,17 @@ from berhureg.storage.plain_data import from_plain, to_plain
 # Key: field.
 _ARRAYS = {key: key for key in ("endog", "weights", "freq_weights", "offset")}
 _SCALARS = {key: key for key in ("endog_name", "intercept", "n_missing", "formula", "event")}
-_SOURCES = ("names", "origins", "stand_ins", "hole_names", "holes", "fills_new_rows", "indicators")
+_SOURCES = (
+    "names",
+    "origins",
+    "stand_ins",
+    "hole_names",
+    "holes",
+    "fills_new_rows",
+    "indicators",
+    "defaults",
+    "imputed_factors",
+)
 _CELLS = ("data", "indices", "indptr")
 _INPUT_ROWS = ("total", "positions", "labelled")
 

@@ -6,9 +6,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from berhureg.errors import StorageError
 
-FORMAT = 3
+FORMAT = 4
 
 _ADDED_IN_2: dict[str, Any] = {
     "design": {"fingerprints": None, "attached": [], "notes": []},
@@ -40,6 +42,8 @@ _ADDED_IN_3 = {
     "double_selection": None,
 }
 """The same for format 2."""
+_ADDED_IN_4 = {"fit": {"covariance": {"k_fixef": None}}, "covariance": {"signs": None}}
+"""The same for a result in format 3."""
 _BUNDLES_IN_2 = (
     "This result was saved by an earlier release: a bundle's columns have errors that assume they "
     "share its effect equally, so each tests the whole bundle. Fit again for errors of their own."
@@ -82,6 +86,27 @@ def _from_2_to_3(state: dict[str, Any]) -> dict[str, Any]:
     return {**state, "fit": {**state["fit"], "tuning": tuning}, "notes": notes}
 
 
+def _from_3_to_4(state: dict[str, Any]) -> dict[str, Any]:
+    if state["kind"] == "model":
+        return {**state, "design": _design_from_3(state["design"])}
+    if state["kind"] != "results":
+        return state
+    state = _with_added(state, _ADDED_IN_4)
+    completion = state["completion"] and {**state["completion"], "projection": None, "noise": 0.0}
+    model = {**state["model"], "design": _design_from_3(state["model"]["design"])}
+    return {**state, "completion": completion, "model": model}
+
+
+def _design_from_3(design: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 imputed no factor, and kept no record of what stood beside an indicator."""
+    if not (sources := design["sources"]):
+        return design
+    values = sources["values"] if sources["modelled"] is None else sources["modelled"]
+    columns = np.ma.masked_invalid(values[:, sources["indicators"]])
+    defaults = [float(np.ma.average(c, weights=design["freq_weights"])) for c in columns.T]
+    return {**design, "sources": {**sources, "defaults": defaults, "imputed_factors": []}}
+
+
 def _with_added(state: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
     filled = {**added, **state}
     for key, part in added.items():
@@ -90,7 +115,7 @@ def _with_added(state: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
     return filled
 
 
-_UPGRADES = [_from_1_to_2, _from_2_to_3]
+_UPGRADES = [_from_1_to_2, _from_2_to_3, _from_3_to_4]
 
 
 def check_format(state: Any) -> None:

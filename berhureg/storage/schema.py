@@ -12,6 +12,7 @@ from berhureg.fit.sandwich import CovarianceOptions
 from berhureg.fit.value import DoubleSelection, Fit, Model, Trace
 from berhureg.imputation.filling import Completion
 from berhureg.imputation.normal import Normal
+from berhureg.imputation.projection import Projection
 from berhureg.inference.resampling import Bootstrap
 from berhureg.inference.selective import Selective
 from berhureg.objective.losses import LOSSES
@@ -78,6 +79,7 @@ _MODEL = _Record(
         constraints=_Record(Constraints, "matrix limits equal"),
     ),
 )
+_NORMAL = _Record(Normal, "centres sizes lows highs limits means precision loadings")
 _FIT = _Record(
     Fit,
     """model fit:options params penalty_weights large lam lam2 tau objective duality_gap solver
@@ -94,17 +96,18 @@ _FIT = _Record(
             dependence=_Record(Dependence, "clusters maxlags crossed"),
         ),
         covariance=_Record(
-            CovarianceOptions, "kind groups maxlags use_correction shrinkage use_t crossed"
+            CovarianceOptions, "kind groups maxlags use_correction shrinkage use_t crossed k_fixef"
         ),
     ),
     completion=_Record(
         Completion,
-        "law exog weights bad expected",
-        law=_Record(Normal, "centres sizes lows highs limits means precision loadings"),
+        "law exog weights bad expected projection noise",
+        law=_NORMAL,
+        projection=_Record(Projection, "law effects ridge inflation", law=_NORMAL),
     ),
     double_selection=_Record(DoubleSelection, "treatment for_response for_treatment"),
     path=_Record(Trace, "lam:lams params criterion criterion_se df scale tau gap by_cvxpy"),
-    covariance=_Record(Covariance, "columns centre factor null units"),
+    covariance=_Record(Covariance, "columns centre factor null units signs"),
 )
 _KINDS = {
     "model": _MODEL,

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import patsy
 from patsy.contrasts import code_contrast_matrix
+from scipy.linalg import block_diag
 
 from berhureg.design.data import limits
 from berhureg.design.formula.levels import find_reference, level_label
 from berhureg.errors import FormulaError
+
+MISSING_LEVEL = "<NA>"
+"""The last level of a factor that has missing values, if its rows are kept."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,12 @@ def code_factor(levels: list[Any], contrast: Any, full: bool, name: str) -> Codi
             del marked[0 if reference is None else find_reference(levels, reference, name)]
         prefix = "" if full else "T."
         return Coding(np.array(marked), tuple(f"[{prefix}{labels[at]}]" for at in marked))
+    if len(levels) > 2 and labels[-1] == MISSING_LEVEL:
+        # It has no place in an order or a mean of the levels, unless a user's matrix says so.
+        with contextlib.suppress(FormulaError):
+            known = code_factor(levels[:-1], contrast, full, name)
+            suffix = f"[{'' if full else 'T.'}{MISSING_LEVEL}]"
+            return Coding(block_diag(known.table, 1.0), (*known.suffixes, suffix))
     if len(levels) > limits.MAX_CONTRAST_LEVELS:
         raise FormulaError(
             f"{name} has {len(levels):,} levels, and the limit for contrasts other than "

@@ -21,10 +21,11 @@ from berhureg.design.data.columns import (
 from berhureg.design.data.rows import RowSelection, label_at, refuse_infinite
 from berhureg.design.data.table import as_table
 from berhureg.design.encoding.classes import two_classes
+from berhureg.design.encoding.contrasts import MISSING_LEVEL
 from berhureg.design.encoding.design import Design
 from berhureg.design.encoding.dummies import with_sparse_dummies
 from berhureg.design.encoding.new_rows import Recipe
-from berhureg.design.encoding.sources import MISSING_LEVEL, Sources
+from berhureg.design.encoding.sources import Sources
 from berhureg.design.encoding.term_columns import fill, find_constant, lay_out
 from berhureg.design.formula.functions import Factor
 from berhureg.design.formula.levels import learn_levels
@@ -63,19 +64,15 @@ def design_from_formula(
     variables = parsed.variables
     limits.check_size(int(rows.keep.sum()), len(parsed.terms))
     fills_cells = by_cell or rows.imputes
-    if parsed.absorbed and fills_cells:
-        raise InputError(
-            "Filling cells does not go with absorbed effects, which the model that fills them "
-            "cannot hold. Write C(g) in the formula, with unpenalized='C(g)'."
-        )
 
     # Plain numeric columns go straight from the table to the design, unless a product needs them.
     plain = {n for n in parsed.used if not variables[n].expression} - set(parsed.absorbed)
     plain = {n for n in plain if table.is_plain(variables[n].name)}
     crossed = {number for term in parsed.terms if len(term) > 1 for number in term}
     rows.screen_plain([variables[number].name for number in sorted(plain - {parsed.response})])
+    never_imputed = {parsed.response, *parsed.offsets, *parsed.absorbed}
     readings = {
-        number: _Reading(variables[number], rows, number not in (parsed.response, *parsed.offsets))
+        number: _Reading(variables[number], rows, number not in never_imputed)
         for number in parsed.used
         if number not in plain or number in crossed or number == parsed.response
     }

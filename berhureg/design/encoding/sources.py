@@ -1,9 +1,9 @@
-"""The numeric variables behind a design's columns, so that their holes can be filled first.
+"""The variables behind a design's columns, and where they are missing.
 
-A source is a column of the data, or an expression that is no function of one column alone. Its
-transforms are known as curves through the rows that have it. A hole with mean ``m`` and deviation
-``s`` gives each transform ``f`` its expectation, by Gauss and Hermite's rule on ``m`` and
-``m ± √3·s``. So a square is ``m² + s²``, as the response has it. Products are then formed as usual.
+A source is a numeric column of the data, or an expression that is no function of one column alone.
+Its transforms are known as curves through the rows that have it. An unknown value with mean ``m``
+and deviation ``s`` gives each transform ``f`` its expectation, by Gauss and Hermite's rule on ``m``
+and ``m ± √3·s``. Products are then formed as usual.
 """
 
 from __future__ import annotations
@@ -20,15 +20,14 @@ import pandas as pd
 
 from berhureg.design.data.columns import floats, is_missing, kind_of
 from berhureg.design.data.table import Table
+from berhureg.design.encoding.contrasts import MISSING_LEVEL
 from berhureg.design.encoding.new_rows import Recipe
 from berhureg.design.encoding.term_columns import fill
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import InputError
 
-MISSING_LEVEL = "<NA>"
-"""The last level of a factor that has holes."""
 _MOST_LEVELS = 30
-"""A larger factor helps fill no hole: its dummies would be most of the predictors' model."""
+"""A larger factor helps judge no cell: its dummies would be most of the variables' law."""
 _NODE = math.sqrt(3)
 """The outer nodes of the three-point rule, which is exact up to the fifth power."""
 
@@ -65,8 +64,11 @@ class Sources:
         The data's columns that the predictors read, and where those are missing.
     fills_new_rows
         Whether the user asked for holes to be filled, and not only bad cells.
-    indicators
-        The sources whose holes have a design column of their own. Those columns come last.
+    indicators, defaults
+        The sources whose missing values have a design column of their own, and the value that
+        they hold there. Those columns come last.
+    imputed_factors
+        The variables whose missing levels are imputed, and are no level of their own.
     """
 
     recipe: Recipe
@@ -78,6 +80,8 @@ class Sources:
     holes: np.ndarray
     fills_new_rows: bool
     indicators: list[int] = field(default_factory=list)
+    defaults: list[float] = field(default_factory=list)
+    imputed_factors: list[int] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -128,6 +132,12 @@ class Sources:
             hole_names=hole_names,
             holes=np.column_stack([np.zeros((len(exog), 0), dtype=bool), *holes]),
             fills_new_rows=fills_new_rows,
+            imputed_factors=[
+                number
+                for number, variable in enumerate(variables)
+                # With a single level, all that a factor tells is whether it is missing.
+                if len(variable.levels or ()) > 2 and (encoded[variable] < 0).any()
+            ],
         )
 
     @cached_property
@@ -173,6 +183,47 @@ class Sources:
             if number >= 0:
                 modelled[:, at] = encoded[number][:, 0]
         return Cells(values, modelled, encoded)
+
+    def with_missing(self, cells: Cells) -> np.ndarray:
+        """Return the design's columns, with NaN wherever a value is to be imputed."""
+        means = cells.modelled.copy()
+        for source, default in zip(self.indicators, self.defaults, strict=True):
+            means[np.isnan(cells.values[:, source]), source] = default
+        exog = self.columns(cells, means, np.zeros(means.shape))
+        for number in self.imputed_factors:
+            exog[np.ix_(cells.encoded[number] < 0, self.columns_of_factor(number))] = np.nan
+        return exog
+
+    def columns_of_factor(self, number: int) -> np.ndarray:
+        """Return the design columns that are made from one of the `variables`."""
+        return self._columns_of({self.variables[number]})
+
+    def columns_of_number(self, source: int) -> np.ndarray:
+        """Return the design columns that are made from a source."""
+        made = {v for v, own in zip(self.variables, self.origins, strict=True) if source in own}
+        copied = self.recipe.copied.get(self.names[source])
+        return (
+            self._columns_of(made) if copied is None else np.append(self._columns_of(made), copied)
+        )
+
+    def _columns_of(self, variables: set[Variable]) -> np.ndarray:
+        blocks = (b for b in self.recipe.blocks if any(p.variable in variables for p in b.parts))
+        return np.array([j for block in blocks for j in range(block.start, block.stop)], dtype=int)
+
+    @cached_property
+    def idle_columns(self) -> list[int]:
+        """The columns of the level ``<NA>`` of imputed factors, which hold only zeros."""
+        imputed = {self.variables[number] for number in self.imputed_factors}
+        return [
+            position
+            for block in self.recipe.blocks
+            if any(part.variable in imputed for part in block.parts)
+            for position, picks in block.columns()
+            if any(
+                part.variable in imputed and part.label(pick).endswith(f"{MISSING_LEVEL}]")
+                for part, pick in zip(block.parts, picks, strict=True)
+            )
+        ]
 
     def predictors(self, cells: Cells) -> np.ndarray:
         """Return what the predictors' model covers: the sources, then small factors' dummies."""

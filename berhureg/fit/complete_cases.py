@@ -1,0 +1,70 @@
+"""Test an imputed fit against the complete cases, after Hausman (1978), Econometrica 46.
+
+If values are missing completely at random, both estimate the same coefficients. To first order each
+difference is a sum ``Σ a_i·u_i`` of the rows' scores, where ``a`` is orthogonal to the model's
+columns. So no second fit is needed, and shrinkage cancels. The variance comes from the squares of
+those terms, with the projection's error. The mean residual of the incomplete rows is tested too.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from berhureg.fit.value import Fit
+from berhureg.imputation.regression import Cases, Regression
+from berhureg.matrices import ALL, arrays
+from berhureg.objective.problem import Problem
+from berhureg.preprocessing.dependence import Dependence
+from berhureg.solvers.path import Point
+
+_LEVEL = 0.01
+"""For the mean residual, and for all the coefficients together by Bonferroni's correction."""
+_SPARE_ROWS = 10
+"""The complete cases must outnumber the columns by this, or they have no fit to speak of."""
+_MOST_COLUMNS = 1000
+"""The test inverts two square arrays of the model's columns."""
+_SAME = 0.01
+"""Two estimates are one and the same if their difference varies by less than this share."""
+
+
+def disagreement(fit: Fit, problem: Problem, point: Point) -> list[str] | None:
+    """Name the coefficients on which the two disagree, which is none if only their levels do.
+
+    Returns None if they agree.
+    """
+    design = fit.design
+    columns = np.flatnonzero(fit.in_model & design.slopes)
+    if design.sources is None or not 0 < len(columns) <= _MOST_COLUMNS or fit.scale == 0:
+        return None
+    complete = design.sources.complete_rows(columns.tolist())[fit.kept]
+    sample = fit.sample
+    cases = Cases.of(len(complete), sample.weights, sample.freq, sample.factors)
+    if complete.all() or cases.counts @ complete < len(columns) + _SPARE_ROWS:
+        return None
+    exog = sample.exog.block(ALL, columns)
+    everyone = Regression(exog, cases)
+    differences = Regression(exog, cases.observed(complete)).influences - everyone.influences
+    marks = (~complete * cases.weights)[:, None]
+    level = everyone.net(1.0 * ~complete[:, None]) * cases.weights[:, None]
+    contrasts = np.hstack([differences, level])
+    sizes = arrays.column_squares(np.hstack([everyone.influences, marks]), cases.counts)
+    is_tested = arrays.column_squares(contrasts, cases.counts) > _SAME**2 * sizes
+
+    predictor = problem.fitted(point.coefs, point.effects)
+    contrasts /= np.sqrt(arrays.counted(np.ones(len(complete)), sample.weights))[:, None]
+    terms = contrasts * problem.loss.score(problem.response, predictor, point.scale)[:, None]
+    totals = cases.counts @ terms
+    if (error := sample.projection_error(fit.params)) is not None:
+        curvature = problem.loss.curvature(problem.response, predictor, point.scale)
+        terms += error.scores(contrasts * np.average(curvature, weights=cases.counts))
+    clusters = Dependence(fit.options.on_rows(fit.kept).covariance.groups)
+    variances = arrays.column_squares(clusters.sums(terms, sample.freq), None)
+    variances *= fit.nobs / max(fit.df_resid, 1.0)
+    pvalues = special.chdtrc(
+        1, totals**2 / np.where(is_tested & (variances > 0), variances, np.inf)
+    )
+    differing = pvalues[:-1] * is_tested[:-1].sum() < _LEVEL * is_tested[:-1]
+    if not differing.any() and pvalues[-1] >= _LEVEL:
+        return None
+    return list(design.names[columns[differing]])

@@ -1,0 +1,122 @@
+"""Tell which variables' missing values are a level of their own, as when they mean "none".
+
+Such rows lie apart from the others, or do not follow what was imputed. So each variable offers two
+columns: the indicator of its missing values, and the part of the fit that was imputed for it. The
+pair is tested by F as an addition to a ridge on the design. The rule is ours.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.imputation.regression import Cases, Regression
+from berhureg.matrices import arrays
+
+_LEVEL = 0.01
+"""Of the test, after Bonferroni's correction."""
+_SHARE_FOR_NUMBERS = 0.1
+"""A number's pair must also explain this share of the residual variance. Less would admit values
+that are merely missing depending on the response, whose indicators bias the other coefficients."""
+_SPANNED = 0.01
+"""A column is in the design's span if less than this share of its length is left."""
+
+
+class Offer(NamedTuple):
+    """A variable's missing `rows`, and the design `columns` that are made from it."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    is_factor: bool
+
+
+def own_levels(
+    offers: list[Offer], exog: np.ndarray, response: np.ndarray, cases: Cases, free: np.ndarray
+) -> list[int]:
+    """Return the positions of the `offers` whose missing values are no unknown ones.
+
+    `exog` is the imputed design, and `free` marks the columns that need no ridge.
+    """
+    counts = cases.counts
+    nobs = counts.sum()
+    marks = np.column_stack([offer.rows for offer in offers])
+    is_factor = np.array([offer.is_factor for offer in offers])
+    is_open = np.minimum(counts @ marks, counts @ ~marks) >= 2
+    ridge = _Ridge(exog, cases, free)
+    centre = arrays.median(response, counts)
+    # Not the median's spread, which vanishes if the response is 0 wherever there is "none".
+    far = 5 * arrays.median(np.abs(response - centre), counts, skip=0.8 * nobs)
+    resid = ridge.net((response - centre).clip(-far, far)[:, None])[:, 0]
+    slopes = ridge.slopes(resid)
+    imputed = np.column_stack([ridge.centred[:, o.columns] @ slopes[o.columns] for o in offers])
+    net = ridge.net(np.hstack([marks, marks * imputed]))
+    found: list[int] = []
+    while True:
+        first, second = np.split(net, 2, axis=1)
+        first = _unit_length(first)
+        # Other columns tell where this factor is missing, so it does not apply there.
+        implied = is_open & is_factor & ~first.any(axis=0)
+        found += np.flatnonzero(implied).tolist()
+        is_open &= ~implied
+        second = _unit_length(second - first * np.sum(first * second, axis=0))
+        fits = first * (resid @ first) + second * (resid @ second)
+        explained = arrays.column_squares(fits, None)
+        squares = (resid[:, None] - fits) ** 2
+        # Imputed rows are noisier, and their variance is the one that the pair meets.
+        own = (squares * marks).sum(axis=0) * nobs / np.maximum(counts @ marks, 1.0)
+        rest = np.maximum(np.maximum(squares.sum(axis=0), own), 1e-300)
+        pvalues = (1 + explained / rest) ** (-ridge.df / 2)  # F with 2 and df degrees of freedom
+        is_large = is_factor | (explained >= _SHARE_FOR_NUMBERS * (resid @ resid))
+        passes = is_open & is_large & (pvalues * len(offers) <= _LEVEL)
+        if not passes.any():
+            return sorted(found)
+        best = int((explained * passes).argmax())
+        found.append(best)
+        is_open[best] = False
+        pair = np.column_stack([first[:, best], second[:, best]])
+        resid = resid - pair @ (resid @ pair)
+        net = net - pair @ (pair.T @ net)
+
+
+class _Ridge:
+    """A ridge on the design that is slight, unless the penalized columns near the rows."""
+
+    def __init__(self, exog: np.ndarray, cases: Cases, free: np.ndarray) -> None:
+        self.free = free
+        self.roots = np.sqrt(cases.importance)[:, None]
+        self.centred = exog - np.average(exog, axis=0, weights=cases.importance)
+        self.centred[:, np.ptp(exog, axis=0) == 0] = 0.0
+        self.fixed = Regression(self.centred[:, free], cases)
+        self.columns = self.fixed.net(self.centred[:, ~free]) * self.roots
+        lengths = np.linalg.norm(self.columns, axis=0)
+        whole = np.linalg.norm(self.centred[:, ~free] * self.roots, axis=0)
+        self.lengths = np.where(lengths > 1e-8 * whole, lengths, np.inf)
+        self.columns /= self.lengths
+        left = max(cases.counts.sum() - self.fixed.rank, 1.0)
+        width = np.isfinite(self.lengths).sum()
+        self.level = 1e-3 + (width / left) ** 3
+        self.df = max(left - min(width, left / 2) - 2, 1.0)
+
+    def net(self, targets: np.ndarray) -> np.ndarray:
+        """Return the weighted residuals of columns that are first given a length of 1."""
+        targets = targets - np.average(targets, axis=0, weights=self.roots[:, 0] ** 2)
+        lengths = np.linalg.norm(targets * self.roots, axis=0)
+        targets = self.fixed.net(targets / np.where(lengths > 0, lengths, np.inf)) * self.roots
+        columns = self.columns
+        if columns.shape[1] > len(columns):
+            kernel = columns @ columns.T + self.level * np.eye(len(columns))
+            return self.level * np.linalg.solve(kernel, targets)
+        gram = columns.T @ columns + self.level * np.eye(columns.shape[1])
+        return targets - columns @ np.linalg.solve(gram, columns.T @ targets)
+
+    def slopes(self, resid: np.ndarray) -> np.ndarray:
+        """Return the penalized columns' coefficients in the fit that left `resid`."""
+        slopes = np.zeros(len(self.free))
+        slopes[~self.free] = resid @ self.columns / self.level / self.lengths
+        return slopes
+
+
+def _unit_length(net: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(net, axis=0)
+    return net / np.where(lengths > _SPANNED, lengths, np.inf)

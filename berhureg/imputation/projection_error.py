@@ -1,0 +1,98 @@
+"""What imputation adds to the covariance of a fit.
+
+The projection is estimated, and all the rows that lack a column share its error. To first order,
+for the columns ``J`` that are missing together, that moves the fit of an imputed row ``i`` by
+
+    Σ_l H_il·g_iJ'r_lJ,    g_i = V_i·β,    r_l = P·x_l,
+
+over the rows ``l`` that have those columns. ``H`` is the hat matrix of their regression on all the
+others. So each row ``l`` has a second score, which joins the sandwich's meat. For one pattern this
+is the covariance of Gourieroux and Monfort (1981), On the problem of missing data in linear models,
+Review of Economic Studies 48. The extension to many patterns is ours.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from berhureg.imputation.patterns import Patterns, missing_together
+from berhureg.imputation.projection import Projection
+from berhureg.imputation.regression import Cases, Regression
+
+
+class ProjectionError:
+    """The error of a `projection` that imputed the `missing` values of `exog`.
+
+    The `cases` have the user's weights. The fit has these `params` and `weights`, and its weights
+    took `noise` for ``σ²``.
+    """
+
+    def __init__(
+        self,
+        projection: Projection,
+        exog: np.ndarray,
+        missing: np.ndarray,
+        cases: Cases,
+        params: np.ndarray,
+        weights: np.ndarray,
+        noise: float,
+    ) -> None:
+        self.projection = projection
+        self.exog = exog
+        self.missing = missing
+        self.cases = cases
+        self.params = params
+        self.weights = weights
+        self.noise = noise
+
+    def score_variances(self, common: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """Return each row's variance of the score, for errors that assume equal noise.
+
+        That assumption is about the response, and not about what imputed values miss. So the part
+        of a row's variance that comes from those is its squared `score`, and the rest comes from
+        the `common` estimate.
+        """
+        counts = self.cases.counts
+        observed = score**2 * (counts @ common) / max(counts @ score**2, 1e-300)
+        variances = self.noise + self.projection.variances(self.missing, self.params)
+        weighted = variances * self.weights / self.cases.weights
+        share = self.noise / variances
+        # The rows that have little but noise show its size best.
+        size = (counts * share) @ observed / ((counts * share) @ weighted)
+        return share * weighted * size + (1 - share) * observed
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        """The standardized columns, within the levels of the factors."""
+        law = self.projection.law
+        return Regression(self.exog[:, :0], self.cases).within(
+            (self.exog - law.centres) / law.sizes
+        )
+
+    def scores(self, slopes: np.ndarray) -> np.ndarray:
+        """Return each row's (n × k) second score.
+
+        `slopes` has the derivatives of the first scores by the rows' weighted residuals.
+        """
+        law = self.projection.law
+        result = np.zeros(slopes.shape)
+        if law.precision is None:
+            return result
+        cases = self.cases
+        coefs = np.broadcast_to(self.params * law.units, self.missing.shape)
+        shifts, _ = Patterns(self.missing).solve(law.precision, coefs)
+        slopes = slopes * (np.sqrt(self.weights) * cases.counts)[:, None]
+        for group in missing_together(self.missing):
+            if not coefs[0, group].any():
+                continue
+            observed = cases.observed(~self.missing[:, group[0]])
+            rest = np.delete(np.arange(len(self.params)), group)
+            regression = Regression(self._scores[:, rest], observed, self.projection.ridge[rest])
+            resid = self._scores @ law.precision[:, group] * ~self.missing[:, group]
+            resid *= np.sqrt(self.projection.inflation[group]) * cases.weights[:, None]
+            for column, own in zip(group, resid.T, strict=True):
+                loads = slopes * (shifts[:, column] / observed.importance)[:, None]
+                result -= own[:, None] * (loads - regression.net(loads))
+        return result
