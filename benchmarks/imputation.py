@@ -56,10 +56,11 @@ DESIGNS = {
     "missing by y": Design("x + t + z", "t", cause="y"),
 }
 LEGEND = """\
-- `interaction`, `square`: `z` follows the product `a·b`, or `t²`, which is the column without effect.
+- `interaction`, `square`: `z` follows the product `a·b`, or `t²`, which has no effect.
 - `factor`, `boolean`: `z` has three levels, or two, that follow `t`.
-- `logarithm`: `z` is log-normal, and enters both as it is and by its logarithm, which has the effect.
-- `product`: the slope of `z` differs between two groups. `skewed`: `z` is `t` plus exponential noise.
+- `logarithm`: `z` is log-normal, and enters as it is and by its logarithm, which has the effect.
+- `product`: the slope of `z` differs between two groups.
+- `skewed`: `z` is `t` plus exponential noise.
 - `dummies`: 60 units of 8 rows. `absorbed`: 100 units in 4 periods, both absorbed.
 - `clusters`: 50 clusters that share much of `t`, `z` and the noise, with cluster errors.
 - `weights`: precision weights from 0.2 to 5. `three columns`: `x`, `t` and `z` each lose 20%.
@@ -158,7 +159,9 @@ def table_run(name: str, n_runs: int) -> list[dict[str, Any]]:
             rng = np.random.default_rng([list(FORMULAS).index(name), run])
             chosen = rng.permutation(predictors)[: 1 + 2 * (run % 2)].tolist()
             share = SHARE if len(chosen) == 1 else SHARE / 2
-            data = table.assign(**{c: table[c].mask(rng.random(len(table)) < share) for c in chosen})
+            data = table.assign(
+                **{c: table[c].mask(rng.random(len(table)) < share) for c in chosen}
+            )
             for missing in ("impute", "drop"):
                 with warnings.catch_warnings(action="ignore", category=berhureg.DataWarning):
                     res = build(formula, data, penalty="none", missing=missing).fit(solver="newton")

@@ -11,7 +11,7 @@ import numpy as np
 
 from berhureg.execution import Progress
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
-from berhureg.relaxation import relax, shortlist
+from berhureg.relaxation import First, relax, shortlist
 from berhureg.rows import Rows, prepared_rows
 from berhureg.solvers.path import fit_unpenalized
 from berhureg.tuning.dispersion import whole_problem
@@ -48,13 +48,18 @@ def first_stage(
         params = found.prepared.params(found.point.coefs)
         if tuning.max_selected is None or estimator.n_selected(params) <= tuning.max_selected:
             return rows, used, found
-        allowed = shortlist(used, estimator, params, tuning.max_selected)
+        allowed = shortlist(used, estimator, _first(used, found), tuning.max_selected)
     few = replace(estimator, weights=np.where(allowed, estimator.weights, np.inf))
     if not estimator.loss.is_location:
         # Measured among the few, the dispersion would take in the effects of all the others.
         whole = whole_problem(used, estimator)
         few = replace(few, loss=whole.problem.loss)
     return rows, used, replace(_estimate(used, few, tuning, n_jobs, progress), shortlist=allowed)
+
+
+def _first(sample: Sample, found: Estimate) -> First:
+    params = found.prepared.params(found.point.coefs)
+    return First(params, sample.predictor(params, found.point.effects))
 
 
 def _estimate(
@@ -128,8 +133,8 @@ def coefficients(sample: Sample, estimator: Estimator, tuning: Tuning) -> tuple[
     if tuning.solver == "auto":
         tuning = replace(tuning, solver="newton")  # one of many fits, which are no small job
     rows, sample, found = first_stage(sample, estimator, tuning)
-    params = found.prepared.params(found.point.coefs)
-    on_rows = tuning.on_rows(rows.kept)
-    if tuning.relax and (relaxed := relax(sample, estimator, params, on_rows, found.criterion)):
-        return relaxed.params, relaxed.point.gap
-    return params, found.point.gap
+    if tuning.relax:
+        on_rows = tuning.on_rows(rows.kept)
+        if relaxed := relax(sample, estimator, _first(sample, found), on_rows, found.criterion):
+            return relaxed.params, relaxed.point.gap
+    return found.prepared.params(found.point.coefs), found.point.gap

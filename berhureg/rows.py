@@ -17,7 +17,6 @@ from berhureg.matrices import ALL, DenseMatrix, arrays
 from berhureg.objective.losses import Huber
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
 from berhureg.resistance import rejected_rows
-from berhureg.tuning.cross_validation import all_effects
 from berhureg.tuning.grids import GRID_DEPTH
 from berhureg.tuning.preparation import prepare
 from berhureg.tuning.search import Search
@@ -168,9 +167,8 @@ def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Rough:
     found = Search(sample, prepared, replace(tuning, solver="newton"), 1, Progress()).run()
     params = prepared.params(found.point.coefs)
     levels: np.ndarray | float = 0.0
-    if (absorbed := sample.absorbed) is not None:
-        effects = all_effects(sample, params[None], [found.point])
-        levels = absorbed.total(effects[:, 0], absorbed.codes)
+    if sample.absorbed is not None:
+        levels = sample.predictor(params, found.point.effects) - sample.exog @ params
     df = np.count_nonzero(params) + prepared.problem.n_absorbed
     return _Rough(params, levels, min(float(df), sample.nobs / 2))
 

@@ -14,7 +14,7 @@ from scipy import special
 
 from berhureg.counts import are_counts
 from berhureg.design.data.columns import dense
-from berhureg.design.encoding.from_sparse import stays_sparse
+from berhureg.design.encoding.from_sparse import checked_cells, stays_sparse
 from berhureg.errors import InputError, MissingDependencyError, check_choice
 from berhureg.fit import checks
 from berhureg.fit.fit_options import FitKeywords
@@ -152,7 +152,13 @@ class _Penalized(BaseEstimator):
         return {"ensure_all_finite": "allow-nan" if imputes else True, "accept_sparse": "csr"}
 
     def _readable(self, X: Any) -> Any:
-        return X if stays_sparse(X) and self._missing != "impute" else dense(X)
+        if isinstance(X, pd.DataFrame):
+            # scikit-learn would make a bare matrix of sparse columns, and read any fill value as 0.
+            types = {
+                name: t.subtype for name, t in X.dtypes.items() if isinstance(t, pd.SparseDtype)
+            }
+            return X.astype(types) if types else X
+        return checked_cells(X) if stays_sparse(X) and self._missing != "impute" else dense(X)
 
     def _model(self, X: Any, y: Any, weights: np.ndarray | None) -> PenalizedHuber:
         given = self._options()

@@ -84,9 +84,17 @@ class DenseBread:
         else:
             hessian = DenseHessian(self.loss, sizes).penalized(derivatives, columns).matrix
             self.root, self.null = roots(hessian)
+            if self.null.shape[1] > len(columns) - self.plain_root.shape[1] and basis is None:
+                self._settle_flat_levels()
         self.df = float(self.plain_root.shape[1])
         if derivatives is not None:
             self.df = float(np.sum((self.loss @ self.root) * self.root))
+
+    def _settle_flat_levels(self) -> None:
+        """Centre the columns in any level that has no inlier, as absorbing it does."""
+        products = self.null.T @ self.plain
+        root = arrays.split_spectrum(products @ self.null)[0]
+        self.root = self.root - self.null @ (root @ (root.T @ (products @ self.root)))
 
     def _gram(self, weights: np.ndarray) -> np.ndarray:
         if (weights == weights[0]).all():

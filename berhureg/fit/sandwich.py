@@ -171,7 +171,7 @@ def sandwich(
             forms = problem.absorbed.reweighted(curvature).row_forms(f"cov_type={options.kind!r}")
             room -= curvature * forms
         # A row that decides its own fit has no residual to tell its variance.
-        alone = room < 1e-9
+        alone = room < 1e-6
         # One that its absorbed level decides has no say in the slopes.
         telling = alone & (curvature * bread.row_forms() > 1e-9) if alone.any() else alone
         null = np.hstack([null, bread.influence(np.flatnonzero(telling))])

@@ -83,7 +83,9 @@ def relax(fit: Fit) -> Fit:
     on_rows = options.on_rows(fit.kept)
     with single_threaded():
         estimator = model.estimator(True)
-        found = relaxation.relax(sample, estimator, fit.params, on_rows.tuning, fit.criterion)
+        predictor = sample.exog @ fit.params + fit.absorbed_part(fit.design.codes)
+        first = relaxation.First(fit.params, predictor)
+        found = relaxation.relax(sample, estimator, first, on_rows.tuning, fit.criterion)
         if found is None:
             return replace(fit, notes=unrelaxed_notes(fit))
         problem = found.standardized.problem

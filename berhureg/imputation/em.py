@@ -68,10 +68,14 @@ class _State(NamedTuple):
 
 
 def moments(values: np.ndarray, cases: Cases, free: np.ndarray) -> Moments:
-    """Fit (n × p) standardized values with NaN. The `free` columns must be complete."""
+    """Fit (n × p) standardized values with NaN. The `free` columns must be complete.
+
+    A column of zeros takes no part.
+    """
     missing = np.isnan(values)
+    empty = ~values.any(axis=0)
     incomplete = np.flatnonzero(missing.any(axis=0))
-    others = np.append(incomplete, np.flatnonzero(~free & ~missing.any(axis=0)))
+    others = np.append(incomplete, np.flatnonzero(~free & ~missing.any(axis=0) & ~empty))
     fixed = Regression(values[:, free], cases)
     algorithm = _Algorithm(values[:, others], values[:, free], fixed, cases)
     filled = values.copy()
@@ -83,6 +87,7 @@ def moments(values: np.ndarray, cases: Cases, free: np.ndarray) -> Moments:
     to_residuals[free] = -fixed.slopes(filled[:, others])
     precision = to_residuals @ algorithm.precision @ to_residuals.T
     precision[np.ix_(free, free)] += _inverse(fixed.gram / cases.counts.sum())
+    precision[empty, empty] = 1.0
     ridge = np.zeros(width)
     ridge[others] = algorithm.kappa * algorithm.prior
     inflation = np.ones(width)

@@ -177,8 +177,12 @@ def _check_identified(fit: Fit, controls: np.ndarray, treatment: list[int]) -> N
     )
     n_absorbed = 0 if fit.design.absorbed is None else fit.design.absorbed.rank
     if together - without < len(treatment) or together + n_absorbed >= fit.nobs:
+        absorbed = [variable.name for variable in fit.design.recipe.absorbed]
+        kinds = {"the absorbed factors": absorbed, "the controls": list(fit.design.names[controls])}
+        others = " and ".join(
+            f"{kind} ({listing(names)})" for kind, names in kinds.items() if names
+        )
         raise InputError(
-            f"The effect of {listing(fit.design.names[treatment])} cannot be told from that of the "
-            f"controls ({listing(fit.design.names[controls])}): they determine it exactly, or "
-            "leave no rows to spare."
+            f"The effect of {listing(fit.design.names[treatment])} cannot be told from that of "
+            f"{others or 'the others'}: they determine it exactly, or leave no rows to spare."
         )

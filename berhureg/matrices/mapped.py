@@ -122,8 +122,12 @@ class MappedMatrix(Matrix):
         """Take that of many sparse columns from their Gram matrix, with half of the digits."""
         if not self.is_sparse or len(np.arange(self.shape[1])[columns]) <= _QR_COLUMNS:
             return Matrix.triangular_factor(self.take(ALL, columns), weights)
-        values, vectors = np.linalg.eigh(self.gram(weights, columns))
-        return arrays.triangle((vectors * np.sqrt(np.maximum(values, 0.0))).T)
+        gram = self.gram(weights, columns)
+        # Each column's error must be a share of its own length, so that an empty one stays empty.
+        lengths = np.sqrt(np.maximum(gram.diagonal(), 0.0))
+        units = np.where(lengths > 0, lengths, 1.0)
+        values, vectors = np.linalg.eigh(gram / np.outer(units, units))
+        return arrays.triangle((vectors * np.sqrt(np.maximum(values, 0.0))).T * lengths)
 
     def column_squares(self, weights: np.ndarray | None = None) -> np.ndarray:
         """Return the diagonal of `gram`, without the rest of it.

@@ -79,6 +79,11 @@ class Problem:
         """The degrees of freedom that no penalty touches."""
         return self.n_free + self.n_absorbed
 
+    @property
+    def n_coefs(self) -> int:
+        """The number of coefficients and of absorbed effects."""
+        return self.width + self.n_absorbed
+
     def net(self, values: np.ndarray) -> np.ndarray:
         """Take any absorbed factors' least-squares fit off a value per row."""
         return values if self.absorbed is None else self.absorbed.net(values)

@@ -60,6 +60,17 @@ class Sample:
         effects = self.absorbed.effects(counted(values, self.absorbed.roots).T)
         return effects[:, :1] - effects[:, 1:] @ params[:, used].T
 
+    def predictor(self, params: np.ndarray, beyond: np.ndarray | None) -> np.ndarray:
+        """Return the fit of some coefficients, with the absorbed effects that go with them.
+
+        Those lie `beyond` their least-squares values, as a solution has them.
+        """
+        fitted = self.exog @ params
+        if (absorbed := self.absorbed) is None:
+            return fitted
+        effects = self.effects(params[None])[:, 0] + (0.0 if beyond is None else beyond)
+        return fitted + absorbed.total(effects, absorbed.codes)
+
     @property
     def nobs(self) -> float:
         """Number of observations: the sum of the frequencies."""

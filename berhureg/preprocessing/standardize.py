@@ -31,6 +31,8 @@ _COLLINEAR_IF_MAPPED = 1e-5
 """The same for a matrix that is only mapped, whose lengths come from squares."""
 _ABSORBED = 1e-8
 """The same after absorbed factors are taken out, which is done by iteration."""
+_ABSORBED_EXACTLY = 1e-11
+"""The share of the response that the iteration can leave where nothing is left."""
 _LARGEST_CANCELLATION = 30.0
 """A map that magnifies columns by more than this loses too many digits, so an array is copied."""
 _ROUNDING_MARGIN = 3.0
@@ -176,7 +178,10 @@ def _response(sample: Sample, loss: Loss) -> tuple[np.ndarray, Loss, float]:
     if sample.weights is not None:
         response *= np.sqrt(sample.weights)
     if sample.absorbed is not None:
+        whole = math.sqrt(np.mean(response**2))
         response = sample.absorbed.net(response)
+        # What a level explains exactly leaves rounding error, which must not set the unit.
+        response[np.abs(response) <= _ABSORBED_EXACTLY * whole] = 0.0
     return response, loss.for_rows(sample.weights, None), level
 
 

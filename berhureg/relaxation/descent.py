@@ -61,7 +61,7 @@ class Descent:
         ends = [best]
         if is_small:
             ends.append(self.descend(min(self._forward(), key=lambda start: start.score)))
-        if problem.width + problem.n_absorbed < problem.nobs and not problem.is_huge:
+        if problem.n_coefs < problem.nobs and not problem.is_huge:
             blocks = set(map(self.catalogue.block_of, range(problem.n_free, problem.width)))
             untied = {unit for b in blocks for unit in (b.members if b.tied else [b])}
             starts = [blocks] if untied == blocks else [blocks, untied]

@@ -44,7 +44,7 @@ class Likelihood:
         problem = catalogue.problem
         self.adopt(problem)
         self.nobs = problem.nobs - problem.n_given
-        self.most_coefs = math.inf if problem.width <= problem.nobs else 0.75 * self.nobs
+        self.most_coefs = math.inf if problem.n_coefs <= problem.nobs else 0.75 * self.nobs
         """Among more columns than rows, some set of nearly ``n`` fits any response."""
         self.knows_noise = not problem.needs_spare_rows
         self.most_selected = math.inf

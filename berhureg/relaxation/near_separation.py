@@ -10,7 +10,7 @@ from berhureg.matrices import arrays
 from berhureg.objective.linearized import linearized
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
-from berhureg.relaxation.second_stage import Relaxed, fitted_values, reselect
+from berhureg.relaxation.second_stage import First, Relaxed, reselect
 from berhureg.solvers.null_fit import fit_null
 from berhureg.solvers.path import PathSolver
 from berhureg.solvers.plan import choose_solver
@@ -26,11 +26,11 @@ _WEAKER_RIDGES = np.geomspace(0.5, 2.0**-24, 24)
 def relax(
     sample: Sample,
     estimator: Estimator,
-    first: np.ndarray,
+    first: First,
     tuning: Tuning,
     criterion: str | None,
 ) -> Relaxed | None:
-    """Choose the columns again, starting from the coefficients `first`, and fit them.
+    """Choose the columns again, starting from the `first` fit, and fit them.
 
     Where two classes are nearly separated, a few of many useful columns can fit them by chance,
     and no likelihood shows it. That is feared if leave-one-out was the first fit's `criterion`, or
@@ -39,14 +39,14 @@ def relax(
     """
     relaxed = reselect(sample, estimator, first, tuning.dependence, tuning.max_selected)
     whole = relaxed.whole
-    fitted = fitted_values(sample, whole, first)
+    fitted = first.fitted(sample, whole)
     if criterion != LEAVE_ONE_OUT and not is_nearly_separated(whole.problem, fitted):
         return relaxed
     unbounded = replace(relaxed.standardized.problem, constraints=None)
     separates = escape(unbounded, relaxed.point) is not None
     if criterion != LEAVE_ONE_OUT and not separates:
         return relaxed
-    dropped = ((first != 0) & (relaxed.params == 0))[whole.coordinates.columns]
+    dropped = ((first.params != 0) & (relaxed.params == 0))[whole.coordinates.columns]
     if 2 * np.count_nonzero(_unrelated(whole.problem)[dropped]) <= np.count_nonzero(dropped):
         return None
     loss = whole.problem.loss.value(whole.problem.response, fitted, whole.problem.freq)

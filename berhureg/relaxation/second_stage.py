@@ -32,6 +32,21 @@ _BOUND_ROUNDS = 10
 """The most times that columns held at a bound of 0 make room for others."""
 
 
+class First(NamedTuple):
+    """The first fit's coefficients, and its linear predictor without any offset."""
+
+    params: np.ndarray
+    predictor: np.ndarray
+
+    def fitted(self, sample: Sample, whole: Standardized) -> np.ndarray:
+        """Return the fitted values on the scale of a problem."""
+        roots = 1.0 if sample.weights is None else np.sqrt(sample.weights)
+        if sample.absorbed is None:
+            return (self.predictor - whole.coordinates.level) * roots
+        # The problem's response is net of the absorbed factors, and has the same residuals.
+        return whole.problem.response - (sample.response - self.predictor) * roots
+
+
 class Relaxed(NamedTuple):
     """The `whole` problem, and the fit of the chosen units, with its bundles' design columns."""
 
@@ -45,7 +60,7 @@ class Relaxed(NamedTuple):
 def reselect(
     sample: Sample,
     estimator: Estimator,
-    first: np.ndarray,
+    first: First,
     dependence: Dependence | None = None,
     most: int | None = None,
 ) -> Relaxed:
@@ -65,11 +80,11 @@ def reselect(
     settled, tieable = _roles(estimator)
     catalogue = _catalogue(whole, estimator, tieable)
     penalized = np.arange(problem.width) >= problem.n_free
-    chosen = (first[columns] != 0) & penalized
-    blocks = partial(_blocks, catalogue, whole, first)
+    chosen = (first.params[columns] != 0) & penalized
+    blocks = partial(_blocks, catalogue, whole, first.params)
     units = blocks(chosen, _most_to_start(problem))
-    fitted = fitted_values(sample, whole, first)
-    if catalogue.margins and 2 * problem.width < problem.nobs:
+    fitted = first.fitted(sample, whole)
+    if catalogue.margins and 2 * problem.n_coefs < problem.nobs:
         # The first fit depends on the origins of variables with powers or interactions.
         units = set()
         if problem.loss.is_additive:
@@ -93,7 +108,7 @@ def reselect(
     return relaxed
 
 
-def shortlist(sample: Sample, estimator: Estimator, first: np.ndarray, most: int) -> np.ndarray:
+def shortlist(sample: Sample, estimator: Estimator, first: First, most: int) -> np.ndarray:
     """Mark the free design columns, and the `most` columns or terms of `first` that fit best."""
     estimator = replace(estimator, standardize=True)
     whole = whole_problem(sample, estimator)
@@ -101,12 +116,12 @@ def shortlist(sample: Sample, estimator: Estimator, first: np.ndarray, most: int
     columns = whole.coordinates.columns
     settled, _ = _roles(estimator)
     catalogue = _catalogue(whole, estimator, np.zeros_like(settled))
-    chosen = (first[columns] != 0) & (np.arange(problem.width) >= problem.n_free)
-    units = _blocks(catalogue, whole, first, chosen, _most_to_start(problem, most))
-    forced = _blocks(catalogue, whole, first, chosen & settled[columns])
+    chosen = (first.params[columns] != 0) & (np.arange(problem.width) >= problem.n_free)
+    units = _blocks(catalogue, whole, first.params, chosen, _most_to_start(problem, most))
+    forced = _blocks(catalogue, whole, first.params, chosen & settled[columns])
     likelihood = Likelihood(catalogue, first_is_empty=False)
     df = problem.n_given + chosen.sum()
-    likelihood.follow(fitted_values(sample, whole, first), df)
+    likelihood.follow(first.fitted(sample, whole), df)
     kept = estimator.weights == 0
     for unit in best_subset(likelihood, units, forced, most):
         kept[columns[list(unit.columns)]] = True
@@ -128,13 +143,7 @@ def _blocks(
 
 def _most_to_start(problem: Problem, least: int = 0) -> int | None:
     """On wide data, a start must leave rows to spare."""
-    return max(int(problem.nobs / 2), least) if problem.width > problem.nobs else None
-
-
-def fitted_values(sample: Sample, whole: Standardized, params: np.ndarray) -> np.ndarray:
-    """Return the fitted values of the user's coefficients, on the problem's scale."""
-    roots = 1.0 if sample.weights is None else np.sqrt(sample.weights)
-    return whole.problem.net((sample.exog @ params - whole.coordinates.level) * roots)
+    return max(int(problem.nobs / 2), least) if problem.n_coefs > problem.nobs else None
 
 
 def _roles(estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 from berhureg.matrices import ALL, arrays
 from berhureg.objective.penalties import Penalty
 from berhureg.preprocessing.inputs import Estimator, Sample
-from berhureg.relaxation import reselect
+from berhureg.relaxation import First, reselect
 from berhureg.resistance.outlyingness import locations
 from berhureg.tuning.preparation import prepare
 
@@ -33,10 +33,13 @@ def columns_that_matter(sample: Sample, estimator: Estimator, thorough: bool) ->
         resid = sample.response - sample.exog @ params
         return arrays.median_spread(resid, None, skip=int(np.count_nonzero(params)))
 
-    params = reselect(sample, estimator, start).params
+    def relaxed(first: np.ndarray) -> np.ndarray:
+        return reselect(sample, estimator, First(first, sample.exog @ first)).params
+
+    params = relaxed(start)
     for share in _LASSO_SHARES if thorough else ():
         if spread(params) > _LITTLE_EXPLAINED * spread(start):
-            rival = reselect(sample, estimator, _reweighted_lasso(sample, estimator, share)).params
+            rival = relaxed(_reweighted_lasso(sample, estimator, share))
             params = rival if spread(rival) < spread(params) / 2 else params
     return np.flatnonzero((params != 0) | (estimator.weights == 0))
 

@@ -18,11 +18,14 @@ import numpy as np
 from scipy.optimize import brentq
 
 from berhureg.objective.penalties import Grouped, Penalty
+from berhureg.solvers.patience import Patience
 from berhureg.solvers.states import State
 from berhureg.solvers.step_rules import RELATIVE_TOLERANCE, ColumnRule, GroupRule, Slope, StepRule
 
-_STALLS_ALLOWED = 4
-"""Steps that rounding has made useless, before giving up. The certificate then judges."""
+_WILD = 10.0
+"""No true step can promise to lower the loss by many times its size. A singular Hessian's can."""
+_STILL_FALLING = 0.9
+"""If this share of the slope is left at a step's end, the Hessian's damping has cut it short."""
 _POLISH_BELOW = 5e3
 """Under this violation the last Hessian is as good as a new one, and saves a factorization."""
 
@@ -39,27 +42,28 @@ def minimize(state: State, penalty: Penalty) -> State:
 
     now = rule.conditions(state)
     record = np.inf
-    stalls = 0
+    patience = Patience()
     cautious = polishing = False
     for _ in range(200 + 20 * min(problem.width, problem.n_rows)):
         state = now.state
         if enters_jointly and rule.is_at_origin(now):
             # At β = 0 no single coefficient can tell whether it should enter.
             now.violations[norm.penalized] = 0.0
-            if now.violations.max() <= 1 or stalls >= _STALLS_ALLOWED:
+            if now.violations.max() <= 1 or patience.is_spent:
                 if norm.dual(state.score) <= penalty.lam * (1 + RELATIVE_TOLERANCE):
                     break
                 now = rule.conditions(_leave_origin(state, penalty))
                 record = np.inf
-                stalls = 0
+                patience = Patience()
                 continue
-        elif now.worst <= 1 or stalls >= _STALLS_ALLOWED:
+        elif now.worst <= 1 or patience.is_spent:
             break
         record = min(record, now.worst)
 
         step, first_slope = rule.step(now, cautious or state.floored, polishing)
         if not first_slope < 0:
-            stalls = stalls if polishing else _STALLS_ALLOWED
+            if not polishing:
+                patience.give_up()
             polishing = False
             continue
         trial = rule.conditions(state.moved(step))
@@ -68,16 +72,20 @@ def minimize(state: State, penalty: Penalty) -> State:
         gain = 1e-3 if state.floored or trial.state.floored else 0.5
         converging = trial.worst <= max(gain * record, 1) and trial.state.scale < 1.2 * state.scale
         cautious = False
-        if not converging:
+        length = 1.0
+        if not converging or -first_slope > _WILD * problem.loss_unit:
             last_slope = rule.last_penalty_slope(now, trial, step) - float(trial.state.score @ step)
             if not last_slope <= -1e-9 * first_slope:
                 slope = _sum_of(state.slope_along(step), rule.penalty_slope(now, step))
                 length = _find_root(slope, first_slope, last_slope, 1e-9 if state.floored else 1e-3)
                 trial = rule.conditions(state.moved(length * step))
                 cautious = length < 0.3
+            elif last_slope < _STILL_FALLING * first_slope and (reach := rule.reach(now, step)) > 2:
+                slope = _sum_of(state.slope_along(step), rule.penalty_slope(now, step))
+                length = _extended(slope, last_slope, reach)
+                trial = rule.conditions(state.moved(length * step))
 
-        stuck = trial.worst > 0.5 * now.worst and -first_slope < 1e-24 * problem.loss_unit
-        stalls = stalls + 1 if stuck else 0
+        patience.note(trial.worst, -first_slope * length / problem.loss_unit)
         nearly_done = 1 < trial.worst < min(_POLISH_BELOW, 1e-3 * now.worst)
         polishing = nearly_done and not polishing and rule.can_reuse_hessian(trial)
         now = trial
@@ -110,6 +118,19 @@ def _find_root(slope: Slope, first: float, last: float, tolerance: float) -> flo
         low *= 0.25 if low > 0.01 else 1e-3
     low = low if low > 1e-30 else 0.0
     return float(brentq(remembered, low, high, xtol=1e-300, rtol=tolerance, disp=False))
+
+
+def _extended(slope: Slope, last: float, reach: float) -> float:
+    """Find a length from 1 to `reach` at which a slope that is `last` at 1 stops being negative."""
+    low = 1.0
+    while low < reach:
+        high = min(8 * low, reach)
+        if (value := slope(high)) > 0:
+            share = _find_root(lambda t: slope(low + t * (high - low)), last, value, 1e-9)  # noqa: B023
+            return low + share * (high - low)
+        low = high
+        last = value
+    return low
 
 
 def _leave_origin(state: State, penalty: Penalty) -> State:

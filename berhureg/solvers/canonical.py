@@ -16,7 +16,7 @@ The score needs no such rule, as the smoothing ends on the optimal one of least 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from berhureg.objective.losses import Quantile
 from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem, Solution
 from berhureg.solvers import plan
+from berhureg.solvers.huber.flat_levels import centre_flat_levels
 from berhureg.solvers.least_distance import nearest_point
 
 _AT_LIMIT = 1e-6
@@ -52,6 +53,8 @@ class _Cone(NamedTuple):
 
 def tie_breaker(problem: Problem) -> Callable[[Penalty, Solution], Solution]:
     """Return the function that takes every minimiser under a penalty to the same one."""
+    if plan.may_have_flat_levels(problem):
+        return partial(centre_flat_levels, problem)
     loss = plan.piecewise_linear_loss(problem)
     return (lambda _, solution: solution) if loss is None else _TieBreaker(problem, loss)
 

@@ -19,14 +19,15 @@ import numpy as np
 from berhureg.objective.hessians import Hessian
 from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Constraints, Problem, Solution
+from berhureg.solvers.patience import Patience
 from berhureg.solvers.plan import state_by_row
 from berhureg.solvers.smoothing import first_floor, solve_with_score
 from berhureg.solvers.states import State
 
 _STIFFNESS = 1e4
 """``ρ`` over the loss's curvature. Each round gains about this factor; more would cost digits."""
-_ROUNDS = 30
-"""A handful are enough unless the constraints are nearly dependent."""
+_IDLE_ROUNDS = 2
+"""Each round solves a whole problem, and should gain far more than a factor of 2."""
 
 
 class _Augmented(State):
@@ -96,16 +97,23 @@ def refine(problem: Problem, penalty: Penalty, start: Solution) -> Solution:
     matrix, limits, equal = constraints
     units = np.abs(matrix) @ problem.coef_units
     stiffness = _STIFFNESS * problem.loss_unit / units**2
-    if problem.loss.degree == 1 and start.scale > 0:
-        stiffness *= min(problem.unit / start.scale, 1e4)
+    if problem.loss.degree == 1:  # its curvature grows as its scale falls
+        stiffness *= problem.unit / max(start.scale, 1e-4 * problem.unit)
 
-    for _ in range(_ROUNDS):
-        floor = first_floor(problem, solution.scale)
+    multipliers = start.multipliers
+    patience = Patience(_IDLE_ROUNDS)
+    while not patience.is_spent:
+        # The start is near its end, and so can skip the highest floor.
+        floor = first_floor(problem, solution.scale or first_floor(problem))
         inner = state_by_row(problem, solution.coefs, solution.scale, floor)
-        raw = solution.multipliers + stiffness * (matrix @ solution.coefs - limits)
+        raw = multipliers + stiffness * (matrix @ solution.coefs - limits)
         solution = solve_with_score(_Augmented(inner, constraints, stiffness, raw), penalty)
         excess = matrix @ solution.coefs - limits
         misfit = np.where(equal | (solution.multipliers != 0), np.abs(excess), excess)
-        if (misfit <= 1e-14 * (units + np.abs(limits))).all():
+        if (error := float((misfit / (units + np.abs(limits))).max())) <= 1e-14:
             break
+        patience.note(error)
+        # At a scale of 0 the solution is extrapolated, and its own multipliers are from before.
+        at_limit = _admissible(multipliers + stiffness * excess, constraints)
+        multipliers = solution.multipliers if solution.scale else at_limit
     return solution

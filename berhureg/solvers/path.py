@@ -21,6 +21,7 @@ from berhureg.solvers.constrained import refine
 from berhureg.solvers.duplicates import Duplicates
 from berhureg.solvers.joint import joint_norm, joint_problem, needs_joint
 from berhureg.solvers.null_fit import NullFit, fit_null
+from berhureg.solvers.patience import Patience
 from berhureg.solvers.warm_starts import NewtonPath, solve_from
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ class PathSolver:
         self.null = null or fit_null(problem)
         self._break_tie = tie_breaker(problem)
         self._repairs = self._failures = 0
+        self._retries = Patience(plan.FAILURES_ALLOWED)
         self._last_constrained: Solution | None = None
 
     def solve(self, penalties: Sequence[Penalty]) -> Iterator[Point]:
@@ -132,9 +134,12 @@ class PathSolver:
 
     def _repair(self, point: Point, solution: Solution) -> Point:
         """Try again without the rounding that the updates gathered, then try cvxpy."""
-        fresh = solve_from(self.problem, point.penalty, solution)
-        self._newton.restart(fresh, point.penalty)
-        point = min(point, self._certified(point.penalty, fresh, "newton"), key=_gap)
+        if not self._retries.is_spent:
+            fresh = solve_from(self.problem, point.penalty, solution)
+            self._newton.restart(fresh, point.penalty)
+            again = self._certified(point.penalty, fresh, "newton")
+            self._retries.count(again.gap <= max(point.gap / 2, CONVERGED_GAP))
+            point = min(point, again, key=_gap)
         affordable = plan.can_afford_repair(self.problem, self._repairs + 1)
         if (
             point.gap <= 10 * TARGET_GAP

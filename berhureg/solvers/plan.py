@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from berhureg.errors import InputError
+from berhureg.matrices import SparseMatrix
 from berhureg.matrices.grams import BlockGram
 from berhureg.matrices.protocol import DENSE_CELLS
 from berhureg.objective.losses import Huber, LeastSquares, Quantile
@@ -132,6 +133,14 @@ def state_by_row(problem: Problem, coefs: np.ndarray, guess: float, floor: float
 def piecewise_linear_loss(problem: Problem) -> Quantile | None:
     """Return the loss if it has no curvature, so that its minimisers may be many."""
     return problem.loss if isinstance(problem.loss, Quantile) else None
+
+
+def may_have_flat_levels(problem: Problem) -> bool:
+    """Tell whether to look for unpenalized levels in which all rows are outliers."""
+    if not isinstance(problem.loss, Huber) or problem.constraints is not None:
+        return False
+    is_affordable = problem.n_free <= _TIE_BREAKING_COLUMNS
+    return problem.n_free > 1 and (is_affordable or isinstance(problem.matrix, SparseMatrix))
 
 
 def breaks_ties(problem: Problem, solution: Solution) -> bool:

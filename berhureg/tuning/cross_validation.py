@@ -27,6 +27,9 @@ from berhureg.tuning.preparation import prepare
 TRAINED = 1
 TESTED = 2
 """A row's roles in a split. They are part of the saved format."""
+_CERTAIN = 15.0
+"""On the scale of the link. A fold that separates predicts beyond this, wherever its solver stops,
+and must cost every λ alike."""
 _MOST_DEALT = 2_000_000
 """More copies than this are divided by a multinomial draw, which needs no array of them."""
 
@@ -183,6 +186,9 @@ class CrossValidation:
         """Return each candidate's loss on each row, and the part that is an outlier's own."""
         sample = self.sample
         weights = arrays.take(sample.weights, rows)
+        if not self.estimator.loss.is_location:
+            usual = self.reference[rows]
+            fits = fits.clip(np.minimum(usual, 0.0) - _CERTAIN, np.maximum(usual, 0.0) + _CERTAIN)
         if sample.offset is not None:
             fits = fits + sample.offset[rows]
         loss, response, fits = self.estimator.loss.weighted(sample.response[rows], fits, weights)

@@ -24,6 +24,8 @@ WIDE_SHARE = 0.4
 """Beyond this many columns per row, a ridge pilot lets the noise columns swamp BerHu's group."""
 _LEVEL = 1e-3
 """The test moves a limit that protects against noise, so it must seldom err."""
+_SAME_LOSS = 1e-7
+"""Certified losses that differ by less than this share are equal."""
 _STEPS_WHEN_VERY_WIDE = 3
 """Each step reads all the columns, and a longer run could not pay for its choice."""
 
@@ -60,6 +62,10 @@ class Evidence:
             kept |= problem.constraints.matrix.any(axis=0)
         if np.count_nonzero(kept) + problem.n_absorbed + 1 > problem.nobs:
             return ACCEPTED
+        # Among tied rows on the loss's kink, residuals can call for columns that cannot help.
+        is_kinked = point.scale == 0 and not (problem.is_wide or problem.is_huge)
+        if is_kinked and point.loss <= (1 + _SAME_LOSS) * self._full_fit.loss:
+            return ACCEPTED
         fitted = problem.fitted(coefs, point.effects)
         df = int(np.count_nonzero(coefs)) + problem.n_absorbed
         if problem.loss.is_additive:
@@ -84,18 +90,22 @@ class Evidence:
         is_crowded = WIDE_SHARE * problem.nobs < self.n_candidates and not problem.is_wide
         if problem.loss.resists_outliers and is_crowded:
             yield resid
-            if problem.width + 2 < problem.n_rows:
+            if problem.n_coefs + 2 < problem.n_rows:
                 yield resid - self._outliers_of_full_fit
 
     def _winsorized(self, resid: np.ndarray, df: int) -> np.ndarray:
         return self.problem.loss.winsorized(resid, self.problem.spread(resid, df))
 
     @cached_property
+    def _full_fit(self) -> Point:
+        return fit_unpenalized(self.problem, "newton")
+
+    @cached_property
     def _outliers_of_full_fit(self) -> np.ndarray:
         problem = self.problem
-        point = fit_unpenalized(problem, "newton")
+        point = self._full_fit
         resid = problem.response - problem.fitted(point.coefs, point.effects)
-        return resid - self._winsorized(resid, problem.width + problem.n_absorbed)
+        return resid - self._winsorized(resid, problem.n_coefs)
 
     def test(self, resid: np.ndarray, kept: np.ndarray) -> Verdict:
         """Regress the residuals on the kept columns, then on the best of the others in turn."""

@@ -111,7 +111,7 @@ class Limits:
         if not last.coefs[problem.n_free :].all() and self._decades < _ROUTINE_DECADES:
             return True
         # A loss of degree 1 shrinks in proportion to its scale, and wide data is fitted exactly.
-        if problem.loss.degree == 1 or problem.width >= problem.n_rows:
+        if problem.loss.degree == 1 or problem.n_coefs >= problem.n_rows:
             return False
         inexact = last.loss > problem.exact_squares
         return inexact and before.loss - last.loss > 0.1 * last.loss / problem.nobs

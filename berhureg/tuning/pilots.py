@@ -39,6 +39,9 @@ _WIDE_SHARE_IF_HUGE = 0.05
 """Among thousands of columns, a ridge pilot lets the noise swamp BerHu's group much sooner."""
 _DEEPER_GRIDS = 4
 """Each reaches four decades further, for a small effect beside a huge one."""
+_LEVELS_PER_DECADE = 25
+_SLIGHT = 1e-4
+"""A share of the loss that moves no criterion."""
 
 
 class Pilot(NamedTuple):
@@ -64,7 +67,7 @@ def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solv
         name = (family.wide_pilot if wide else None) or family.pilot or "ridge"
     if name == "elastic-net":
         pilot = _elastic_net(problem, null, solver)
-        can_stand_in = choice == "auto" and problem.width <= problem.nobs and not problem.is_huge
+        can_stand_in = choice == "auto" and problem.n_coefs <= problem.nobs and not problem.is_huge
         if pilot.missing and can_stand_in:
             return Pilot("ridge", _ridge(problem, null)[problem.n_free :], stands_in=True)
         return pilot
@@ -86,7 +89,7 @@ def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solv
 
 
 def _is_identified(problem: Problem) -> bool:
-    width = problem.width + problem.n_absorbed
+    width = problem.n_coefs
     if width > problem.n_rows or width >= problem.nobs or problem.is_huge:
         return False
     return not arrays.split_spectrum(problem.gram, problem.rounding)[1].size
@@ -165,6 +168,13 @@ def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
         values = information_criterion("robust-bic", problem, points, np.array(df), 0, reference)
         best = points[first_minimum(values, 1e-10)]
         missing = tuple(evidence.against(best).missing.tolist())
-        if not missing or points[-1].penalty.lam > lams[-1]:
+        if not missing or points[-1].penalty.lam > lams[-1] or _has_ended(points, missing):
             break
     return Pilot("elastic-net", best.coefs[problem.n_free :], best.gap, missing)
+
+
+def _has_ended(points: list[Point], missing: tuple[int, ...]) -> bool:
+    """Tell whether a path has the `missing` columns, and its last decade has lowered no loss."""
+    before = points[-_LEVELS_PER_DECADE:][0]
+    last = points[-1]
+    return bool(last.coefs[list(missing)].all()) and before.loss - last.loss < _SLIGHT * last.loss

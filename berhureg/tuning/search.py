@@ -14,7 +14,6 @@ from berhureg.solvers.path import Point
 from berhureg.solvers.plan import choose_solver
 from berhureg.tuning.cross_validation import (
     CrossValidation,
-    all_effects,
     assign_folds,
     within_one_error,
 )
@@ -177,12 +176,8 @@ class Search:
         else:
             resid = problem.response - problem.fitted(point.coefs, point.effects)
             spread = arrays.median_spread(resid, problem.freq, skip=round(df) + problem.n_given)
-        params = self.prepared.standardized.coordinates.params(point.coefs[None])
-        fitted = self.sample.exog @ params[0]
-        if (absorbed := self.sample.absorbed) is not None:
-            fitted += absorbed.total(
-                all_effects(self.sample, params, [point])[:, 0], absorbed.codes
-            )
+        params = self.prepared.standardized.coordinates.params(point.coefs)
+        fitted = self.sample.predictor(params, point.effects)
         estimator = self.prepared.estimator
         return CrossValidation(self.sample, estimator, self.folds, self.solver, fitted, spread)
 

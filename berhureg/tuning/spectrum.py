@@ -52,7 +52,7 @@ class Spectrum:
 
     def _negligible_shrinkage(self) -> float:
         """Return a share of the fit that is small beside its standard error too."""
-        width = self.problem.width + self.problem.n_absorbed
+        width = self.problem.n_coefs
         if width >= self.problem.n_rows:
             return 1e-6
         _, parts, unexplained = self._decompose(self.problem.response)

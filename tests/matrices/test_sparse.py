@@ -193,11 +193,7 @@ def stored_bytes(matrix):
 @pytest.mark.parametrize("stays_sparse", [False, True])
 @pytest.mark.parametrize("kind", ["array", "matrix"])
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "dia", "dok", "lil"])
-def test_no_bit_of_the_users_matrix_changes(form, kind, stays_sparse, store_sparse, request):
-    if form == "dok" and not stays_sparse:
-        reason = "A small DOK matrix is taken for a dict of columns."
-        errors = TypeError, NotImplementedError  # the second is the oldest SciPy's
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=errors, strict=True))
+def test_no_bit_of_the_users_matrix_changes(form, kind, stays_sparse, store_sparse):
     y, X = untidy(form, kind)
     before = stored_bytes(X)
     cells = X.copy().toarray()

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from berhureg.design.data.columns import (
     Values,
@@ -238,6 +239,8 @@ def _fields(text: str) -> list[str]:
 
 def is_table(data: Any) -> bool:
     """Whether `data` is a container whose columns have names."""
+    if sparse.issparse(data):  # a DOK matrix is a dict too
+        return False
     return (
         isinstance(data, pd.DataFrame | Mapping)
         or (isinstance(data, np.ndarray) and data.dtype.names is not None)

@@ -26,8 +26,9 @@ def checked_cells(values: Any) -> sparse.csr_array:
     """Return a copy in double precision, with each non-zero cell stored once."""
     n_rows, width = values.shape
     limits.check_size(n_rows, width, stored=values.nnz / max(n_rows, 1))
-    cells = sparse.csr_array(values, dtype=float, copy=True)
-    cells.sum_duplicates()
+    cells = sparse.csr_array(values, copy=True)
+    cells.sum_duplicates()  # in the user's type, in which True and True are True
+    cells = cells.astype(float, copy=False)
     cells.eliminate_zeros()
     return cells
 

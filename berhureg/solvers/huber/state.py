@@ -55,6 +55,9 @@ class InlierGram:
 class HuberState(State):
     """Huber's loss, worked out from every row."""
 
+    # Among many tied rows, the first floor has other signs than the rest, and is a poor start.
+    lowest_start = 2e-4
+
     def __init__(
         self,
         problem: Problem,
