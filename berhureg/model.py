@@ -86,8 +86,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     subset : array_like or column name, optional
         A mask, or the labels, of the rows to use.
     missing : {"raise", "drop", "impute"}
-        What to do with incomplete rows. Formulas default to ``"drop"``. ``"impute"`` fills the
-        predictors' holes from the other predictors; a row without a response is still dropped.
+        What to do with incomplete rows. Formulas default to ``"drop"``. ``"impute"`` predicts
+        missing predictors from the others; a row without a response is still dropped.
     bounds : dict, optional
         ``{name: (low, high)}`` in your units, with None for no limit.
     constraints : str or list of str, optional
@@ -253,7 +253,9 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
             clusters. ``"CR3"`` is the cluster jackknife, for fewer than about 50 clusters.
         cov_kwds : dict, optional
             For clusters: ``groups``, a label per row or a column's name; or two, for two-way
-            clusters. For HAC: ``maxlags``. For both, optionally ``use_correction``.
+            clusters. For HAC: ``maxlags``. For both, optionally ``use_correction``. With
+            ``"cluster"`` and absorbed effects, ``k_fixef`` says which levels count as parameters:
+            ``"full"`` (the default), ``"nonnested"`` or ``"none"``.
         shrinkage : bool, optional
             Whether the covariance accounts for the penalty's curvature. By default only for
             ridge, or when the model has at least as many columns as rows. It ignores the

@@ -60,7 +60,7 @@ REFUSED = {
     **dict.fromkeys(itertools.product(["impute", "cells"], NAMES[-2:]), "with filled cells"),
     **{
         pair: "does not go with absorbed"
-        for other in ("constraints", "resistant", "impute", "cells", "conditional", "split")
+        for other in ("constraints", "resistant", "cells", "conditional", "split")
         for pair in itertools.permutations(["absorbed", other])
     },
     ("absorbed", "CR3"): "within one cluster",
@@ -109,9 +109,11 @@ def test_a_pair_finds_the_effect_and_is_saved_whole(pair):
     if isinstance(result, berhureg.PenalizedHuberResults):
         assert result.converged
         data = (FEATURES[pair[0]][0] | FEATURES[pair[1]][0]).get("data", DATA)
-        good = ~DATA.index.isin(result.bad_cells["row"])
+        good = result.fittedvalues.index.difference(result.bad_cells["row"])
         pd.testing.assert_series_equal(back.predict(data)[good], result.fittedvalues[good])
-        assert np.isfinite([back.llf, back.cooks_distance.max(), back.fvalue]).all()
+        assert np.isfinite([back.llf, back.cooks_distance.max()]).all()
+        # A two-way covariance need not be positive definite, and then has no joint test.
+        assert "two-way" in pair or np.isfinite(back.fvalue)
         assert "x1" in back.wald_test_terms().table.index
         assert back.term_table().loc["x1", "p_value"] == pytest.approx(result.pvalues["x1"])
         offset = (FEATURES[pair[0]][0] | FEATURES[pair[1]][0]).get("offset", 0)

@@ -197,6 +197,18 @@ class DenseBread:
         squares, axes = np.linalg.eigh(arrays.gram(left, arrays.take(problem.freq, others)))
         return self.plain_root @ axes[:, squares < 1 - _WHOLE]
 
+    def around_guess(self, rows: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Return a root of the covariance from an error shared by each level within `rows`."""
+        directions = self._confined_to(rows)
+        if not directions.size:
+            return directions
+        moves = self.problem.matrix.block(rows, self.columns) @ directions
+        # A row's leverage is its share of its level, all of whose rows err together.
+        leverage = np.einsum("ij,ij->i", moves, moves)
+        weights = variances / np.where(leverage > 1 - _WHOLE, leverage, np.inf)
+        meat = arrays.gram(moves, arrays.counted(weights, arrays.take(self.problem.freq, rows)))
+        return _signed_root(directions, meat)[0]
+
     def within_one_cluster(self, groups: np.ndarray) -> np.ndarray:
         """Return the directions that one cluster decides. Its residuals cancel along them."""
         least = _WHOLE if self.problem.absorbed is None else _SHARE_BESIDE_LEVELS

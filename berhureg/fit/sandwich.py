@@ -184,7 +184,11 @@ def sandwich(
         null = np.hstack(
             [null, bread.without_residuals(np.abs(resid) <= 1e-7 * problem.spread(resid))]
         )
-    return Sandwich(columns, math.sqrt(inflation) * factor, null, df, noise_df, shrinkage, signs)
+    factor = math.sqrt(inflation) * factor
+    if imputation is not None and isinstance(bread, DenseBread):
+        factor = np.hstack([factor, *(bread.around_guess(*part) for part in imputation.guesses())])
+        signs = None if signs is None else np.append(signs, np.ones(factor.shape[1] - len(signs)))
+    return Sandwich(columns, factor, null, df, noise_df, shrinkage, signs)
 
 
 def _escaping(problem: Problem, point: Point, columns: np.ndarray) -> np.ndarray:

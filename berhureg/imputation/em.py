@@ -192,7 +192,9 @@ class _Algorithm:
         shrunk = self.kappa * self.prior @ diagonal / (self.left + self.kappa)
         df = self.beside * (1 - shrunk / max(len(diagonal), 1))
         self.inflation = self.seen / np.maximum(self.spare - df, self.seen / _MOST_INFLATION)
-        self.prior = np.minimum(self.variances, self.inflation / diagonal)
+        # Columns that nearly determine each other share one column's ridge.
+        sharing = self.precision**2 @ (1 / diagonal) / diagonal
+        self.prior = np.minimum(self.variances, self.inflation / diagonal / sharing)
 
         pulls = self.resid @ self.precision[:, own]
         moves, unknown = self.patterns.solve(self.precision[own, own], pulls, self.cases.counts)

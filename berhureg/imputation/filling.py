@@ -153,17 +153,14 @@ def noise_variance(
 def relative_weights(
     projection: Projection, missing: np.ndarray, params: np.ndarray, noise: float, cases: Cases
 ) -> np.ndarray:
-    """Return ``σ²/(σ² + β'Vβ)``, or less where a column is missing in most rows.
+    """Return weights in proportion to ``1/(σ² + β'Vβ·n/n₀)``, for ``n₀`` observed values.
 
     The imputed rows share the projection's error, so however many they are, they cannot tell much
-    more than the rows that it was fitted to. The rule is ours: with ``n₀`` observed values of a
-    column, its variance counts ``n/2n₀`` times. The fit is then no worse than the complete cases'.
+    more than the rows that it was fitted to. Each column has its own ``n₀``. The rule is ours.
     """
     nobs = cases.counts.sum()
-    excess = np.maximum(nobs / 2 / np.maximum(cases.counts @ ~missing, 1.0), 1.0)
+    excess = nobs / np.maximum(cases.counts @ ~missing, 1.0)
     variances = noise + projection.variances(missing, params)
-    if (excess == 1).all():
-        return noise / variances
     weights = 1 / (noise + projection.variances(missing, params * np.sqrt(excess)))
     # At this scale the weighted residuals still have the variance σ² on average.
     return weights * noise * nobs / (cases.counts @ (weights * variances))

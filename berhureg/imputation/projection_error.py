@@ -6,13 +6,12 @@ for the columns ``J`` that are missing together, that moves the fit of an impute
     Σ_l H_il·g_iJ'r_lJ,    g_i = V_i·β,    r_l = P·x_l,
 
 over the rows ``l`` that have those columns. ``H`` is the hat matrix of their regression on all the
-others. So each row ``l`` has a second score, which joins the sandwich's meat. For one pattern this
-is the covariance of Gourieroux and Monfort (1981), On the problem of missing data in linear models,
-Review of Economic Studies 48. The extension to many patterns is ours.
+others. So each row ``l`` has a second score, which joins the sandwich's meat. The formula is ours.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -64,6 +63,22 @@ class ProjectionError:
         return share * weighted * size + (1 - share) * observed
 
     @cached_property
+    def _groups(self) -> list[np.ndarray]:
+        """The sets of columns that are missing together, and have an effect."""
+        return [group for group in missing_together(self.missing) if self.params[group].any()]
+
+    def guesses(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the rows that lack some columns, and the weighted variance of those columns' part.
+
+        That is the error in each row if nothing is known of them, as in a level that has none.
+        """
+        for group in self._groups:
+            seen = ~self.missing[:, group[0]]
+            part = self.exog[np.ix_(seen, group)] @ self.params[group]
+            variance = np.cov(part, aweights=self.cases.importance[seen], ddof=0)
+            yield np.flatnonzero(~seen), variance * self.weights[~seen]
+
+    @cached_property
     def _scores(self) -> np.ndarray:
         """The standardized columns, within the levels of the factors."""
         law = self.projection.law
@@ -84,9 +99,7 @@ class ProjectionError:
         coefs = np.broadcast_to(self.params * law.units, self.missing.shape)
         shifts, _ = Patterns(self.missing).solve(law.precision, coefs)
         slopes = slopes * (np.sqrt(self.weights) * cases.counts)[:, None]
-        for group in missing_together(self.missing):
-            if not coefs[0, group].any():
-                continue
+        for group in self._groups:
             observed = cases.observed(~self.missing[:, group[0]])
             rest = np.delete(np.arange(len(self.params)), group)
             regression = Regression(self._scores[:, rest], observed, self.projection.ridge[rest])

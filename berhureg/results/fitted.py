@@ -195,7 +195,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
 
     @property
     def fvalue(self) -> float:
-        """Wald's F that the model explains no more than a constant, the selection being given."""
+        """Wald's F that the selected columns add nothing to a constant or to absorbed effects."""
         return hypotheses.overall_test(self._value)[0]
 
     @property

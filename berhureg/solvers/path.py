@@ -129,6 +129,8 @@ class PathSolver:
         chosen = self._break_tie(point.penalty, solution)
         if chosen is solution:
             return point
+        if chosen.scale > 0:  # only outliers have moved, which changes neither score nor loss
+            return point._replace(coefs=chosen.coefs)
         moved = self._measured(point.penalty, chosen, point.solver)
         return moved if moved.gap <= max(2 * point.gap, TARGET_GAP) else point
 

@@ -176,6 +176,13 @@ RESTATEMENTS = {
     "column of zeros": Restatement(with_zeros),
     "slack bound": Restatement(bounded),
     "boolean with holes": Restatement(with_boolean_holes, with_holes),
+    "imputed, absorbed": Restatement(lambda a: with_holes(absorbed(a)), with_holes),
+    "imputed, repeated": Restatement(
+        lambda a: with_holes(repeated(a)), lambda a: with_holes(counted(a))
+    ),
+    "imputed, saved": Restatement(
+        lambda a: with_holes(a).but(stored=routes.through_a_file), with_holes
+    ),
     "default solver": Restatement(lambda a: a.but(solver="auto")),
     "arrays": Restatement(lambda a: a.but(route=routes.by_arrays)),
     "sparse design": Restatement(lambda a: a.but(route=routes.kept_sparse(routes.by_formula))),

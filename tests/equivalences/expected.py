@@ -24,34 +24,18 @@ def listed(case, entries):
 
 
 NOT_ADDITIVE = ["logit", "poisson", "quantile"]
+IMPUTED = [name for name in RESTATEMENTS if name.startswith("imputed")]
 
 # These must be refused, and no others. The text is part of the message.
 REFUSED = [
-    Entry("Absorbing factors needs", ["absorbed"], NOT_ADDITIVE),
-    Entry("missing='impute' needs", ["boolean with holes"], NOT_ADDITIVE),
+    Entry("Absorbing factors needs", ["absorbed", "imputed, absorbed"], NOT_ADDITIVE),
+    Entry("missing='impute' needs", ["boolean with holes", *IMPUTED], NOT_ADDITIVE),
     Entry("double_selection() needs", losses=NOT_ADDITIVE, calls=["double_selection"]),
     Entry("does not go with bounds", ["slack bound"], calls=["double_selection"]),
 ]
 
 # These may differ, on some tables. Each is a fault, and its entry goes when it is mended.
-KNOWN = [
-    Entry("A 0/1 column is filled as a number, and a boolean as a factor.", ["boolean with holes"]),
-    Entry(
-        "Under Huber's loss, the second stage tells absorbed effects from dummies.",
-        ["absorbed"],
-        ["huber"],
-        ["relax", "clusters"],
-    ),
-    Entry(
-        "If a site has one class in a training set, the score depends on where the solver stops.",
-        ["slack bound"],
-        ["logit"],
-        ["cv"],
-    ),
-]
-
-# Only the benchmark runs these.
-SLOW = [Entry("A bounded quantile fit can take tens of seconds.", ["slack bound"], ["quantile"])]
+KNOWN = []
 
 
 def surprise(case, outcome):

@@ -8,12 +8,11 @@ import pytest
 import berhureg
 from equivalences import battery
 from equivalences.battery import CALLS, CASES, LOSSES, RESTATEMENTS, Answer, Case, Outcome
-from equivalences.expected import KNOWN, REFUSED, SLOW, listed, surprise
+from equivalences.expected import KNOWN, REFUSED, listed, surprise
 
 SEED = 0
 SHUFFLED = [CASES[at] for at in np.random.default_rng(SEED).permutation(len(CASES))]
-QUICK = [case for case in SHUFFLED if not listed(case, SLOW)]
-ACCEPTED = [case for case in QUICK if not listed(case, REFUSED)]
+ACCEPTED = [case for case in SHUFFLED if not listed(case, REFUSED)]
 
 
 def covering(cases, features, beside=()):
@@ -41,7 +40,7 @@ PAIRED = covering(
     COMPARED,
 )
 REJECTED = covering(
-    [case for case in QUICK if listed(case, REFUSED)],
+    [case for case in SHUFFLED if listed(case, REFUSED)],
     lambda case: [(listed(case, REFUSED).text, part) for part in (case.loss, case.call)],
 )
 
@@ -77,7 +76,7 @@ def test_the_sample_has_every_restatement_loss_and_call():
 
 
 def test_the_tables_name_only_what_the_battery_has():
-    for entry in [*REFUSED, *KNOWN, *SLOW]:
+    for entry in [*REFUSED, *KNOWN]:
         for names, among in zip(entry[1:], (RESTATEMENTS, LOSSES, CALLS), strict=True):
             assert set(names) <= set(among)
         assert any(map(entry.covers, CASES))

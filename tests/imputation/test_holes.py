@@ -3,32 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from sklearn.model_selection import cross_val_score
 from support import arrays, each_loss, fit, model, simulate
 
 import berhureg
-from berhureg.imputation.normal import Normal
+from berhureg.imputation.projection import Projection
 from berhureg.sklearn import PenalizedHuberRegressor
 
 
 def punched(data, share=0.15, seed=1):
     holes = np.random.default_rng(seed).random(data.shape) < share
     return data.mask(holes & (data.columns != "y"))
-
-
-def test_the_law_reaches_the_maximum_likelihood_of_monotone_holes():
-    """With holes in one column, that is the regression on the rows that have it."""
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=4000)
-    z = 1 + 0.8 * x + 0.6 * rng.normal(size=4000)
-    holes = rng.random(4000) < 0.5 * (x > 0)
-    values = np.column_stack([x, np.where(holes, np.nan, z)])
-    means, deviations = Normal.fit(values, None).fill(values)
-    line = stats.linregress(x[~holes], z[~holes])
-    np.testing.assert_allclose(means[holes, 1], line.intercept + line.slope * x[holes], atol=0.02)
-    np.testing.assert_allclose(deviations[holes, 1], 0.6, rtol=0.03)
-    assert np.array_equal(means[~holes], values[~holes])
 
 
 @each_loss
@@ -77,16 +62,6 @@ def test_counts_equal_repeated_rows():
     np.testing.assert_allclose(counted.params, repeated.params, atol=1e-5)
 
 
-def test_a_filled_square_is_the_mean_square_and_products_use_the_filled_value():
-    data = simulate(2000, 2, correlation=0.5).assign(g=["a", "b"] * 1000)
-    data.loc[::5, "x1"] = np.nan
-    built = model(data, "ls", "y ~ x1 + I(x1**2) + x2 + x1:g", missing="impute")
-    exog = pd.DataFrame(built.exog, columns=built.exog_names)[::5]
-    left = berhureg.ols("x1 ~ x2", data, penalty="none").fit().scale
-    assert (exog["I(x1 ** 2)"] - exog.x1**2).median() == pytest.approx(left, rel=0.05)
-    np.testing.assert_allclose(exog["x1:g[T.b]"], exog.x1 * (data.g[::5] == "b"))
-
-
 def test_splines_logs_and_factors_keep_every_row(prostate):
     data = punched(prostate.rename(columns={"lpsa": "y"}), 0.08)
     formula = "y ~ bs(lcavol, df=4) + log(age) + C(gleason) + poly(lweight, 2) * svi"
@@ -95,7 +70,7 @@ def test_splines_logs_and_factors_keep_every_row(prostate):
     assert "C(gleason)[T.<NA>]" in res.params
     np.testing.assert_allclose(res.predict(data), res.fittedvalues)
     assert f"lcavol {data.lcavol.isna().sum()} (" in str(res.summary())
-    assert "how cells were filled" in " ".join(str(res.summary()).split())
+    assert "missing completely at random" in " ".join(str(res.summary()).split())
 
 
 def test_holes_that_mean_none_get_a_column():
@@ -124,8 +99,8 @@ def test_new_rows_with_holes_get_wider_intervals_that_cover(tmp_path):
 
 def test_folds_and_resamples_fit_the_law_to_their_own_rows(monkeypatch):
     seen = []
-    original = Normal.fit
-    monkeypatch.setattr(Normal, "fit", lambda x, freq: seen.append(x) or original(x, freq))
+    original = Projection.fit
+    monkeypatch.setattr(Projection, "fit", lambda x, *rest: seen.append(x) or original(x, *rest))
     res = model(punched(simulate(100)), missing="impute").fit(criterion="cv", cv=4, solver="newton")
     assert [len(x) for x in seen] == [100, 75, 75, 75, 75]
     fit(punched(simulate(100)), missing="impute").bootstrap(2, n_jobs=1)

@@ -128,7 +128,6 @@ def test_new_rows_need_levels_that_the_fit_links():
         ("y ~ x1 | firm:year", {}, None, "single factors"),
         ("y ~ x1 + (1 | firm)", {}, None, "Random effects"),
         ("y ~ x1 | firm", {"resistant": True}, None, "does not go with absorbed"),
-        ("y ~ x1 | firm", {"missing": "impute"}, None, "does not go with absorbed"),
         ("y ~ x1 | firm", {"bounds": {"x1": (0, 1)}}, None, "does not go with absorbed"),
         ("y ~ x1 | firm", {}, lambda m: m.fit().selective(), "does not go with absorbed"),
         ("y ~ x1 | firm", {}, lambda m: m.fit().get_prediction(), "does not go with absorbed"),

@@ -260,3 +260,57 @@ def test_both_forms_of_the_gram_matrix_solve_as_numpy_does(seed, monkeypatch):
         np.testing.assert_allclose(gram.dense(), expected, atol=1e-10)
         solved = gram.solver(added, np.full(8, 1e-13), 1e-12)(right)
         np.testing.assert_allclose(solved, np.linalg.solve(expected + np.diag(added), right))
+
+
+def spoilt(kind):
+    """Over 64 columns, so that their rank is judged from the Gram matrix."""
+    rng = np.random.default_rng(0)
+    X = rng.random((500, 70)) * (rng.random((500, 70)) < 0.15)
+    y = 4 * X[:, 2] + 2 * X[:, -1] + rng.normal(size=500)
+    changes = {
+        "empty": {0: 0.0, 6: 0.0},
+        "constant": {5: 3.0, 9: 0.1},
+        "duplicate": {7: X[:, 2], 30: -2 * X[:, 3]},
+        "sum": {8: X[:, 2] + X[:, 4]},
+        "units": {2: 1e9 * X[:, 2], 3: 1e-9 * X[:, 3], 6: 0.0},
+    }
+    for column, values in changes[kind].items():
+        X[:, column] = values
+    return y, X
+
+
+@pytest.mark.filterwarnings("ignore:Dropped, as collinear")
+@pytest.mark.parametrize("penalty", ["none", "lasso"])
+@pytest.mark.parametrize("kind", ["empty", "constant", "duplicate", "sum", "units"])
+def test_untidy_columns_are_treated_as_dense_ones_are(kind, penalty, store_sparse):
+    y, X = spoilt(kind)
+    lam = None if penalty == "none" else 20.0
+    expected = berhureg.PenalizedHuber(y, X, "ls", penalty=penalty).fit(lam, solver="newton")
+    store_sparse()
+    res = berhureg.PenalizedHuber(y, sparse.csr_array(X), "ls", penalty=penalty).fit(lam)
+    np.testing.assert_allclose(res.params, expected.params, rtol=1e-5)
+    np.testing.assert_allclose(res.bse, expected.bse, rtol=1e-5)
+    assert res.notes == expected.notes
+
+
+def test_a_repeated_true_is_true_once(store_sparse):
+    words = np.random.default_rng(0).integers(0, 20, (200, 3))
+    X = sparse.csr_array((np.ones(600, dtype=bool), words.ravel(), np.arange(0, 601, 3)), (200, 20))
+    y = 5.0 * X.toarray()[:, 0] + np.sin(np.arange(200))
+    estimator = PenalizedHuberRegressor(loss="ls", lam=5.0, solver="newton")
+    expected = estimator.fit(X.toarray(), y).predict(X.toarray())
+    store_sparse()
+    np.testing.assert_allclose(estimator.fit(X, y).predict(X), expected, atol=1e-7)
+    res = berhureg.PenalizedHuber(y, X, "ls").fit(5.0)
+    np.testing.assert_allclose(res.predict(X), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("fill_value", [0.0, 1.0, np.nan])
+def test_a_frame_of_sparse_columns_is_read_as_its_values(fill_value):
+    X = pd.get_dummies(DATA.h, drop_first=True, dtype=float)
+    held = X.astype(pd.SparseDtype(float, fill_value))
+    estimator = PenalizedHuberRegressor(lam=5.0, solver="newton")
+    expected = estimator.fit(X, DATA.y).predict(X)
+    np.testing.assert_allclose(estimator.fit(held, DATA.y).predict(held), expected)
+    res = berhureg.rlm("y ~ .", held.assign(y=DATA.y)).fit(5.0, solver="newton")
+    np.testing.assert_allclose(res.predict(held), expected)

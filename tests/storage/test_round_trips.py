@@ -181,7 +181,7 @@ def test_the_schema_has_a_key_for_every_field():
     for record in pending:
         pending += [part for part in record.parts.values() if part.fields]
         build = Estimator if record.build is schema._options else record.build
-        derived = {"hierarchy", "filled", "deals_copies"}
+        derived = {"hierarchy", "deals_copies", *["projection"] * (build is schema.Model)}
         fields = set(inspect.signature(build).parameters) - derived
         assert set(record.fields.values()) == fields
 

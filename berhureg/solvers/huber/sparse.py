@@ -24,9 +24,9 @@ from berhureg.solvers.huber.state import HuberState
 
 _FLAT = 1e-9
 """A column without inliers has at most this share of its squares left, which is rounding error."""
-_LEAST_BEND = 1e-4
+_LEAST_BEND = 1e-9
 """Such a column gets at least this share of the curvature that reweighted least squares gives it.
-All of it would make a weak pull crawl toward the next kink."""
+Much more would make a weak pull crawl toward the next kink, and less would let rounding move it."""
 _CHANGED_SHARE = 0.1
 """If more of the rows changed side, gathering them costs more than reading all."""
 _FEWEST_BANDED_ROWS = 100_000
@@ -197,13 +197,16 @@ class SparseHuberState(HuberState):
         owners = np.repeat(flat, np.diff(cells.indptr))
         resid = self._resid_of(cells.indices)
         # Being net of unpenalized dummies gives a column cells in other rows, inliers among them.
-        distances = np.abs(resid) - 0.5 * self.loss.M * self.scale
-        distances[distances < 0.5 * self.loss.M * self.scale] = np.inf
+        edge = self.loss.M * self.scale
+        # A weak pull is balanced by a row that is only just an inlier.
+        strengths = counted(self.loss.M * np.abs(cells.data), take(problem.freq, cells.indices))
+        depths = np.clip(np.abs(descent[owners]) / (strengths + 1e-300), _LEAST_BEND, 0.5)
+        distances = np.where(np.abs(resid) < edge, np.inf, np.abs(resid) - (1 - depths) * edge)
         slopes = cells.data * np.sign(resid) / distances
         nearness = np.zeros(len(columns))
         np.maximum.at(nearness, owners, slopes * np.sign(descent[owners]))
-        weights = counted(np.abs(cells.data * slopes), take(problem.freq, cells.indices))
-        bound = 2 * self.loss.M * np.bincount(owners, weights, len(columns))
+        weights = np.where(np.abs(resid) < edge, 0.0, strengths * np.abs(cells.data))
+        bound = 2 * np.bincount(owners, weights / np.maximum(np.abs(resid), edge), len(columns))
         wanted = np.maximum(np.abs(descent) * nearness - hessian.diagonal, _LEAST_BEND * bound)
         return hessian.plus(wanted, None)
 
