@@ -26,7 +26,7 @@ from berhureg.fit.separation import separation
 from berhureg.fit.thin_levels import thin_level_notes
 from berhureg.fit.value import Fit
 from berhureg.fit.weighting import Weighting, weighting
-from berhureg.objective.duality_gap import CONVERGED_GAP
+from berhureg.objective.duality_gap import CONVERGED_GAP, EXACT_FIT
 from berhureg.preprocessing.inputs import Tuning
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.resistance.spreads import column_that_sets_the_noise
@@ -38,8 +38,6 @@ from berhureg.tuning.search import Estimate
 
 _MANY_TIES = 0.4
 """From this share on, Huber's scale starts to follow the ties."""
-_EXACT = 1e-6
-"""Residuals below this share of the response's spread are those of an exact fit."""
 _TREND_ROWS = 5000
 """Enough to see any trend in the noise that matters, and cheap to rank."""
 _LIMITS = {
@@ -276,7 +274,7 @@ def _resistance_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
     """Say when the rows that were set aside may be good ones."""
     if fit.model.options.resistant is not True or fit.rejected is None or not fit.rejected.any():
         return
-    if np.abs(final.resid).max() <= _EXACT * final.standardized.problem.unit:
+    if np.abs(final.resid).max() <= EXACT_FIT * final.standardized.problem.unit:
         text = (
             f"The model fits {fit.nobs:g} rows exactly, so all the other {fit.rejected.sum():,} "
             "were set aside, however near. If those are valid, leave out resistant=True."
@@ -365,7 +363,7 @@ def _column_remarks(standardized: Standardized, design: Design) -> Iterator[_Rem
 def _degeneracy_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
     problem = final.standardized.problem
     df = fit.df_used
-    is_exact = np.abs(final.resid).max() <= _EXACT * problem.unit and not fit.loss.is_binary
+    is_exact = np.abs(final.resid).max() <= EXACT_FIT * problem.unit and not fit.loss.is_binary
     needs_residuals = fit.options.covariance.needs_residuals(fit.loss)
     if not problem.response.any():
         yield "The response is constant: there is nothing to explain.", None

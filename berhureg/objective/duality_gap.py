@@ -27,7 +27,7 @@ CONVERGED_GAP = 1e-6
 """A fit with a larger relative gap warns. Rounding keeps a few honest fits from going far below."""
 TARGET_GAP = 1e-8
 """Solvers try again above this gap, well before a fit would count as not converged."""
-_EXACT_FIT_SHARE = 1e-6
+EXACT_FIT = 1e-6
 """Residuals below this share of the response are an exact fit, whose objective is no yardstick."""
 _FEASIBILITY_TOLERANCE = 1e-10
 """How far a constraint may fail, relative to the coefficients. Less would reject rounding error."""
@@ -55,7 +55,7 @@ def certify(
 
     duals = problem.loss.dual_points(problem, coefs, solutions)
     primal = duals.primal + penalty
-    size = np.maximum(primal, _EXACT_FIT_SHARE**problem.loss.degree * problem.loss_unit)
+    size = np.maximum(primal, EXACT_FIT**problem.loss.degree * problem.loss_unit)
     gap = (primal - _lower_bound(problem, duals, solutions, penalties)) / size
 
     # At a λ of 0, or nearly, the bound of the unpenalized problem is the better one.

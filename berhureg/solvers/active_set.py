@@ -24,8 +24,6 @@ from berhureg.solvers.step_rules import RELATIVE_TOLERANCE, ColumnRule, GroupRul
 
 _WILD = 10.0
 """No true step can promise to lower the loss by many times its size. A singular Hessian's can."""
-_STILL_FALLING = 0.9
-"""If this share of the slope is left at a step's end, the Hessian's damping has cut it short."""
 _POLISH_BELOW = 5e3
 """Under this violation the last Hessian is as good as a new one, and saves a factorization."""
 
@@ -80,10 +78,6 @@ def minimize(state: State, penalty: Penalty) -> State:
                 length = _find_root(slope, first_slope, last_slope, 1e-9 if state.floored else 1e-3)
                 trial = rule.conditions(state.moved(length * step))
                 cautious = length < 0.3
-            elif last_slope < _STILL_FALLING * first_slope and (reach := rule.reach(now, step)) > 2:
-                slope = _sum_of(state.slope_along(step), rule.penalty_slope(now, step))
-                length = _extended(slope, last_slope, reach)
-                trial = rule.conditions(state.moved(length * step))
 
         patience.note(trial.worst, -first_slope * length / problem.loss_unit)
         nearly_done = 1 < trial.worst < min(_POLISH_BELOW, 1e-3 * now.worst)
@@ -118,19 +112,6 @@ def _find_root(slope: Slope, first: float, last: float, tolerance: float) -> flo
         low *= 0.25 if low > 0.01 else 1e-3
     low = low if low > 1e-30 else 0.0
     return float(brentq(remembered, low, high, xtol=1e-300, rtol=tolerance, disp=False))
-
-
-def _extended(slope: Slope, last: float, reach: float) -> float:
-    """Find a length from 1 to `reach` at which a slope that is `last` at 1 stops being negative."""
-    low = 1.0
-    while low < reach:
-        high = min(8 * low, reach)
-        if (value := slope(high)) > 0:
-            share = _find_root(lambda t: slope(low + t * (high - low)), last, value, 1e-9)  # noqa: B023
-            return low + share * (high - low)
-        low = high
-        last = value
-    return low
 
 
 def _leave_origin(state: State, penalty: Penalty) -> State:

@@ -24,8 +24,6 @@ RELATIVE_TOLERANCE = 1e-9
 """A score may miss its threshold by this share. That leaves gaps a tenth of the target or less."""
 _SMOOTH_TOLERANCE = 1e-11
 """The same for a column with no threshold, as a share of the score's order of magnitude."""
-_LONGEST = 1e4
-"""A step is lengthened by at most this factor at a time, which rounding error can bear."""
 Slope = Callable[[float], float]
 """A derivative along a step, as a function of the share of it that is taken."""
 
@@ -76,10 +74,6 @@ class StepRule(ABC):
     def last_penalty_slope(self, now: KKTConditions, end: KKTConditions, step: np.ndarray) -> float:
         """Return that derivative at the step's `end`."""
         return self.penalty_slope(now, step)(1.0)
-
-    def reach(self, now: KKTConditions, step: np.ndarray) -> float:
-        """Return how many times the last step can be taken while `penalty_slope` holds."""
-        return 1.0
 
     def can_reuse_hessian(self, end: KKTConditions) -> bool:
         """Tell whether the last step left the active set as it had assumed."""
@@ -148,12 +142,6 @@ class ColumnRule(StepRule):
             return linear + float(here.gradient @ step)
 
         return slope
-
-    def reach(self, now: KKTConditions, step: np.ndarray) -> float:
-        """Stop just short of the first change of sign."""
-        coefs = now.state.coefs
-        shrinking = (coefs * step < 0) & ~self.smooth
-        return float(np.min(-coefs[shrinking] / step[shrinking], initial=_LONGEST)) * (1 - 1e-9)
 
     def last_penalty_slope(self, now: KKTConditions, end: KKTConditions, step: np.ndarray) -> float:
         """Read it off the conditions at the step's end."""

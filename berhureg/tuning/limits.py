@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from berhureg.objective.duality_gap import EXACT_FIT
 from berhureg.preprocessing.inputs import Tuning
 from berhureg.tuning.evidence import ACCEPTED, WIDE_SHARE, Evidence, Verdict
 from berhureg.tuning.grids import Path, one_decade_longer
@@ -109,7 +110,10 @@ class Limits:
         if path.is_saturated:
             return False
         if not last.coefs[problem.n_free :].all() and self._decades < _ROUTINE_DECADES:
-            return True
+            # Beyond a fit that is exact, the criterion would chase the data's rounding.
+            resid = problem.response - problem.fitted(last.coefs, last.effects)
+            if not problem.loss.is_additive or problem.spread(resid) > EXACT_FIT * problem.unit:
+                return True
         # A loss of degree 1 shrinks in proportion to its scale, and wide data is fitted exactly.
         if problem.loss.degree == 1 or problem.n_coefs >= problem.n_rows:
             return False
