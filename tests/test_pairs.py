@@ -88,7 +88,8 @@ def build(options):
 
 def run(pair):
     first, second = (FEATURES[name] for name in pair)
-    result = build(first[0] | second[0]).fit(**first[1] | second[1])
+    solver = "auto" if "constraints" in pair else "newton"
+    result = build(first[0] | second[0]).fit(solver=solver, **first[1] | second[1])
     for call in filter(None, (first[2], second[2])):
         result = call(result)
     return result

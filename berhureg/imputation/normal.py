@@ -18,6 +18,8 @@ from berhureg.matrices import arrays
 
 _CLIP = 4.0
 """In standard deviations. Under a robust law, one wild value must not set a correlation."""
+_MARGIN = 0.25
+"""A new row is extrapolated by at most this share of each column's range."""
 _MOST_INCOMPLETE = 600
 """With more incomplete columns, each step of EM costs more than the fit."""
 _WIDEST_FULL = 2500
@@ -107,10 +109,12 @@ class Normal:
         shares = np.sum(loadings**2, axis=1, keepdims=True) / (1 - _LEAST_VARIANCE)
         return replace(law, loadings=loadings / np.sqrt(np.maximum(shares, 1.0)))
 
-    def unbounded(self) -> Normal:
-        """Return the law that winsorizes nothing, and so imputes linearly."""
-        far = np.full(len(self.sizes), np.inf)
-        return replace(self, lows=-far, highs=far, limits=far)
+    def around(self, scores: np.ndarray) -> Normal:
+        """Return the law that is linear over these standardized rows, and cuts off far beyond."""
+        margin = _MARGIN * np.ptp(scores, axis=0)
+        lows = self.centres + self.units * (scores.min(axis=0) - margin)
+        highs = self.centres + self.units * (scores.max(axis=0) + margin)
+        return replace(self, lows=lows, highs=highs, limits=np.abs(scores).max(axis=0) + margin)
 
     @property
     def units(self) -> np.ndarray:

@@ -49,8 +49,9 @@ class Projection:
 
         scores = np.where(varies, (values - law.centres) / law.sizes, 0.0)
         found = moments(scores, cases, free)
-        law = replace(law, precision=found.precision).unbounded()
         effects = factors.effects(found.filled)
+        within = found.filled - (factors.dummies @ effects if has_levels else 0.0)
+        law = replace(law, precision=found.precision).around(within)
         if not has_levels:
             return cls(replace(law, means=effects[0]), None, found.ridge, found.inflation)
         return cls(law, effects * law.units, found.ridge, found.inflation)

@@ -24,6 +24,8 @@ from berhureg.solvers.step_rules import RELATIVE_TOLERANCE, ColumnRule, GroupRul
 
 _WILD = 10.0
 """No true step can promise to lower the loss by many times its size. A singular Hessian's can."""
+_UNMOVED = 0.99
+"""A whole step that leaves this share of its slope is following rounding error, or crawling."""
 _POLISH_BELOW = 5e3
 """Under this violation the last Hessian is as good as a new one, and saves a factorization."""
 
@@ -71,6 +73,7 @@ def minimize(state: State, penalty: Penalty) -> State:
         converging = trial.worst <= max(gain * record, 1) and trial.state.scale < 1.2 * state.scale
         cautious = False
         length = 1.0
+        is_futile = False
         if not converging or -first_slope > _WILD * problem.loss_unit:
             last_slope = rule.last_penalty_slope(now, trial, step) - float(trial.state.score @ step)
             if not last_slope <= -1e-9 * first_slope:
@@ -78,8 +81,10 @@ def minimize(state: State, penalty: Penalty) -> State:
                 length = _find_root(slope, first_slope, last_slope, 1e-9 if state.floored else 1e-3)
                 trial = rule.conditions(state.moved(length * step))
                 cautious = length < 0.3
+            elif last_slope < _UNMOVED * first_slope:
+                is_futile = bool((trial.active == now.active).all())
 
-        patience.note(trial.worst, -first_slope * length / problem.loss_unit)
+        patience.note(trial.worst, 0.0 if is_futile else -first_slope * length / problem.loss_unit)
         nearly_done = 1 < trial.worst < min(_POLISH_BELOW, 1e-3 * now.worst)
         polishing = nearly_done and not polishing and rule.can_reuse_hessian(trial)
         now = trial

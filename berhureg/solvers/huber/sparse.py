@@ -29,6 +29,8 @@ _LEAST_BEND = 1e-9
 Much more would make a weak pull crawl toward the next kink, and less would let rounding move it."""
 _CHANGED_SHARE = 0.1
 """If more of the rows changed side, gathering them costs more than reading all."""
+_LONGEST_CARRY = 10.0
+"""Redundant levels let a step be huge and move no row. Carried sums would keep its rounding."""
 _FEWEST_BANDED_ROWS = 100_000
 """Fewer rows are read in the time that it takes to gather a band."""
 _BAND_SHARES = 0.03, 0.15
@@ -109,7 +111,8 @@ class SparseHuberState(HuberState):
         # Beside a floor the inliers' residuals are tiny, and carrying their sum would drown them.
         if last and self.carries and isinstance(last.gram, BlockGram) and not self.floored:
             rows = np.flatnonzero(self.sides != last.sides)
-            if len(rows) < _CHANGED_SHARE * problem.n_rows:
+            is_near = np.abs(self.coefs - last.coefs).max() < _LONGEST_CARRY * problem.unit
+            if is_near and len(rows) < _CHANGED_SHARE * problem.n_rows:
                 changes = _changes(last.sides[rows], self.sides[rows], self.resid[rows])
                 changes = counted(changes, take(problem.freq, rows))
                 inner, outer = changes @ problem.matrix.take(rows)
