@@ -196,11 +196,15 @@ def _weight_remarks(fit: Fit) -> Iterator[_Remark]:
 
 
 def _imputation_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
+    sources = fit.design.sources
+    if sources is not None and (own := sources.own_levels):
+        text = f"The missing values of {listing(own)} seem to mean something, such as 'none'."
+        yield f"{text} They are not imputed, and have a level of their own.", None
     if (names := disagreement(fit, final.standardized.problem, final.point)) is not None:
         subject = f"on {listing(names, 3)}" if names else "on the level of the response"
         yield (
-            f"This fit and the complete cases disagree beyond chance {subject}. The values are "
-            "not missing completely at random, or mean something, so either fit may be biased. "
+            f"This fit and the complete cases disagree beyond chance {subject}. The values may "
+            "not be missing completely at random, and then either fit may be biased. "
             "Compare with missing='drop'.",
             None,
         )

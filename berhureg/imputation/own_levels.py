@@ -2,7 +2,11 @@
 
 Such rows lie apart from the others, or do not follow what was imputed. So each variable offers two
 columns: the indicator of its missing values, and the part of the fit that was imputed for it. The
-pair is tested by F as an addition to a ridge on the design. The rule is ours.
+pair is tested by F as an addition to a ridge on the design.
+
+Rows do not follow a rough imputation either, and a level of their own would then ruin the slopes.
+So the values must first be shown not to be missing completely at random: the indicator must be
+related to the residuals, or to some column. The rule is ours.
 """
 
 from __future__ import annotations
@@ -10,12 +14,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from berhureg.imputation.regression import Cases, Regression
 from berhureg.matrices import arrays
 
 _LEVEL = 0.01
 """Of the test, after Bonferroni's correction."""
+_LEVEL_OF_CHANCE = 0.001
+"""Of each test that values are missing completely at random, after the same correction."""
 _SHARE_FOR_NUMBERS = 0.1
 """A number's pair must also explain this share of the residual variance. Less would admit values
 that are merely missing depending on the response, whose indicators bias the other coefficients."""
@@ -51,6 +58,7 @@ def own_levels(
     slopes = ridge.slopes(resid)
     imputed = np.column_stack([ridge.centred[:, o.columns] @ slopes[o.columns] for o in offers])
     net = ridge.net(np.hstack([marks, marks * imputed]))
+    is_related = _follow_a_column(marks, ridge.centred, cases)
     found: list[int] = []
     while True:
         first, second = np.split(net, 2, axis=1)
@@ -63,12 +71,15 @@ def own_levels(
         fits = first * (resid @ first) + second * (resid @ second)
         explained = arrays.column_squares(fits, None)
         squares = (resid[:, None] - fits) ** 2
+        rest = np.maximum(squares.sum(axis=0), 1e-300)
         # Imputed rows are noisier, and their variance is the one that the pair meets.
-        own = (squares * marks).sum(axis=0) * nobs / np.maximum(counts @ marks, 1.0)
-        rest = np.maximum(np.maximum(squares.sum(axis=0), own), 1e-300)
-        pvalues = (1 + explained / rest) ** (-ridge.df / 2)  # F with 2 and df degrees of freedom
+        own = np.maximum((squares * marks).sum(axis=0) * nobs / np.maximum(counts @ marks, 1), rest)
+        shifts = special.fdtrc(1, ridge.df, (resid @ first) ** 2 / own * ridge.df)
+        is_related |= shifts * len(offers) <= _LEVEL_OF_CHANCE
+        # This is F with 2 and df degrees of freedom.
+        pvalues = (1 + explained / np.where(is_factor, own, rest)) ** (-ridge.df / 2)
         is_large = is_factor | (explained >= _SHARE_FOR_NUMBERS * (resid @ resid))
-        passes = is_open & is_large & (pvalues * len(offers) <= _LEVEL)
+        passes = is_open & is_related & is_large & (pvalues * len(offers) <= _LEVEL)
         if not passes.any():
             return sorted(found)
         best = int((explained * passes).argmax())
@@ -77,6 +88,21 @@ def own_levels(
         pair = np.column_stack([first[:, best], second[:, best]])
         resid = resid - pair @ (resid @ pair)
         net = net - pair @ (pair.T @ net)
+
+
+def _follow_a_column(marks: np.ndarray, centred: np.ndarray, cases: Cases) -> np.ndarray:
+    """Tell for each of the (n × m) `marks` whether some column's mean differs in those rows."""
+    counts = cases.counts
+    marks = marks - np.average(marks, axis=0, weights=counts)
+    centred = centred - np.average(centred, axis=0, weights=counts)
+    # Each sum is set against its own terms, which keeps the level beside rare dummies.
+    sums = (marks.T * counts) @ centred
+    variances = np.maximum(
+        (marks.T**2 * counts) @ centred**2,
+        np.outer(counts @ marks**2, counts @ centred**2) / counts.sum(),
+    )
+    largest = np.max(sums**2 / np.where(variances > 0, variances, np.inf), axis=1)
+    return np.asarray(special.chdtrc(1, largest) * sums.size <= _LEVEL_OF_CHANCE)
 
 
 class _Ridge:

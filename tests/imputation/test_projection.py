@@ -129,10 +129,23 @@ def test_an_imputed_factor_does_not_depend_on_its_contrasts(coding):
 def test_a_factor_whose_missing_values_mean_none_keeps_them_as_a_level():
     data = draw(2000, share=0.1)
     g = pd.Series(np.where(data.t > 0, "a", "b")).mask(data.lost)
-    data = data.assign(g=g, y=data.y - data.whole + 0.5 * data.lost + (g == "a"))
+    data = data.assign(g=g, y=data.y - data.whole + data.lost + (g == "a"))
     peer = smf.ols("y ~ x + t + g", data.fillna({"g": "none"})).fit()
     res = imputed(data, "y ~ x + t + g")
     np.testing.assert_allclose([res.params, res.bse], [peer.params, peer.bse])
+    assert "missing values of g seem to mean something" in res.notes[0]
+
+
+def test_random_values_in_a_short_panel_are_not_taken_for_none():
+    """With two rows per unit the imputation is rough, and the imputed rows do not follow it."""
+    unit = np.arange(300) // 2
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        t, own, noise = rng.normal(size=(3, 300))
+        z = rng.normal(size=150)[unit] + t + own
+        data = pd.DataFrame({"y": z + noise, "t": t, "unit": unit})
+        data["z"] = np.where(rng.random(300) < 0.3, np.nan, z)
+        assert berhureg.ols("y ~ t + z | unit", data, missing="impute").exog_names == ["t", "z"]
 
 
 def test_a_column_that_is_mostly_missing_does_no_worse_than_the_complete_cases():

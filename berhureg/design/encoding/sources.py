@@ -210,6 +210,17 @@ class Sources:
         blocks = (b for b in self.recipe.blocks if any(p.variable in variables for p in b.parts))
         return np.array([j for block in blocks for j in range(block.start, block.stop)], dtype=int)
 
+    @property
+    def own_levels(self) -> list[str]:
+        """The variables whose missing values are a level of their own, and are not imputed."""
+        factors = (
+            variable.name
+            for number, variable in enumerate(self.variables)
+            if variable.levels and number not in self.imputed_factors
+            if (self.cells.encoded[number] < 0).any()
+        )
+        return [*(self.names[source] for source in self.indicators), *factors]
+
     @cached_property
     def idle_columns(self) -> list[int]:
         """The columns of the level ``<NA>`` of imputed factors, which hold only zeros."""
