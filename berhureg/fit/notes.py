@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,8 +19,8 @@ from berhureg.errors import (
 )
 from berhureg.fit.complete_cases import disagreement
 from berhureg.fit.confounding import confounding
+from berhureg.fit.error_notes import error_notes
 from berhureg.fit.left_out import omissions
-from berhureg.fit.sandwich import WIDEST_COVARIANCE
 from berhureg.fit.separation import separation
 from berhureg.fit.thin_levels import thin_level_notes
 from berhureg.fit.value import Fit
@@ -65,8 +64,6 @@ _FEWEST_FAINT = 5
 """Fewer faint columns are plain to see in the table, and need no note."""
 _MUCH_LIKELIHOOD = 1.25
 """The second stage is remarked on if it multiplies minus the log-likelihood by more than this."""
-_MUCH_LARGER_ERRORS = 1.1
-"""The two counts of absorbed levels are remarked on if their errors differ by over this factor."""
 _COUNTED = (
     "The weights are whole numbers, so each counts that many rows or trials. If they are sampling "
     "weights, use cov_type='HC1'."
@@ -160,8 +157,7 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
         *_imputation_remarks(fit, final),
         *_confounding_remarks(fit, final.whole),
         *remarks,
-        *_error_remarks(fit),
-        *_k_fixef_remarks(fit),
+        *((text, None) for text in error_notes(fit)),
     ]
     for text, category in remarks:
         if category is not None:
@@ -200,6 +196,10 @@ def _imputation_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
     if sources is not None and (own := sources.own_levels):
         text = f"The missing values of {listing(own)} seem to mean something, such as 'none'."
         yield f"{text} They are not imputed, and have a level of their own.", None
+    projection = fit.completion and fit.completion.projection
+    if projection and not projection.converged and fit.is_imputed:
+        text = "The imputation did not converge, as when columns are seldom observed together."
+        yield f"{text} Leave out those with the most missing values.", None
     if (names := disagreement(fit, final.standardized.problem, final.point)) is not None:
         subject = f"on {listing(names, 3)}" if names else "on the level of the response"
         yield (
@@ -394,44 +394,3 @@ def _tie_remarks(response: np.ndarray, freq: np.ndarray) -> Iterator[_Remark]:
             "the scale and the standard errors can be far too small."
         )
         yield text, None
-
-
-def _error_remarks(fit: Fit) -> Iterator[_Remark]:
-    columns = fit.covariance.columns
-    cov_type = fit.options.covariance.kind
-    names = fit.design.names[columns]
-    loadings = fit.covariance.coefficient_loadings()
-    unknown = np.isnan(loadings).any(axis=1)
-    negative = np.isnan(fit.covariance.errors(loadings)) & ~unknown
-    fixed = np.isnan(fit.bse[columns]) & ~unknown & ~negative
-    if unknown.all() and len(columns) > WIDEST_COVARIANCE:
-        yield (
-            f"With over {WIDEST_COVARIANCE:,} columns in the model, errors are out of reach.",
-            None,
-        )
-    elif unknown.any() and (cov_type != "oracle" or not (unknown.all() and loadings.shape[1] == 1)):
-        clustered = fit.options.covariance.groups is not None
-        cause = "it rests on one cluster" if clustered else "too few rows behind it"
-        others = "collinear columns, " + "separation, " * fit.loss.is_binary
-        text = f"No standard error can be estimated ({others}or {cause})"
-        yield f"{text} for: {listing(names[unknown])}.", None
-    if negative.any():
-        text = "The two-way cluster variance is negative, so there is no standard error"
-        yield f"{text} for: {listing(names[negative])}. Cluster by one of the two sets.", None
-    if fixed.any():
-        text = "Held at a bound or fixed by constraints, so without a standard error"
-        yield f"{text}: {listing(names[fixed])}.", None
-
-
-def _k_fixef_remarks(fit: Fit) -> Iterator[_Remark]:
-    options = fit.options.on_rows(fit.kept).covariance
-    if options.kind != "cluster" or not options.use_correction or options.k_fixef is not None:
-        return
-    nested = replace(options, k_fixef="nonnested").n_uncounted(fit.design.absorbed)
-    if fit.df_resid and (ratio := math.sqrt(1 + nested / fit.df_resid)) > _MUCH_LARGER_ERRORS:
-        yield (
-            "As in statsmodels, absorbed levels that lie within clusters count as parameters, "
-            f"which makes the errors {ratio:.2f} times too large. To leave them out, as fixest "
-            "does, add 'k_fixef': 'nonnested' to cov_kwds.",
-            None,
-        )

@@ -52,12 +52,15 @@ class Moments(NamedTuple):
         What was added to each column's sum of squares.
     inflation
         For each column, the squared error of its regression on new rows over that on its own.
+    converged
+        Whether the imputed values had stopped moving.
     """
 
     filled: np.ndarray
     precision: np.ndarray
     ridge: np.ndarray
     inflation: np.ndarray
+    converged: bool
 
 
 class _State(NamedTuple):
@@ -79,7 +82,8 @@ def moments(values: np.ndarray, cases: Cases, free: np.ndarray) -> Moments:
     fixed = Regression(values[:, free], cases)
     algorithm = _Algorithm(values[:, others], values[:, free], fixed, cases)
     filled = values.copy()
-    filled[:, incomplete] = algorithm.run()
+    converged = algorithm.run()
+    filled[:, incomplete] = algorithm.state.filled
 
     width = len(free)
     to_residuals = np.zeros((width, len(others)))
@@ -92,7 +96,7 @@ def moments(values: np.ndarray, cases: Cases, free: np.ndarray) -> Moments:
     ridge[others] = algorithm.kappa * algorithm.prior
     inflation = np.ones(width)
     inflation[others] = algorithm.inflation
-    return Moments(filled, precision, ridge, inflation)
+    return Moments(filled, precision, ridge, inflation, converged)
 
 
 def _inverse(covariance: np.ndarray) -> np.ndarray:
@@ -154,8 +158,8 @@ class _Algorithm:
             filled[:, group] -= resid * ~seen[:, None]
         self.spare[group] = np.maximum(self.seen[group] - rank, 1.0)
 
-    def run(self) -> np.ndarray:
-        """Return the incomplete columns, filled."""
+    def run(self) -> bool:
+        """Advance the `state`, and tell whether it has converged."""
         longest = 4.0
         for _ in range(_MOST_CYCLES):
             start = self.state
@@ -166,7 +170,7 @@ class _Algorithm:
             size = self._squared_length(step)
             stride = max(math.sqrt(size / max(self._squared_length(bend), 1e-300)), 1.0)
             if size * stride**2 <= _TOLERANCE * self.own.stop:
-                break
+                return True
             if stride > longest:
                 stride = longest
                 longest *= 4
@@ -176,7 +180,7 @@ class _Algorithm:
             if np.linalg.eigvalsh(ahead.unknown - self.state.unknown / 10)[0] < -_LEAST_VARIANCE:
                 ahead = ahead._replace(unknown=self.state.unknown)
             self.state = self._step(ahead)
-        return self.state.filled
+        return False
 
     def _step(self, state: _State) -> _State:
         """Estimate ``Ψ`` from a filling, and fill again."""

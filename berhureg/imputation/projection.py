@@ -23,13 +23,14 @@ from berhureg.matrices.absorbed import Absorbed
 class Projection:
     """The columns' `law` within the levels of any absorbed factors, which have these `effects`.
 
-    `ridge` and `inflation` are as in `berhureg.imputation.em.Moments`.
+    `ridge`, `inflation` and `converged` are as in `berhureg.imputation.em.Moments`.
     """
 
     law: Normal
     effects: np.ndarray | None
     ridge: np.ndarray
     inflation: np.ndarray
+    converged: bool = True
 
     @classmethod
     def fit(cls, values: np.ndarray, cases: Cases, free: np.ndarray) -> Projection:
@@ -53,8 +54,10 @@ class Projection:
         within = found.filled - (factors.dummies @ effects if has_levels else 0.0)
         law = replace(law, precision=found.precision).around(within)
         if not has_levels:
-            return cls(replace(law, means=effects[0]), None, found.ridge, found.inflation)
-        return cls(law, effects * law.units, found.ridge, found.inflation)
+            return cls(
+                replace(law, means=effects[0]), None, found.ridge, found.inflation, found.converged
+            )
+        return cls(law, effects * law.units, found.ridge, found.inflation, found.converged)
 
     def fill(
         self, values: np.ndarray, factors: Absorbed | None, codes: np.ndarray | None

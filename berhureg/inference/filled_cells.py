@@ -51,7 +51,10 @@ def fitted_hole_variances(fit: Fit) -> np.ndarray:
     incomplete = fit.given_sample.incomplete
     if incomplete is None or fit.completion is None:
         return np.zeros(len(fit.design.endog))
-    return _imputed(fit, incomplete.as_in(fit.completion), fit.design.codes)[1]
+    incomplete = incomplete.as_in(fit.completion)
+    if (projection := fit.completion.projection) is None:
+        return _as_in_format_3(fit, incomplete)[1]
+    return projection.variances(incomplete.missing, fit.params)
 
 
 def with_new_holes_filled(
@@ -69,23 +72,17 @@ def with_new_holes_filled(
         if is_needed and sources.names[source] in sources.hole_names:
             rows.table.require(sources.names[source], "the model needs")
     cells = sources.read(rows.table)
-    exog, variances = _imputed(fit, Incomplete(sources, cells, ~needed), rows.codes)
+    incomplete = Incomplete(sources, cells, fit.model.options.weights == 0)
+    if (projection := fit.completion.projection) is None:
+        exog, variances = _as_in_format_3(fit, incomplete)
+    else:
+        exog = projection.fill(incomplete.values, fit.design.absorbed, rows.codes)
+        variances = projection.variances(incomplete.missing, fit.params)
     # What a transform leaves undefined is not missing: the fit drops such rows.
     undefined = np.isnan(cells.modelled) & ~np.isnan(cells.values)
     for source in np.flatnonzero(undefined.any(axis=0)).tolist():
         exog[np.ix_(undefined[:, source], sources.columns_of_number(source))] = np.nan
     return replace(rows, matrix=DenseMatrix(exog[:, needed])), variances
-
-
-def _imputed(
-    fit: Fit, incomplete: Incomplete, codes: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the design of some rows, and the variance that imputation adds to their fits."""
-    assert fit.completion is not None
-    if (projection := fit.completion.projection) is None:
-        return _as_in_format_3(fit, incomplete)
-    exog = projection.fill(incomplete.values, fit.design.absorbed, codes)
-    return exog, projection.variances(incomplete.missing, fit.params)
 
 
 def _as_in_format_3(fit: Fit, incomplete: Incomplete) -> tuple[np.ndarray, np.ndarray]:

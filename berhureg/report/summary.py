@@ -201,6 +201,8 @@ def _not_selected(fit: Fit, folded: dict[str, tuple[int, ...]]) -> list[str]:
         return [name for name in _terms(fit) if name not in kept]
     absent = ~fit.in_model
     absent[[column for columns in folded.values() for column in columns]] = False
+    if fit.design.sources is not None:
+        absent[fit.design.sources.idle_columns] = False
     return list(fit.design.names[absent])
 
 

@@ -103,7 +103,7 @@ _FIT = _Record(
         Completion,
         "law exog weights bad expected projection noise",
         law=_NORMAL,
-        projection=_Record(Projection, "law effects ridge inflation", law=_NORMAL),
+        projection=_Record(Projection, "law effects ridge inflation converged", law=_NORMAL),
     ),
     double_selection=_Record(DoubleSelection, "treatment for_response for_treatment"),
     path=_Record(Trace, "lam:lams params criterion criterion_se df scale tau gap by_cvxpy"),

@@ -8,6 +8,7 @@ from scipy import special
 from support import each_loss, model
 
 import berhureg
+from berhureg.imputation import em
 
 DISAGREE = "complete cases disagree"
 
@@ -122,6 +123,7 @@ def test_an_imputed_factor_does_not_depend_on_its_contrasts(coding):
     data = data.assign(g=level.astype(object).mask(data.lost), y=data.y + level.cat.codes)
     plain, other = (imputed(data, f"y ~ x + t + {term}") for term in ("g", coding))
     np.testing.assert_allclose(other.fittedvalues, plain.fittedvalues, atol=1e-6)
+    assert "<NA>" not in str(plain.summary())
     assert other.bse["t"] == pytest.approx(plain.bse["t"])
     assert plain.params["g[T.<NA>]"] == other.params[f"{coding}[T.<NA>]"] == 0
 
@@ -176,3 +178,12 @@ def test_values_that_are_missing_by_the_response_are_noted(right, loss):
             f"y ~ {right}", data.assign(z=z), loss, missing="impute"
         ).fit(solver="newton")
         assert (DISAGREE in " ".join(res.notes)) == is_noted
+
+
+def test_an_imputation_that_has_not_converged_says_so(monkeypatch):
+    data = draw(share=0.8)
+    options = {"penalty": "ridge", "fit_options": {"lam": 1.0}}
+    assert not imputed(data, "y ~ x + t + I(t**2) + z", **options).notes
+    monkeypatch.setattr(em, "_MOST_CYCLES", 1)
+    (note, *_) = imputed(data, "y ~ x + t + I(t**2) + z", **options).notes
+    assert note.startswith("The imputation did not converge")

@@ -140,6 +140,15 @@ def test_a_model_opens_and_fits(suffix, tmp_path):
     np.testing.assert_allclose(res.params, EXPECTED["model"], atol=1e-7)
 
 
+def test_an_imputed_result_goes_on_with_its_rows_and_its_model_imputes_afresh(tmp_path):
+    saved = opened("imputed", ".berhureg", tmp_path)
+    np.testing.assert_allclose(saved.refit().design_matrix(DATA), saved.design_matrix())
+    afresh = saved.model.fit(solver="newton")
+    assert list(afresh.params.index) == list(saved.params.index)
+    np.testing.assert_allclose(afresh.predict(DATA), afresh.fittedvalues)
+    assert not np.allclose(afresh.design_matrix(), saved.design_matrix())
+
+
 def test_the_estimators_open_and_predict():
     classifier, regressor = pickle.loads(member("estimators.pickle"))
     X = DATA[["x1", "x2", "x3"]]
