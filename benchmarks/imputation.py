@@ -196,7 +196,7 @@ def public_table(results: pd.DataFrame) -> str:
 def main() -> None:
     """Run everything, and write the report."""
     options = simulation_options(__doc__)
-    n_runs, n_draws = (2, 2) if options.quick else (500, 12)
+    n_runs, n_draws = (2, 2) if options.quick else (400, 10)
     tasks = [(name, n_draws) for name in list(FORMULAS)[: 2 if options.quick else None]]
     public = run_all(table_run, tasks, options.jobs, "Tables")
     misses = public.query("missing == 'impute' and not holds")

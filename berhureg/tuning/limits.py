@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from berhureg.objective.duality_gap import EXACT_FIT
+from berhureg.objective.duality_gap import CONVERGED_GAP, EXACT_FIT
 from berhureg.preprocessing.inputs import Tuning
 from berhureg.tuning.evidence import ACCEPTED, WIDE_SHARE, Evidence, Verdict
 from berhureg.tuning.grids import Path, one_decade_longer
@@ -107,12 +107,12 @@ class Limits:
             return False
         problem = self.problem
         (before, last) = path.points[-2:]
-        if path.is_saturated:
+        if path.is_saturated or last.gap > CONVERGED_GAP:
             return False
         if not last.coefs[problem.n_free :].all() and self._decades < _ROUTINE_DECADES:
             # Beyond a fit that is exact, the criterion would chase the data's rounding.
             resid = problem.response - problem.fitted(last.coefs, last.effects)
-            if not problem.loss.is_additive or problem.spread(resid) > EXACT_FIT * problem.unit:
+            if not problem.loss.is_location or problem.spread(resid) > EXACT_FIT * problem.unit:
                 return True
         # A loss of degree 1 shrinks in proportion to its scale, and wide data is fitted exactly.
         if problem.loss.degree == 1 or problem.n_coefs >= problem.n_rows:
