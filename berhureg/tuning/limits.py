@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from berhureg.objective.duality_gap import CONVERGED_GAP, EXACT_FIT
-from berhureg.preprocessing.inputs import Tuning
 from berhureg.tuning.evidence import ACCEPTED, WIDE_SHARE, Evidence, Verdict
 from berhureg.tuning.grids import Path, one_decade_longer
 from berhureg.tuning.preparation import Prepared
@@ -19,6 +17,8 @@ _ROUTINE_DECADES = 4
 """The grid grows this far whenever its end is best, and further only on evidence."""
 _MOST_DECADES = 30
 """Beyond this, effects would differ by more than double precision can hold."""
+_NEARLY_EXACT = 1e-5
+"""Where residuals are below this share of the response, a criterion would chase its rounding."""
 
 
 class Binding(NamedTuple):
@@ -107,13 +107,11 @@ class Limits:
             return False
         problem = self.problem
         (before, last) = path.points[-2:]
-        if path.is_saturated or last.gap > CONVERGED_GAP:
+        if path.is_saturated:
             return False
-        if not last.coefs[problem.n_free :].all() and self._decades < _ROUTINE_DECADES:
-            # Beyond a fit that is exact, the criterion would chase the data's rounding.
-            resid = problem.response - problem.fitted(last.coefs, last.effects)
-            if not problem.loss.is_location or problem.spread(resid) > EXACT_FIT * problem.unit:
-                return True
+        is_routine = self._decades < _ROUTINE_DECADES and not last.coefs[problem.n_free :].all()
+        if is_routine and last.loss > _NEARLY_EXACT**problem.loss.degree * problem.loss_unit:
+            return True
         # A loss of degree 1 shrinks in proportion to its scale, and wide data is fitted exactly.
         if problem.loss.degree == 1 or problem.n_coefs >= problem.n_rows:
             return False
