@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from berhureg.preprocessing.inputs import Tuning
 from berhureg.tuning.evidence import ACCEPTED, WIDE_SHARE, Evidence, Verdict
 from berhureg.tuning.grids import Path, one_decade_longer
 from berhureg.tuning.preparation import Prepared

@@ -59,3 +59,25 @@ def test_a_quantile_fit_at_its_bound(steps):
     assert res.params["x1"] == 0.1
     assert res.path.table["gap"].max() < 1e-7
     assert len(steps) < 1000
+
+
+@pytest.mark.parametrize("loss", ["huber", "quantile"])
+def test_the_grid_does_not_grow_into_the_rounding_of_an_identity(loss):
+    data = simulate(60, 12)
+    data["y"] = (data.x1 + data.x2 - data.x3).round(6)
+    res = model(data, loss, penalty="adaptive-lasso").fit(solver="newton")
+    assert {"x1", "x2", "x3"} <= set(res.selected)
+    assert len(res.path.table) == 100
+
+
+def test_a_step_that_flings_one_absorbed_level_away_is_cut_short(steps):
+    firm, year = np.divmod(np.arange(1200), 6)
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"firm": firm, "year": year, "x": rng.normal(size=1200)})
+        data["y"] = data.x + rng.standard_t(2, 1200)
+        data["w"] = 1 + 1e-4 * rng.random(1200)
+        assert (
+            berhureg.rlm("y ~ x | firm + year", data, penalty="none", weights="w").fit().converged
+        )
+    assert len(steps) < 6 * 60
