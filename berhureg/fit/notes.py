@@ -369,7 +369,9 @@ def _degeneracy_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
     df = fit.df_used
     is_exact = np.abs(final.resid).max() <= EXACT_FIT * problem.unit and not fit.loss.is_binary
     needs_residuals = fit.options.covariance.needs_residuals(fit.loss)
-    if not problem.response.any():
+    if not problem.response.any() and problem.absorbed is not None:
+        yield "The absorbed effects fit the response exactly: there is nothing to explain.", None
+    elif not problem.response.any():
         yield "The response is constant: there is nothing to explain.", None
     elif problem.nobs - df < 1e-6 and needs_residuals:
         yield "The fit has as many parameters as rows, so there are no standard errors.", None

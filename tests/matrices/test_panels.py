@@ -110,7 +110,7 @@ def test_a_treatment_that_the_effects_absorb_is_blamed_on_them():
 def test_a_response_that_the_effects_absorb_is_constant():
     data = panel().assign(y=lambda d: np.log(d.firm + 2.0))
     res = berhureg.rlm(f"y ~ {RIGHT} | firm", data).fit()
-    assert not res.selected
+    assert res.notes[0].startswith("The absorbed effects fit the response exactly")
     np.testing.assert_allclose(res.fittedvalues, data.y)
 
 

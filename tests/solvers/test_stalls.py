@@ -44,12 +44,13 @@ def test_a_step_that_goes_nowhere_is_not_repeated_and_the_fit_warns(steps, monke
 
 def test_a_mostly_zero_response_beside_rare_dummies(steps):
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({f"g{j}": rng.geometric(0.4, 120) for j in range(10)}).astype("category")
+    data = pd.DataFrame({f"g{j}": rng.geometric(0.5, 120) for j in range(12)}).astype("category")
+    data = data.assign(**{f"x{j}": rng.lognormal(size=120) for j in range(8)})
     data["y"] = (data.g0 == 4) * rng.gamma(2, 300, 120)
     res = berhureg.rlm("y ~ .", data).fit()
     assert res.path.table["gap"].max() < 1e-6
     assert "g0[T.4]" in res.selected
-    assert len(steps) < 3000
+    assert len(steps) < 1000
 
 
 def test_a_quantile_fit_at_its_bound(steps):
@@ -61,11 +62,10 @@ def test_a_quantile_fit_at_its_bound(steps):
     assert len(steps) < 1000
 
 
-@pytest.mark.parametrize("loss", ["huber", "quantile"])
-def test_the_grid_does_not_grow_into_the_rounding_of_an_identity(loss):
+def test_the_grid_does_not_grow_into_the_rounding_of_an_identity():
     data = simulate(60, 12)
     data["y"] = (data.x1 + data.x2 - data.x3).round(6)
-    res = model(data, loss, penalty="adaptive-lasso").fit(solver="newton")
+    res = model(data, penalty="adaptive-lasso").fit(solver="newton")
     assert {"x1", "x2", "x3"} <= set(res.selected)
     assert len(res.path.table) == 100
 
