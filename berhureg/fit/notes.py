@@ -17,9 +17,9 @@ from berhureg.errors import (
     listing,
     warn,
 )
-from berhureg.fit.complete_cases import disagreement
 from berhureg.fit.confounding import confounding
 from berhureg.fit.error_notes import error_notes
+from berhureg.fit.imputation_notes import imputation_notes
 from berhureg.fit.left_out import omissions
 from berhureg.fit.separation import separation
 from berhureg.fit.thin_levels import thin_level_notes
@@ -154,7 +154,7 @@ def _issued(fit: Fit, final: Final, remarks: list[_Remark]) -> list[str]:
         *separated,
         *_binary_remarks(fit),
         *_weight_remarks(fit),
-        *_imputation_remarks(fit, final),
+        *((text, None) for text in imputation_notes(fit, final.standardized.problem, final.point)),
         *_confounding_remarks(fit, final.whole),
         *remarks,
         *((text, None) for text in error_notes(fit)),
@@ -189,25 +189,6 @@ def _weight_remarks(fit: Fit) -> Iterator[_Remark]:
         yield _COUNTED, None
     elif weighting(fit.model.design, fit.loss, "oracle") is Weighting.COUNTS:
         yield _SAMPLED, None
-
-
-def _imputation_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
-    sources = fit.design.sources
-    if sources is not None and (own := sources.own_levels):
-        text = f"The missing values of {listing(own)} seem to mean something, such as 'none'."
-        yield f"{text} They are not imputed, and have a level of their own.", None
-    projection = fit.completion and fit.completion.projection
-    if projection and not projection.converged and fit.is_imputed:
-        text = "The imputation did not converge, as when columns are seldom observed together."
-        yield f"{text} Leave out those with the most missing values.", None
-    if (names := disagreement(fit, final.standardized.problem, final.point)) is not None:
-        subject = f"on {listing(names, 3)}" if names else "on the level of the response"
-        yield (
-            f"This fit and the complete cases disagree beyond chance {subject}. The values may "
-            "not be missing completely at random, and then either fit may be biased. "
-            "Compare with missing='drop'.",
-            None,
-        )
 
 
 def _likelihood_remarks(fit: Fit, first: Fit) -> Iterator[_Remark]:

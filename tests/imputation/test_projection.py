@@ -187,3 +187,8 @@ def test_an_imputation_that_has_not_converged_says_so(monkeypatch):
     monkeypatch.setattr(em, "_MOST_CYCLES", 1)
     (note, *_) = imputed(data, "y ~ x + t + I(t**2) + z", **options).notes
     assert note.startswith("The imputation did not converge")
+
+
+def test_columns_that_are_never_observed_together_are_named():
+    data = draw().assign(x=lambda d: d.x.where(d.lost))
+    assert "x and z are never observed" in " ".join(imputed(data, "y ~ x + t + z").notes)
