@@ -7,6 +7,7 @@ import matplotlib
 import pytest
 
 import berhureg
+from berhureg.solvers import plan
 
 matplotlib.use("Agg")
 
@@ -19,3 +20,10 @@ def prostate():
 @pytest.fixture(scope="session")
 def prostate_fit():
     return berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit(solver="newton")
+
+
+@pytest.fixture(autouse=True)
+def _newton_where_the_solver_is_not_the_subject(request, monkeypatch):
+    """`"auto"` gives small jobs to cvxpy, which is slow. Other folders test that the two agree."""
+    if request.path.parent.name in {"fit", "inference", "relaxation", "resistance", "tuning"}:
+        monkeypatch.setattr(plan, "_SMALL_JOB_SECONDS", 0.0)

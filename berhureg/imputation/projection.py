@@ -42,7 +42,8 @@ class Projection:
         width = len(free)
         factors = replace(cases.factors, roots=None, freq=cases.importance)
         has_levels = sum(factors.sizes) > 1
-        if Normal.is_wide(missing[:, varies & ~free], cases.counts.sum() - free.sum()):
+        spare = cases.counts.sum() - free.sum() - factors.rank + 1
+        if Normal.is_wide(missing[:, varies & ~free], spare):
             effects = _means_by_level(values, law, factors) if has_levels else None
             within = values if effects is None else values - factors.total(effects, factors.codes).T
             law = Normal.of_factors(within, cases.importance)
@@ -53,11 +54,10 @@ class Projection:
         effects = factors.effects(found.filled)
         within = found.filled - (factors.dummies @ effects if has_levels else 0.0)
         law = replace(law, precision=found.precision).around(within)
+        record = found.ridge, found.inflation, found.converged
         if not has_levels:
-            return cls(
-                replace(law, means=effects[0]), None, found.ridge, found.inflation, found.converged
-            )
-        return cls(law, effects * law.units, found.ridge, found.inflation, found.converged)
+            return cls(replace(law, means=effects[0]), None, *record)
+        return cls(law, effects * law.units, *record)
 
     def fill(
         self, values: np.ndarray, factors: Absorbed | None, codes: np.ndarray | None
