@@ -16,13 +16,13 @@ from berhureg.design import caller_namespace, design_from_arrays, design_from_fo
 from berhureg.design.formula.updates import updated_formula, variables_named
 from berhureg.errors import InputError, warn
 from berhureg.execution import Progress
-from berhureg.fit import checks
-from berhureg.fit.checks import P, T
-from berhureg.fit.fit_options import FitKeywords, resolve_fit_options
-from berhureg.fit.habits import no_member
-from berhureg.fit.model_options import ModelKeywords, SharedKeywords, row_options
-from berhureg.fit.steps import make_fit
 from berhureg.fit.value import Model
+from berhureg.fitting.steps import make_fit
+from berhureg.options import checks
+from berhureg.options.checks import P, T
+from berhureg.options.fit_options import FitKeywords, resolve_fit_options
+from berhureg.options.habits import no_member
+from berhureg.options.model_options import ModelKeywords, SharedKeywords, row_options
 from berhureg.report.ecosystem import refuse_anova
 from berhureg.results import PenalizedHuberResults
 from berhureg.results.base import Saveable, shown

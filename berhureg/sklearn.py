@@ -17,13 +17,13 @@ from berhureg.design.data.columns import dense
 from berhureg.design.encoding.from_sparse import checked_cells, stays_sparse
 from berhureg.design.formula.levels import level_label
 from berhureg.errors import InputError, MissingDependencyError, check_choice
-from berhureg.fit import checks
-from berhureg.fit.fit_options import FitKeywords
-from berhureg.fit.model_options import ModelKeywords
+from berhureg.families.weighting import count_rows
 from berhureg.fit.value import Model
-from berhureg.fit.weighting import count_rows
 from berhureg.model import PenalizedHuber
 from berhureg.objective.problem import Constraints
+from berhureg.options import checks
+from berhureg.options.fit_options import FitKeywords
+from berhureg.options.model_options import ModelKeywords
 from berhureg.tuning.preparation import check_feasible
 
 try:

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse
 
+from berhureg.covariance.factor import Covariance
 from berhureg.errors import listing
-from berhureg.fit.covariance import Covariance
 from berhureg.matrices.arrays import counted
 
 

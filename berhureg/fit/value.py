@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from berhureg.covariance.factor import Covariance
 from berhureg.design import Design
-from berhureg.fit.absorbed import check_options
+from berhureg.families.weighting import Weighting, weighting
 from berhureg.fit.bundles import marked_members
-from berhureg.fit.covariance import Covariance
-from berhureg.fit.fit_options import FitOptions
-from berhureg.fit.holes import with_holes_filled
-from berhureg.fit.loss_options import check_loss
-from berhureg.fit.model_options import resolve_model_options
-from berhureg.fit.term_options import hierarchy, with_groups
-from berhureg.fit.weighting import Weighting, weighting
+from berhureg.fit.imputed import with_holes_filled
 from berhureg.imputation.filling import Completion, Incomplete
 from berhureg.imputation.projection import Projection
 from berhureg.matrices import ALL, DenseMatrix
 from berhureg.matrices.arrays import counted
 from berhureg.objective.duality_gap import CONVERGED_GAP
 from berhureg.objective.losses import Loss
+from berhureg.options.fit_options import FitOptions
+from berhureg.options.loss_options import check_loss
+from berhureg.options.model_options import resolve_model_options
+from berhureg.options.refusals import check_options
+from berhureg.options.term_options import hierarchy, with_groups
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import Standardized, standardize
 from berhureg.rows import Rows

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from berhureg.counts import are_counts
+from berhureg.covariance.sandwich import WIDEST_COVARIANCE
 from berhureg.errors import InputError
+from berhureg.families.weighting import Weighting
 from berhureg.fit.bundles import ties_of
-from berhureg.fit.sandwich import WIDEST_COVARIANCE
 from berhureg.fit.value import Fit
-from berhureg.fit.weighting import Weighting
 from berhureg.matrices import ALL, arrays
 from berhureg.preprocessing.scaling import scale_columns
 from berhureg.resistance.outlyingness import robust_distances

@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from berhureg.covariance.sandwich import CovarianceOptions
 from berhureg.design import Design, lower_columns
 from berhureg.errors import InputError, listing
 from berhureg.execution import single_threaded
-from berhureg.fit.fit_options import FitOptions
-from berhureg.fit.loss_options import require_additive
-from berhureg.fit.sandwich import CovarianceOptions
-from berhureg.fit.steps import make_fit
 from berhureg.fit.value import DoubleSelection, Fit
+from berhureg.fitting.steps import make_fit
 from berhureg.inference.term_structure import columns_read
 from berhureg.matrices import ALL
 from berhureg.objective.losses import LOSSES, Loss
+from berhureg.options.fit_options import FitOptions
+from berhureg.options.loss_options import require_additive
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import standardize

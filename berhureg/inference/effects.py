@@ -26,13 +26,13 @@ from berhureg.design.encoding.contrasts import MISSING_LEVEL
 from berhureg.design.formula.levels import level_label
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import InputError, listing, suggest
-from berhureg.fit.absorbed import absorbed_refusal
 from berhureg.fit.bundles import marked_members, total_row
 from berhureg.fit.value import Fit
 from berhureg.inference.estimable import Estimable
 from berhureg.inference.hypotheses import Law
 from berhureg.inference.term_structure import columns_read
 from berhureg.matrices import ALL
+from berhureg.options.refusals import absorbed_refusal
 
 _GRID = 80
 """A curve is computed at this many even steps, and as many quantiles, which follow a skew."""

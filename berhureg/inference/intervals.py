@@ -10,14 +10,14 @@ import pandas as pd
 
 from berhureg.design import NewRows
 from berhureg.errors import InputError
-from berhureg.fit.absorbed import absorbed_refusal
-from berhureg.fit.loss_options import require_additive
 from berhureg.fit.value import Fit
 from berhureg.inference.diagnostics import leverage
 from berhureg.inference.filled_cells import fitted_hole_variances, with_new_holes_filled
 from berhureg.inference.hypotheses import Law
 from berhureg.matrices import ALL
 from berhureg.matrices.arrays import counted, row_chunks
+from berhureg.options.loss_options import require_additive
+from berhureg.options.refusals import absorbed_refusal
 
 
 def _rows(

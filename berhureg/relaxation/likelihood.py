@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from berhureg.families.linearized import linearized
 from berhureg.matrices import ALL, arrays
-from berhureg.objective.linearized import linearized
 from berhureg.objective.problem import Problem
 from berhureg.relaxation.units import Catalogue, Unit
 from berhureg.tuning.evidence import log_choose

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from berhureg.fit import checks
 from berhureg.fit.value import Fit
 from berhureg.inference.hypotheses import bundle_totals, coefficient_table
 from berhureg.inference.term_table import term_shares
+from berhureg.options import checks
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, ORANGE
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from berhureg.fit import checks
 from berhureg.fit.value import Fit
 from berhureg.inference import diagnostics
 from berhureg.objective.losses import OUTLIER_SPREADS
+from berhureg.options import checks
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
 

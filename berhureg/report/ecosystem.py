@@ -14,11 +14,11 @@ import pandas as pd
 
 from berhureg.counts import are_counts
 from berhureg.errors import InputError, UnknownOptionError, suggest
-from berhureg.fit import checks
 from berhureg.fit.bundles import bundle_name
 from berhureg.fit.value import Fit
 from berhureg.inference.hypotheses import Law, overall_test
 from berhureg.inference.likelihood import pseudo_r_squared
+from berhureg.options import checks
 
 _PLACEHOLDER = "(no coefficients)"
 _STARGAZER_FIGURES = (

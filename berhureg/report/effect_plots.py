@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from berhureg.errors import InputError, listing, warn
-from berhureg.fit import checks
 from berhureg.fit.value import Fit
 from berhureg.inference import diagnostics
 from berhureg.inference.effects import Effect, Effects
 from berhureg.objective.losses import OUTLIER_SPREADS
+from berhureg.options import checks
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, INK, LITERAL, ORANGE
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from berhureg.errors import InputError
-from berhureg.fit import checks
 from berhureg.fit.value import Fit
 from berhureg.inference.resampling import Bootstrap, term_table
 from berhureg.inference.selective import Selective, bundle_table, selective_table
 from berhureg.matrices import ALL, arrays
+from berhureg.options import checks
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
 from berhureg.report.summary import CRITERION_NAMES

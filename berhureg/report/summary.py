@@ -12,8 +12,8 @@ import pandas as pd
 
 from berhureg.counts import are_counts
 from berhureg.errors import listing
+from berhureg.families.weighting import Weighting
 from berhureg.fit.value import Fit
-from berhureg.fit.weighting import Weighting
 from berhureg.inference import filled_cells
 from berhureg.inference.double_selection import controls_table
 from berhureg.inference.hypotheses import bundle_totals, coefficient_table

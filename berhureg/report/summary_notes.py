@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from berhureg.errors import listing
-from berhureg.fit.advice import passes
 from berhureg.fit.value import Fit
 from berhureg.inference import diagnostics
 from berhureg.inference.selective import check_selective
+from berhureg.notes.advice import passes
 from berhureg.objective.losses import OUTLIER_SPREADS
 
 _BEYOND_CHANCE = 0.01

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import pandas as pd
 
-from berhureg.fit import checks
-from berhureg.fit.habits import no_member
+from berhureg.options import checks
+from berhureg.options.habits import no_member
 from berhureg.storage import archive, schema
 
 if TYPE_CHECKING:

@@ -12,11 +12,8 @@ from numpy.typing import ArrayLike
 
 from berhureg.errors import InputError, check_choice
 from berhureg.execution import Progress
-from berhureg.fit import checks, steps
-from berhureg.fit.fit_options import revised_covariance
-from berhureg.fit.folds import group_codes
-from berhureg.fit.notes import with_confounding_of
 from berhureg.fit.value import Fit
+from berhureg.fitting import steps
 from berhureg.inference import diagnostics, filled_cells, hypotheses, intervals, resampling
 from berhureg.inference.coded_rows import design_matrix
 from berhureg.inference.double_selection import controls_table, double_selection
@@ -26,7 +23,11 @@ from berhureg.inference.hypotheses import Law
 from berhureg.inference.likelihood import log_likelihood
 from berhureg.inference.selective import METHODS, selective
 from berhureg.inference.term_table import term_table
+from berhureg.notes.collected import with_confounding_of
 from berhureg.objective.losses import OUTLIER_SPREADS
+from berhureg.options import checks
+from berhureg.options.fit_options import revised_covariance
+from berhureg.options.folds import group_codes
 from berhureg.report.ecosystem import refuse_anova, register_with_stargazer
 from berhureg.results.base import Result, shown, wrap
 from berhureg.results.bootstrap import BootstrapResults

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from berhureg.fit import checks
 from berhureg.fit.value import Fit
+from berhureg.options import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

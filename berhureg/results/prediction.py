@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from berhureg.errors import InputError
-from berhureg.fit import checks
 from berhureg.inference.hypotheses import Law
 from berhureg.inference.intervals import observation_width, predict_with_error
+from berhureg.options import checks
 from berhureg.results.base import Saveable
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
-from berhureg.fit import checks
 from berhureg.inference.selective import Selective, bundle_table, selective_table
+from berhureg.options import checks
 from berhureg.report.ecosystem import register_with_stargazer
 from berhureg.results.base import Result, shown
 

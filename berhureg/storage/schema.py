@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from berhureg.covariance.factor import Covariance
+from berhureg.covariance.sandwich import CovarianceOptions
 from berhureg.errors import BerhuregError, StorageError
-from berhureg.fit.covariance import Covariance
-from berhureg.fit.fit_options import FitOptions
-from berhureg.fit.sandwich import CovarianceOptions
 from berhureg.fit.value import DoubleSelection, Fit, Model, Trace
 from berhureg.imputation.filling import Completion
 from berhureg.imputation.normal import Normal
@@ -17,6 +16,7 @@ from berhureg.inference.resampling import Bootstrap
 from berhureg.inference.selective import Selective
 from berhureg.objective.losses import LOSSES
 from berhureg.objective.problem import Constraints
+from berhureg.options.fit_options import FitOptions
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.inputs import Estimator, Terms, Tuning
 from berhureg.storage.design_schema import design_from_state, design_to_state

@@ -17,8 +17,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from berhureg.families.linearized import linearized
 from berhureg.matrices import arrays
-from berhureg.objective.linearized import linearized
 from berhureg.objective.losses import LeastSquares
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.inputs import Estimator, Sample

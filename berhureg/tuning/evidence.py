@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from berhureg.families.linearized import linearized
 from berhureg.matrices import arrays
-from berhureg.objective.linearized import linearized
 from berhureg.objective.problem import Problem
 from berhureg.solvers.path import Point, fit_unpenalized
 

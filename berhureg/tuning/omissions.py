@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from berhureg.families.linearized import linearized
 from berhureg.matrices import ALL, arrays
-from berhureg.objective.linearized import linearized
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.standardize import Standardized

@@ -9,7 +9,7 @@ from support import each_loss, fit, model, simulate
 
 import berhureg
 from berhureg.datasets import make_block_data
-from berhureg.fit.steps import plain_fit
+from berhureg.fitting.steps import plain_fit
 from berhureg.inference.selective import splitting, truncated
 
 

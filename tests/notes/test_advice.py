@@ -10,7 +10,7 @@ from scipy import special
 from support import simulate
 
 import berhureg
-from berhureg.fit import influence
+from berhureg.notes import influence
 from notes.remedies import REMEDIES, Analysis, advice_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::berhureg.DataWarning")

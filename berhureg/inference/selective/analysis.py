@@ -11,11 +11,6 @@ import numpy as np
 from berhureg.design.data import limits
 from berhureg.errors import ConvergenceWarning, InputError, listing, warn
 from berhureg.execution import Progress, run_each, single_threaded
-from berhureg.fit.absorbed import absorbed_refusal
-from berhureg.fit.confounding import confounding
-from berhureg.fit.fit_options import FitOptions
-from berhureg.fit.loss_options import require_additive
-from berhureg.fit.notes import CONFOUNDED, UNEVEN_NOISE
 from berhureg.fit.value import Fit
 from berhureg.inference.selective import truncated
 from berhureg.inference.selective.full_model import FullModel, full_model, testing_options
@@ -24,6 +19,11 @@ from berhureg.inference.selective.splitting import Splitter
 from berhureg.inference.selective.targets import Measure, Target, single_targets, term_targets
 from berhureg.inference.selective.value import Selective, upper_median
 from berhureg.matrices import ALL, arrays
+from berhureg.notes.collected import CONFOUNDED, UNEVEN_NOISE
+from berhureg.notes.confounding import confounding
+from berhureg.options.fit_options import FitOptions
+from berhureg.options.loss_options import require_additive
+from berhureg.options.refusals import absorbed_refusal
 from berhureg.preprocessing.standardize import standardize
 
 METHODS = ("auto", "conditional", "split")

@@ -9,10 +9,10 @@ import numpy as np
 
 from berhureg.design import lower_columns
 from berhureg.errors import listing
-from berhureg.fit.fit_options import FitOptions
-from berhureg.fit.steps import Plain, plain_fit
 from berhureg.fit.value import Fit
+from berhureg.fitting.steps import Plain, plain_fit
 from berhureg.matrices import ALL, DenseMatrix
+from berhureg.options.fit_options import FitOptions
 from berhureg.preprocessing.inputs import Sample
 from berhureg.preprocessing.standardize import standardize
 

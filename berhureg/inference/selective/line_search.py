@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.errors import BerhuregError
-from berhureg.fit.steps import Plain
+from berhureg.fitting.steps import Plain
 from berhureg.inference.selective.targets import Measure, Target
 from berhureg.matrices import ALL, Matrix
 from berhureg.objective.duality_gap import CONVERGED_GAP

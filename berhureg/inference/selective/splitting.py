@@ -14,10 +14,10 @@ from scipy import special
 
 from berhureg.counts import are_counts
 from berhureg.errors import BerhuregError
-from berhureg.fit.fit_options import FitOptions
-from berhureg.fit.steps import Plain, plain_fit
+from berhureg.fitting.steps import Plain, plain_fit
 from berhureg.inference.selective.targets import Measure, Target
 from berhureg.matrices.arrays import counted
+from berhureg.options.fit_options import FitOptions
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.procedure import coefficients
 

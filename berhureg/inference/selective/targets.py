@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.fit.bundles import total_row
-from berhureg.fit.steps import Plain
 from berhureg.fit.value import Fit
+from berhureg.fitting.steps import Plain
 from berhureg.matrices.arrays import split_spectrum
 
 

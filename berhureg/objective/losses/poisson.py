@@ -16,9 +16,9 @@ from scipy import special
 
 from berhureg.counts import are_counts, are_events
 from berhureg.errors import InputError
+from berhureg.families import overdispersion
 from berhureg.matrices import Index
 from berhureg.matrices.arrays import counted, total
-from berhureg.objective.losses import overdispersion
 from berhureg.objective.losses.canonical import (
     DOMAIN_ROUNDING,
     LARGEST_PREDICTOR,

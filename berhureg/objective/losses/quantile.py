@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from berhureg.families.quantile_spreads import relative_spreads
 from berhureg.matrices import ALL
 from berhureg.matrices.arrays import counted, median_spread, total
 from berhureg.objective.losses.duals import DualPoints
@@ -30,7 +31,6 @@ from berhureg.objective.losses.protocol import (
     Information,
     Predictor,
 )
-from berhureg.objective.losses.quantile_spreads import relative_spreads
 from berhureg.objective.losses.quasi import QuasiLikelihood
 
 if TYPE_CHECKING:

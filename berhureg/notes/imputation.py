@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from berhureg.errors import listing
-from berhureg.fit.complete_cases import disagreement
 from berhureg.fit.value import Fit
 from berhureg.imputation.patterns import missing_together
+from berhureg.notes.complete_cases import disagreement
 from berhureg.objective.problem import Problem
 from berhureg.solvers.path import Point
 

@@ -17,19 +17,19 @@ from berhureg.errors import (
     listing,
     warn,
 )
-from berhureg.fit.advice import allows, passes
-from berhureg.fit.confounding import confounding
-from berhureg.fit.error_notes import error_notes
-from berhureg.fit.imputation_notes import imputation_notes
-from berhureg.fit.influence import influential_rows
-from berhureg.fit.left_out import omissions
-from berhureg.fit.separation import separation
-from berhureg.fit.term_options import weights_by_term, whole_terms
-from berhureg.fit.thin_levels import thin_level_notes
+from berhureg.families.weighting import Weighting, weighting
 from berhureg.fit.value import Fit
-from berhureg.fit.weighting import Weighting, weighting
+from berhureg.notes.advice import allows, passes
+from berhureg.notes.confounding import confounding
+from berhureg.notes.imputation import imputation_notes
+from berhureg.notes.influence import influential_rows
+from berhureg.notes.left_out import omissions
+from berhureg.notes.separation import separation
+from berhureg.notes.standard_errors import error_notes
+from berhureg.notes.thin_levels import thin_level_notes
 from berhureg.objective.duality_gap import CONVERGED_GAP, EXACT_FIT
 from berhureg.objective.losses import LOSSES
+from berhureg.options.term_options import weights_by_term, whole_terms
 from berhureg.preprocessing.inputs import Tuning
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.resistance.spreads import column_that_sets_the_noise

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from berhureg.covariance.bread import Clusters, DenseBread, WideBread
 from berhureg.errors import InputError
-from berhureg.fit.breads import Clusters, DenseBread, WideBread
 from berhureg.imputation.projection_error import ProjectionError
 from berhureg.matrices import ALL
 from berhureg.matrices.absorbed import Absorbed

@@ -17,8 +17,8 @@ from berhureg.errors import InputError
 from berhureg.fit.bundles import ties_of, total_rows
 from berhureg.fit.value import Fit
 from berhureg.matrices import ALL, DenseMatrix, Matrix, arrays, combined
+from berhureg.notes.masking import rows_that_hold
 from berhureg.objective.problem import Problem
-from berhureg.resistance.warning_signs import rows_that_hold
 
 _MOST_COLUMNS = 500
 """A larger model is not looked at, so that the check costs little beside the fit."""

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from berhureg.covariance.sandwich import WIDEST_COVARIANCE
 from berhureg.errors import listing
-from berhureg.fit.sandwich import WIDEST_COVARIANCE
 from berhureg.fit.value import Fit
 
 _MUCH_LARGER_ERRORS = 1.1

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar, get_args, get_type_hints
 import numpy as np
 
 from berhureg.errors import InputError, UnknownOptionError, check_choice
-from berhureg.fit.habits import option_hint
+from berhureg.options.habits import option_hint
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from berhureg.fit.sandwich import Sandwich
+from berhureg.covariance.sandwich import Sandwich
 from berhureg.matrices.arrays import counted, split_spectrum
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.coordinates import Coordinates

@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from berhureg.covariance.sandwich import COV_TYPES, K_FIXEF, CovarianceOptions
 from berhureg.design import Design
 from berhureg.errors import InputError, check_choice
-from berhureg.fit import checks
-from berhureg.fit.checks import Option, one_of, optional
-from berhureg.fit.folds import DEFAULT_FOLDS, cluster_codes, group_codes, resolve_folds
-from berhureg.fit.sandwich import COV_TYPES, K_FIXEF, CovarianceOptions
-from berhureg.fit.weighting import Weighting, weighting
+from berhureg.families.weighting import Weighting, weighting
 from berhureg.objective.losses import Loss
+from berhureg.options import checks
+from berhureg.options.checks import Option, one_of, optional
+from berhureg.options.folds import DEFAULT_FOLDS, cluster_codes, group_codes, resolve_folds
 from berhureg.preprocessing.dependence import Dependence, renumbered
 from berhureg.preprocessing.inputs import Estimator, Tuning
 from berhureg.solvers.plan import SOLVERS

@@ -10,8 +10,8 @@ import pandas as pd
 from berhureg.design import Design
 from berhureg.design.data.columns import factorize
 from berhureg.errors import InputError
-from berhureg.fit import checks
 from berhureg.matrices import SparseMatrix
+from berhureg.options import checks
 from berhureg.tuning.cross_validation import TESTED, TRAINED
 
 DEFAULT_FOLDS = 5

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from berhureg import relaxation
+from berhureg.covariance.factor import Covariance
+from berhureg.covariance.sandwich import CovarianceOptions, Sandwich, sandwich
 from berhureg.errors import InputError
 from berhureg.execution import Progress, single_threaded
 from berhureg.fit.bundles import with_unknown_shares
-from berhureg.fit.covariance import Covariance
-from berhureg.fit.fit_options import FitOptions
-from berhureg.fit.goodness import r_squared, spans_constant
-from berhureg.fit.notes import Final, first_stage_notes, second_stage_notes, unrelaxed_notes
-from berhureg.fit.sandwich import CovarianceOptions, Sandwich, sandwich
 from berhureg.fit.value import Fit, Model, Trace
+from berhureg.fitting.goodness import r_squared, spans_constant
+from berhureg.notes.collected import Final, first_stage_notes, second_stage_notes, unrelaxed_notes
+from berhureg.options.fit_options import FitOptions
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.procedure import first_stage

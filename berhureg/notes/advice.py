@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from berhureg.errors import InputError
-from berhureg.fit.absorbed import check_options
-from berhureg.fit.loss_options import check_loss
 from berhureg.fit.value import Fit
+from berhureg.options.loss_options import check_loss
+from berhureg.options.refusals import check_options
 
 
 def passes(check: Callable[..., Any], *arguments: Any) -> bool:

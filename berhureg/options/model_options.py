@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from berhureg.design import Design
 from berhureg.design.formula.linear_statements import Statement, read_statements
 from berhureg.errors import InputError, check_choice, listing
-from berhureg.fit import checks
-from berhureg.fit.checks import Option
-from berhureg.fit.term_options import factor_terms, weights_by_term, whole_terms
 from berhureg.objective.losses import LOSSES, Loss
 from berhureg.objective.penalties import FAMILIES
 from berhureg.objective.problem import Constraints
+from berhureg.options import checks
+from berhureg.options.checks import Option
+from berhureg.options.term_options import factor_terms, weights_by_term, whole_terms
 from berhureg.preprocessing.inputs import Estimator
 from berhureg.tuning.pilots import PILOTS
 from berhureg.tuning.preparation import check_feasible

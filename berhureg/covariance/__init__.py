@@ -1,0 +1,1 @@
+"""The coefficients' covariance, and the degrees of freedom."""

@@ -1,0 +1,1 @@
+"""The checked keywords of a model and of `fit`."""
