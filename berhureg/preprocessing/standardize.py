@@ -17,9 +17,9 @@ from scipy.linalg import solve_triangular
 
 from berhureg.errors import InputError
 from berhureg.matrices import ALL, DenseMatrix, Matrix, arrays, combined, with_leading_rows
+from berhureg.matrices.rank import Precision, independent_columns
 from berhureg.objective.losses import Loss
 from berhureg.objective.problem import Constraints, Problem
-from berhureg.preprocessing.collinearity import Precision, independent_columns
 from berhureg.preprocessing.coordinates import Coordinates, on_scaled_columns
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.scaling import LARGEST, ROUNDING, scale_columns

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from berhureg.matrices import ALL, Matrix, arrays, combined
-from berhureg.preprocessing.collinearity import Precision, independent_columns
+from berhureg.matrices.rank import Precision, independent_columns
 from berhureg.preprocessing.coordinates import Mix
 from berhureg.preprocessing.inputs import Sample, Terms
 

@@ -1,6 +1,6 @@
 # Writes r_figures.json. Run it from the repository's root, with glmnet and quantreg installed.
 suppressMessages({library(glmnet); library(quantreg)})
-d <- read.csv("tests/losses/table.csv")
+d <- read.csv("tests/families/table.csv")
 X <- as.matrix(d[, c("x1", "x2", "x3", "x4")])
 numbers <- function(v) paste0("[", paste(sprintf("%.12g", v), collapse = ", "), "]")
 path <- function(y, family) numbers(as.matrix(coef(glmnet(
@@ -11,4 +11,4 @@ cat("{",
   paste0('"poisson": ', path(d$count, "poisson"), ","),
   paste0('"rho": ', numbers(sapply(fits, function(f) sum(d$w * resid(f) * (f$tau - (resid(f) < 0))))), ","),
   paste0('"llf": ', numbers(logLik(rq(d$y ~ X, 0.9)))),
-  "}", sep = "\n", file = "tests/losses/r_figures.json")
+  "}", sep = "\n", file = "tests/families/r_figures.json")
