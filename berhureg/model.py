@@ -47,7 +47,7 @@ def _with_quantile_pointer(fit: Callable[P, T]) -> Callable[P, T]:
         if is_median and isinstance(level, float | np.floating) and 0 < level < 1 and level != 0.5:
             text = f"fit({level:g}) sets the penalty level, and not the quantile, which is 0.5."
             pointer = f"For that quantile, write quantreg(..., q={level:g}).fit()."
-            if not model._value.options.family.penalizes:
+            if not model._value.options.penalty_kind.penalizes:
                 raise InputError(f"{text} {pointer}")
             warn(f"{text} {pointer} For that penalty level, write fit(lam={level:g}).")
         return fit(*args, **kwargs)

@@ -156,9 +156,9 @@ def _judge(estimator: Estimator) -> Estimator:
 
 def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Rough:
     """Return a quick fit by which to weigh rows and cells, whatever the user's tuning."""
-    if estimator.family.penalizes:
+    if estimator.penalty_kind.penalizes:
         estimator = replace(estimator, penalty="adaptive-lasso", pilot="ridge")
-    lams = None if estimator.family.penalizes else np.zeros(1)
+    lams = None if estimator.penalty_kind.penalizes else np.zeros(1)
     width = sample.exog.shape[1] + (0 if sample.absorbed is None else sample.absorbed.rank)
     criterion = "ebic" if 2 * width > sample.nobs else "robust-bic"
     tuning = replace(tuning, lams=lams, lam2s=np.zeros(1), criterion=criterion, effective_df=False)

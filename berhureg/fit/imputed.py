@@ -87,7 +87,7 @@ def _widened(options: Estimator, count: int) -> Estimator:
     """Add columns that are penalized as the others are on average, and free of constraints."""
     weights = options.weights
     usual = weights[(weights > 0) & np.isfinite(weights)]
-    weight = usual.mean() if len(usual) else float(options.family.penalizes)
+    weight = usual.mean() if len(usual) else float(options.penalty_kind.penalizes)
     constraints = options.constraints
     if constraints is not None:
         constraints = constraints._replace(matrix=np.pad(constraints.matrix, ((0, 0), (0, count))))

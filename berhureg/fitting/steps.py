@@ -56,7 +56,7 @@ def make_fit(
 def at_level(fit: Fit, lam: float) -> Fit:
     """Fit at another λ, with the same pilot, λ₂ and rows, and the second stage if it was run."""
     model = fit.model
-    if lam and not model.options.family.penalizes:
+    if lam and not model.options.penalty_kind.penalizes:
         raise InputError("This fit has no penalty, so it has no other level of lam.")
     if fit.pilot:
         model = replace(model, options=replace(model.options, pilot=fit.pilot))
@@ -73,7 +73,7 @@ def relax(fit: Fit) -> Fit:
     model = fit.model
     options = fit.options
     sample = fit.sample
-    if not model.options.family.selects:
+    if not model.options.penalty_kind.selects:
         raise InputError(
             f"relax() follows a penalty that selects columns, not penalty={model.options.penalty!r}"
             ". Call it on a fit by BerHu, the lasso or the elastic net, before any refit()."

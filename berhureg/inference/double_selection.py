@@ -80,7 +80,7 @@ def controls_table(fit: Fit) -> pd.DataFrame:
 
 def _check_model(options: Estimator) -> None:
     require_additive(options.loss, "double_selection()", "With few controls, use penalty='none'.")
-    if not options.family.selects:
+    if not options.penalty_kind.selects:
         raise InputError(
             f"double_selection() chooses controls, and penalty={options.penalty!r} chooses none. "
             "Call it on a fit by BerHu, the lasso or the elastic net, before any refit()."

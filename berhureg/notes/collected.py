@@ -226,7 +226,7 @@ def _binary_remarks(fit: Fit) -> Iterator[_Remark]:
 
 
 def _confounding_remarks(fit: Fit, whole: Standardized) -> Iterator[_Remark]:
-    can_be_tested = fit.model.options.family.selects and fit.loss.is_additive
+    can_be_tested = fit.model.options.penalty_kind.selects and fit.loss.is_additive
     if can_be_tested and (found := confounding(fit, whole, fit.in_model)):
         text = (
             f"{CONFOUNDED} ({listing(found.controls, 3)}) strongly predict "
@@ -245,7 +245,7 @@ def with_confounding_of(first: Fit, refitted: Fit) -> Fit:
 
 
 def _noise_remarks(fit: Fit, final: Final) -> Iterator[_Remark]:
-    if not fit.model.options.family.selects or fit.criterion in (None, LEAVE_ONE_OUT):
+    if not fit.model.options.penalty_kind.selects or fit.criterion in (None, LEAVE_ONE_OUT):
         return
     faint, selected = count_faint(final.standardized.problem, final.point, fit.df_used)
     if faint >= _FEWEST_FAINT and 2 * faint > selected:
@@ -331,7 +331,7 @@ def _is_exact(fit: Fit, final: Final) -> bool:
 def _factor_notes(fit: Fit, standardized: Standardized) -> Iterator[str]:
     design = fit.design
     options = fit.model.options
-    if options.terms is not None or not options.family.selects:
+    if options.terms is not None or not options.penalty_kind.selects:
         return
     dropped = ~fit.in_model & np.isfinite(options.weights)
     dropped[standardized.constant] = dropped[standardized.aliased] = False

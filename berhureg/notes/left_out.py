@@ -18,7 +18,7 @@ def omissions(fit: Fit, whole: Standardized, predictor: np.ndarray, known: list[
     absent = np.zeros(len(fit.params), dtype=bool)
     absent[columns] = True
     absent &= ~fit.in_model & ~options.constrained
-    if not options.family.selects:
+    if not options.penalty_kind.selects:
         return []
     dependence = fit.options.on_rows(fit.kept).tuning.dependence
     if dependence is None and fit.options.covariance.kind != "oracle":

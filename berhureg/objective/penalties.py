@@ -280,7 +280,7 @@ class Penalty(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family:
+class PenaltyKind:
     """What a penalty's name stands for.
 
     Attributes
@@ -318,13 +318,13 @@ class Family:
         return Penalty(norm, 0.0, lam) if self.is_ridge else Penalty(norm, lam, lam2)
 
 
-FAMILIES = {
-    "none": Family(penalizes=False),
-    "ridge": Family(),
-    "lasso": Family(WeightedL1),
-    "adaptive-lasso": Family(WeightedL1, pilot="unpenalized"),
-    "elastic-net": Family(WeightedL1, has_lam2=True),
-    "adaptive-elastic-net": Family(WeightedL1, has_lam2=True, pilot="ridge"),
-    "berhu": Family(BerHu),
-    "adaptive-berhu": Family(BerHu, pilot="ridge", wide_pilot="elastic-net"),
+PENALTIES = {
+    "none": PenaltyKind(penalizes=False),
+    "ridge": PenaltyKind(),
+    "lasso": PenaltyKind(WeightedL1),
+    "adaptive-lasso": PenaltyKind(WeightedL1, pilot="unpenalized"),
+    "elastic-net": PenaltyKind(WeightedL1, has_lam2=True),
+    "adaptive-elastic-net": PenaltyKind(WeightedL1, has_lam2=True, pilot="ridge"),
+    "berhu": PenaltyKind(BerHu),
+    "adaptive-berhu": PenaltyKind(BerHu, pilot="ridge", wide_pilot="elastic-net"),
 }

@@ -66,12 +66,12 @@ def resolve_fit_options(
     design: Design, model: Estimator, lam: Any, given: Mapping[str, Any]
 ) -> FitOptions:
     """Check the resolved keywords against each other and against the model."""
-    lams = _grid("lam", lam, model.family.penalizes, model.penalty)
-    lam2s = _grid("lam2", given["lam2"], model.family.has_lam2, model.penalty)
+    lams = _grid("lam", lam, model.penalty_kind.penalizes, model.penalty)
+    lam2s = _grid("lam2", given["lam2"], model.penalty_kind.has_lam2, model.penalty)
     folds = resolve_folds(design, given["cv"], given["groups"], given["seed"])
     if given["solver"] == "newton" and model.constraints is not None:
         raise InputError("Bounds and constraints need solver='cvxpy' or 'auto', not 'newton'.")
-    if given["max_selected"] is not None and not model.family.selects:
+    if given["max_selected"] is not None and not model.penalty_kind.selects:
         raise InputError(
             f"max_selected limits a selection, and penalty={model.penalty!r} makes none. Use "
             "BerHu, the lasso or the elastic net."
@@ -89,7 +89,7 @@ def resolve_fit_options(
         lams=None if lams is None else lams[::-1].copy(),
         lam2s=lam2s,
         criterion=_criterion(model, given["criterion"], asks_for_cv, has_choice),
-        effective_df=given["df"] == "effective" if given["df"] else model.family.is_ridge,
+        effective_df=given["df"] == "effective" if given["df"] else model.penalty_kind.is_ridge,
         folds=folds,
         dependence=_dependence(design, model.loss, covariance, given["groups"]),
         **{name: given[name] for name in ("rule", "solver", "seed", "max_selected")},
@@ -116,7 +116,7 @@ def _criterion(model: Estimator, name: Any, asks_for_cv: bool, has_choice: bool)
     if asks_for_cv and name not in (None, "cv"):
         raise InputError(f"`cv` and `rule` go with criterion='cv', not with {name!r}.")
     if name is None and (asks_for_cv or has_choice):
-        by_cv = asks_for_cv or model.family.is_ridge or model.family.has_lam2
+        by_cv = asks_for_cv or model.penalty_kind.is_ridge or model.penalty_kind.has_lam2
         name = "cv" if by_cv else "robust-bic"
     return "bic" if name == "robust-bic" and not model.loss.resists_outliers else name
 

@@ -12,7 +12,7 @@ from berhureg.design import Design
 from berhureg.design.formula.linear_statements import Statement, read_statements
 from berhureg.errors import InputError, check_choice, listing
 from berhureg.objective.losses import LOSSES, Loss
-from berhureg.objective.penalties import FAMILIES
+from berhureg.objective.penalties import PENALTIES
 from berhureg.objective.problem import Constraints
 from berhureg.options import checks
 from berhureg.options.checks import Option
@@ -46,7 +46,7 @@ class RowKeywords(TypedDict, total=False):
 class SharedKeywords(RowKeywords, total=False):
     """The options of the functions that are named for a loss."""
 
-    penalty: Annotated[str, Option("adaptive-berhu", checks.one_of(FAMILIES))]
+    penalty: Annotated[str, Option("adaptive-berhu", checks.one_of(PENALTIES))]
     M: Annotated[float, Option(1.345, checks.positive_number)]
     L: Annotated[float, Option(1.345, checks.positive_number)]
     gamma: Annotated[float, Option(1.0, checks.positive_number)]
@@ -74,7 +74,7 @@ def resolve_model_options(
     given = checks.resolve(ModelKeywords, keywords)
     penalty = given["penalty"]
     own_weights = given["penalty_weights"]
-    adaptive = FAMILIES[penalty].pilot is not None and own_weights is None
+    adaptive = PENALTIES[penalty].pilot is not None and own_weights is None
     weights = _weights(design, penalty, own_weights, given["unpenalized"])
     terms = None
     if given["select"] == "terms" or given["groups"] is not None:
@@ -107,10 +107,10 @@ def resolve_loss(loss: str | Loss, keywords: Mapping[str, Any]) -> Loss:
 
 
 def _weights(design: Design, penalty: str, given: Any, unpenalized: Any) -> np.ndarray:
-    family = FAMILIES[penalty]
+    kind = PENALTIES[penalty]
     names = design.names.to_numpy()
     slopes = design.slopes
-    weights = np.full(len(names), np.nan if given is not None and family.pilot else 1.0)
+    weights = np.full(len(names), np.nan if given is not None and kind.pilot else 1.0)
     if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex):
         given = given.to_numpy()
     if isinstance(given, Mapping | pd.Series):
@@ -143,11 +143,11 @@ def _weights(design: Design, penalty: str, given: Any, unpenalized: Any) -> np.n
             "use `unpenalized`."
         )
     penalized = (weights > 0) & np.isfinite(weights)
-    if family.is_ridge and not np.allclose(weights[penalized], 1.0):
+    if kind.is_ridge and not np.allclose(weights[penalized], 1.0):
         raise InputError(
             "Ridge has no weights: penalty_weights must be 0 (unpenalized), 1 or inf (left out)."
         )
-    return weights if family.penalizes else np.where(penalized, 0.0, weights)
+    return weights if kind.penalizes else np.where(penalized, 0.0, weights)
 
 
 def _constraints(design: Design, bounds: Any, constraints: Any) -> Constraints | None:

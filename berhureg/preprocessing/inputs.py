@@ -14,7 +14,7 @@ from berhureg.matrices import ALL, DenseMatrix, Matrix
 from berhureg.matrices.absorbed import Absorbed
 from berhureg.matrices.arrays import counted, take
 from berhureg.objective.losses import Loss
-from berhureg.objective.penalties import FAMILIES, Family
+from berhureg.objective.penalties import PENALTIES, PenaltyKind
 from berhureg.objective.problem import Constraints
 from berhureg.preprocessing.dependence import Dependence
 
@@ -217,9 +217,9 @@ class Estimator:
     q: float = 0.5
 
     @property
-    def family(self) -> Family:
+    def penalty_kind(self) -> PenaltyKind:
         """What the penalty's name stands for."""
-        return FAMILIES[self.penalty]
+        return PENALTIES[self.penalty]
 
     @property
     def constrained(self) -> np.ndarray:
@@ -230,7 +230,7 @@ class Estimator:
 
     def closure(self, marked: np.ndarray) -> np.ndarray:
         """Extend marks on design columns to all that must be in the model with them."""
-        return self.terms.closure(marked) if self.terms and self.family.penalizes else marked
+        return self.terms.closure(marked) if self.terms and self.penalty_kind.penalizes else marked
 
     def n_selected(self, params: np.ndarray) -> int:
         """Count the penalized columns in a model, or its terms if those are selected whole."""

@@ -85,7 +85,7 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     ranks = np.select([estimator.weights == 0, np.isinf(estimator.weights)], [1, 3], 2)
     if has_intercept:
         ranks[sample.intercept] = 0
-    terms = estimator.terms if estimator.family.penalizes else None
+    terms = estimator.terms if estimator.penalty_kind.penalizes else None
     order = np.arange(len(ranks))
     if terms is not None:
         order = np.where(ranks == 2, terms.labels, order)  # a term's columns lie together

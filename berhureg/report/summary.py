@@ -66,14 +66,14 @@ def _how_chosen(fit: Fit) -> str:
 def _overview(fit: Fit, title: str | None) -> Table:
     design = fit.design
     model = fit.model.options
-    family = fit.model.options.family
+    kind = fit.model.options.penalty_kind
     by_terms = model.terms is not None
     left = [("Loss:", model.loss.label), ("Penalty:", model.penalty)]
     if fit.pilot:
         left.append(("Pilot:", fit.pilot))
-    if family.penalizes:
+    if kind.penalizes:
         left += [("Lambda:", f"{fit.lam:.4g}"), ("Chosen by:", _how_chosen(fit))]
-    if family.has_lam2:
+    if kind.has_lam2:
         left.append(("Lambda2:", f"{fit.lam2:.4g}"))
     if fit.options.tuning.relax:
         left.append(("Relaxed:", f"ridge {fit.ridge:.4g}" if fit.ridge else "no shrinkage"))
@@ -100,7 +100,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
     subject = ["Dep. Variable:", design.endog_name]
     if design.formula is not None:
         subject = ["Formula:", _shortened(" ".join(design.formula.split()), 250)]
-    default = f"{'Penalized ' * family.penalizes}{model.loss.title}"
+    default = f"{'Penalized ' * kind.penalizes}{model.loss.title}"
     default += " Regression Results" if fit.double_selection is None else " Double Selection"
     event = [] if design.event is None else [["Event:", _shortened(_event(fit), 250)]]
     return Table([subject, *event, *_row_options(fit), *rows], "lrlr", False, title or default)
@@ -295,7 +295,7 @@ def brief(fit: Fit) -> str:
     design = fit.design
     model = fit.model.options
     setting = f"loss: {model.loss.label}; penalty: {model.penalty}"
-    if model.family.penalizes:
+    if model.penalty_kind.penalizes:
         setting += f"; lambda: {fit.lam:.4g} ({_how_chosen(fit)})"
     setting += "; relaxed" * fit.options.tuning.relax
     setting += "; double selection" * (fit.double_selection is not None)

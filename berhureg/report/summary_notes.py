@@ -59,9 +59,9 @@ def _assumptions(fit: Fit) -> str:
     if fit.is_imputed:
         noise += ", and values missing completely at random"
     text = f"P-values assume {noise}"
-    if options.family.is_ridge and fit.lam > 0:
+    if options.penalty_kind.is_ridge and fit.lam > 0:
         return f"{text}, and ignore the bias that ridge brings."
-    is_penalized = options.family.penalizes and fit.lam > 0
+    is_penalized = options.penalty_kind.penalizes and fit.lam > 0
     if fit.double_selection is not None:
         filled = " They take as known how cells were filled." * fit.ignores_filling
         return f"{text}, and that no confounder is missing from the data.{filled}"

@@ -153,12 +153,12 @@ class CrossValidation:
         self.estimator.loss.check_response(training.response, "Without one fold, the response")
         prepared = prepare(training, self.estimator, self.solver)
         share = training.nobs / self.sample.nobs
-        family = self.estimator.family
+        kind = self.estimator.penalty_kind
         points = [
             point
             for lam2 in lam2s
             for point in prepared.path_solver(self.solver).solve(
-                [family.at(prepared.norm, share * lam, share * lam2) for lam in lams]
+                [kind.at(prepared.norm, share * lam, share * lam2) for lam in lams]
             )
         ]
         params = prepared.standardized.coordinates.params(np.array([p.coefs for p in points]))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from berhureg.execution import Progress
-from berhureg.objective.penalties import Family
+from berhureg.objective.penalties import PenaltyKind
 from berhureg.preprocessing.inputs import Tuning
 from berhureg.solvers.path import PathSolver, Point
 from berhureg.tuning.information import DegreesOfFreedom, has_turned
@@ -25,7 +25,7 @@ def first_grids(prepared: Prepared, tuning: Tuning) -> tuple[np.ndarray, np.ndar
     """Return the user's values of λ and λ₂, or the automatic ones."""
     problem = prepared.problem
     null = prepared.null
-    is_ridge = prepared.estimator.family.is_ridge
+    is_ridge = prepared.estimator.penalty_kind.is_ridge
     lams = tuning.lams
     lam2s = tuning.lam2s
     if problem.width == problem.n_free or prepared.top == 0:
@@ -50,7 +50,7 @@ def one_decade_longer(lams: np.ndarray) -> np.ndarray:
 class Path:
     """The fits at one λ₂, with the degrees of freedom of their penalized columns."""
 
-    family: Family
+    kind: PenaltyKind
     lam2: float
     solver: PathSolver
     degrees: DegreesOfFreedom
@@ -77,7 +77,7 @@ class Path:
         if self.df and self.df[-1] > df_limit:
             return
         unsolved = lams[len(self.points) :].tolist()
-        penalties = [self.family.at(self.solver.norm, lam, self.lam2) for lam in unsolved]
+        penalties = [self.kind.at(self.solver.norm, lam, self.lam2) for lam in unsolved]
         progress.expect(len(penalties))
         for point in self.solver.solve(penalties):
             self.points.append(point)

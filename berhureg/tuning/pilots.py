@@ -12,7 +12,7 @@ import numpy as np
 
 from berhureg.errors import InputError
 from berhureg.matrices import arrays
-from berhureg.objective.penalties import Family, Penalty, WeightedL1, by_groups
+from berhureg.objective.penalties import Penalty, PenaltyKind, WeightedL1, by_groups
 from berhureg.objective.problem import Problem
 from berhureg.solvers.null_fit import NullFit
 from berhureg.solvers.path import PathSolver, Point, fit_unpenalized
@@ -58,13 +58,15 @@ class Pilot(NamedTuple):
     stands_in: bool = False
 
 
-def fit_pilot(choice: str, family: Family, problem: Problem, null: NullFit, solver: str) -> Pilot:
+def fit_pilot(
+    choice: str, kind: PenaltyKind, problem: Problem, null: NullFit, solver: str
+) -> Pilot:
     """Fit the pilot that `choice` names, or the one that suits the penalty and the data."""
     name = choice
     if choice == "auto":
         share = _WIDE_SHARE_IF_HUGE if problem.is_huge else WIDE_SHARE
         wide = problem.width - problem.n_free > share * problem.nobs
-        name = (family.wide_pilot if wide else None) or family.pilot or "ridge"
+        name = (kind.wide_pilot if wide else None) or kind.pilot or "ridge"
     if name == "elastic-net":
         pilot = _elastic_net(problem, null, solver)
         can_stand_in = choice == "auto" and problem.n_coefs <= problem.nobs and not problem.is_huge

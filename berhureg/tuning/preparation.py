@@ -75,7 +75,7 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     weights = estimator.weights[columns[n_free:]]
     if estimator.pilot and len(weights) and null.score[n_free:].any() and null.spread > 0:
         pilot_solver = "cvxpy" if solver == "cvxpy" else "newton"
-        pilot = fit_pilot(estimator.pilot, estimator.family, problem, null, pilot_solver)
+        pilot = fit_pilot(estimator.pilot, estimator.penalty_kind, problem, null, pilot_solver)
         sizes = _pilot_sizes(pilot, problem, estimator, columns[n_free:])
         weights = _adaptive_weights(sizes, estimator)
 
@@ -90,7 +90,7 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
         weights = weights * np.mean(1 / weights)
 
     standardized = constrained(standardized, estimator.constraints)
-    norm = estimator.family.make_norm(np.append(np.zeros(n_free), weights), estimator.L)
+    norm = estimator.penalty_kind.make_norm(np.append(np.zeros(n_free), weights), estimator.L)
     norm = by_groups(norm, standardized.problem.groups)
     missing = columns[list(pilot.missing if pilot else ())]
     if pilot and pilot.stands_in:

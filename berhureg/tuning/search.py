@@ -121,8 +121,8 @@ class Search:
 
     def _new_path(self, lam2: float) -> Path:
         solver = self.prepared.path_solver(self.solver)
-        family = self.prepared.estimator.family
-        return Path(family, lam2, solver, DegreesOfFreedom(self.problem, self.tuning.effective_df))
+        kind = self.prepared.estimator.penalty_kind
+        return Path(kind, lam2, solver, DegreesOfFreedom(self.problem, self.tuning.effective_df))
 
     def _solved(self, path: Path) -> Path:
         """Solve the rest of the grid; an automatic one only until the fits are inadmissible."""

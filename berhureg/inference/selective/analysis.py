@@ -33,7 +33,7 @@ _FEWEST_ROWS_TO_SPLIT = 10
 
 def check_selective(fit: Fit) -> None:
     """Refuse a fit that no method can take."""
-    if not fit.model.options.family.selects:
+    if not fit.model.options.penalty_kind.selects:
         raise InputError(
             f"selective() allows for a selection, and penalty={fit.model.options.penalty!r} makes "
             "none. Call it on a fit by BerHu, the lasso or the elastic net, before any refit()."
