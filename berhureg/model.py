@@ -16,14 +16,14 @@ from berhureg.design import caller_namespace, design_from_arrays, design_from_fo
 from berhureg.design.formula.updates import updated_formula, variables_named
 from berhureg.errors import InputError, warn
 from berhureg.execution import Progress
-from berhureg.fit.value import Model
+from berhureg.fit.model import Model
 from berhureg.fitting.steps import make_fit
 from berhureg.options import checks
 from berhureg.options.checks import P, T
 from berhureg.options.fit_options import FitKeywords, resolve_fit_options
 from berhureg.options.habits import no_member
 from berhureg.options.model_options import ModelKeywords, SharedKeywords, row_options
-from berhureg.report.ecosystem import refuse_anova
+from berhureg.report.ecosystem import is_anova
 from berhureg.results import PenalizedHuberResults
 from berhureg.results.base import Saveable, shown
 
@@ -43,7 +43,7 @@ def _with_quantile_pointer(fit: Callable[P, T]) -> Callable[P, T]:
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         model: Any = args[0]
         level = args[1] if len(args) > 1 else None
-        is_median = model._value.options.loss.outer_share == 0.5
+        is_median = model.loss == "quantile" and model.q == 0.5
         if is_median and isinstance(level, float | np.floating) and 0 < level < 1 and level != 0.5:
             text = f"fit({level:g}) sets the penalty level, and not the quantile, which is 0.5."
             pointer = f"For that quantile, write quantreg(..., q={level:g}).fit()."
@@ -126,7 +126,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     exog: np.ndarray = shown("design.exog", "The design matrix on the rows used. Read-only.")
     endog_names: str = shown("design.endog_name", "The response's name.")
     formula: str | None = shown("design.formula", "The formula, if the model came from one.")
-    loss: str = shown("options.loss.name", "The loss's name.")
+    loss: str = shown("options.family.loss.name", "The loss's name.")
     penalty: str = shown("options.penalty", "The penalty's name.")
     M: float = shown("options.M", "Huber's threshold.")
     q: float = shown("options.q", "Under the check loss, the quantile.")
@@ -247,11 +247,11 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     if not TYPE_CHECKING:  # or a type checker would accept any member
 
         def __getattr__(self, name: str) -> Any:
-            refuse_anova(
-                sys._getframe(1),
-                "of a single fit needs statsmodels' own model. Use term_table() for type II tests, "
-                "or wald_test_terms() for type III.",
-            )
+            if is_anova(sys._getframe(1)):
+                raise InputError(
+                    "anova_lm of a single fit needs statsmodels' own model. Use term_table() for "
+                    "type II tests, or wald_test_terms() for type III."
+                )
             raise no_member(self, name)
 
     @_with_quantile_pointer

@@ -1,4 +1,4 @@
-"""The whole fitting procedure, in its one order: fill cells, set rows aside, estimate, relax.
+"""The whole fitting procedure, in its one order: impute, set rows aside, estimate, relax.
 
 A fit runs it once. The bootstrap and selective inference run it again and again.
 """
@@ -11,7 +11,8 @@ import numpy as np
 
 from berhureg.execution import Progress
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
-from berhureg.relaxation import First, relax, shortlist
+from berhureg.preprocessing.predictor import LinearPredictor
+from berhureg.relaxation import relax, shortlist
 from berhureg.rows import Rows, prepared_rows
 from berhureg.solvers.path import fit_unpenalized
 from berhureg.tuning.dispersion import whole_problem
@@ -49,17 +50,14 @@ def first_stage(
         if tuning.max_selected is None or estimator.n_selected(params) <= tuning.max_selected:
             return rows, used, found
         allowed = shortlist(used, estimator, _first(used, found), tuning.max_selected)
-    few = replace(estimator, weights=np.where(allowed, estimator.weights, np.inf))
-    if not estimator.loss.is_location:
-        # Measured among the few, the dispersion would take in the effects of all the others.
-        whole = whole_problem(used, estimator)
-        few = replace(few, loss=whole.problem.loss)
+    # Measured among the few, a dispersion would take in the effects of all the others.
+    family = whole_problem(used, estimator).problem.family
+    few = replace(estimator, family=family, weights=np.where(allowed, estimator.weights, np.inf))
     return rows, used, replace(_estimate(used, few, tuning, n_jobs, progress), shortlist=allowed)
 
 
-def _first(sample: Sample, found: Estimate) -> First:
-    params = found.prepared.params(found.point.coefs)
-    return First(params, sample.predictor(params, found.point.effects))
+def _first(sample: Sample, found: Estimate) -> LinearPredictor:
+    return sample.predictor(found.prepared.params(found.point.coefs), [found.point])
 
 
 def _estimate(
@@ -104,9 +102,9 @@ def _lacking(found: Estimate) -> list[int]:
     in_model = estimator.closure((prepared.params(point.coefs) != 0) | (estimator.weights == 0))
     terms = estimator.factors if estimator.terms is None else estimator.terms.columns
     candidates = Candidates(~in_model, terms, estimator.terms is not None)
-    predictor = problem.fitted(point.coefs, point.effects)
+    predictor = problem.fitted(point)
     df = problem.n_given + found.path.df[found.chosen]
-    noise = Noise(df, problem.spread(problem.response - predictor, df))
+    noise = Noise(df, problem.sigma(predictor, df))
     level = None if point.coefs[problem.n_free :].any() else _LEVEL_IF_EMPTY
     groups = left_out(prepared.whole, predictor, in_model, candidates, noise, level)
     return [column for group in groups for column in group.tolist()]
@@ -123,8 +121,8 @@ def _screen_outlasts_penalty(prepared: Prepared, lams: np.ndarray | None) -> boo
         return False
     noise_score = problem.score_units / np.sqrt(problem.nobs)
     if problem.loss.is_quadratic:  # its score, unlike a bounded one, shrinks with the noise
-        resid = problem.residuals(fit_unpenalized(problem, "newton").coefs)
-        noise_score = noise_score * problem.spread(resid) / problem.unit
+        sigma = problem.sigma(problem.fitted(fit_unpenalized(problem, "newton")))
+        noise_score = noise_score * sigma / problem.unit
     return bool((lams.max() * norm.weights < 0.01 * noise_score).all())
 
 

@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.execution import Progress
+from berhureg.families.registry import resistant
 from berhureg.imputation.by_variable import ByVariable
 from berhureg.imputation.cells import ACQUITTED, borne_out, prior_log_odds, response_log_odds
 from berhureg.imputation.filling import Completion, noise_variance, relative_weights
 from berhureg.imputation.normal import Normal
 from berhureg.imputation.projection import Projection
 from berhureg.matrices import ALL, DenseMatrix, arrays
-from berhureg.objective.losses import Huber
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
+from berhureg.preprocessing.predictor import LinearPredictor
 from berhureg.resistance import rejected_rows
 from berhureg.tuning.grids import GRID_DEPTH
 from berhureg.tuning.preparation import prepare
@@ -55,19 +56,24 @@ class Rows(NamedTuple):
 
 
 class _Rough(NamedTuple):
-    """A quick fit's coefficients, its absorbed effects in each row, and its degrees of freedom."""
+    """A quick fit, and its degrees of freedom."""
 
-    params: np.ndarray
-    levels: np.ndarray | float
+    predictor: LinearPredictor
     df: float
+
+    @property
+    def params(self) -> np.ndarray:
+        """Its coefficients."""
+        return self.predictor.params
 
     def residuals(self, sample: Sample, exog: np.ndarray) -> np.ndarray:
         """Return the residuals, on the scale of a row of average weight."""
-        return (sample.response - exog @ self.params - self.levels) * np.sqrt(sample.cases.weights)
+        fitted = self.predictor.at(DenseMatrix(exog), sample.factors.codes)
+        return (sample.response - fitted) * np.sqrt(sample.cases.weights)
 
 
 class _Verdict(NamedTuple):
-    """Marks on the `bad` cells, and the law and the fit that judged them."""
+    """Marks on the `bad` cells, and the distribution and the fit that judged them."""
 
     bad: np.ndarray
     law: Normal
@@ -101,9 +107,10 @@ def prepared_rows(sample: Sample, estimator: Estimator, tuning: Tuning) -> Rows:
         whole = replace(whole, exog=DenseMatrix(exog))
 
     noise = 0.0
-    needs_trimming = by_cells and not estimator.loss.resists_outliers
+    judge = _judge(estimator)
+    needs_trimming = judge.family is not estimator.family
     if missing.any() or needs_trimming:
-        given = projection, missing, _judge(estimator), tuning, Rows(rejected).kept
+        given = projection, missing, judge, tuning, Rows(rejected).kept
         whole, noise, sizes = _reweighted(whole, *given, verdict and verdict.rough)
         if by_rows:
             rejected = rejected_rows(replace(whole, incomplete=incomplete), estimator)
@@ -132,7 +139,7 @@ def _reweighted(
         resid = rough.residuals(sample, sample.exog.block())
         added = projection.variances(missing, rough.params)
         before = noise
-        noise = noise_variance(resid[kept], added[kept], cases.counts[kept], judge.loss, rough.df)
+        noise = noise_variance(resid[kept], added[kept], cases.counts[kept], judge.family, rough.df)
         if not noise > 0:
             return sample, 0.0, np.zeros(len(resid))
         if missing.any():
@@ -148,10 +155,10 @@ def _reweighted(
 
 def _judge(estimator: Estimator) -> Estimator:
     """Return the estimator for the rough fits. Beside bad cells it must resist outliers."""
-    needs_huber = estimator.resistant == "cells" and not estimator.loss.resists_outliers
-    return replace(
-        estimator, loss=Huber(estimator.M) if needs_huber else estimator.loss, constraints=None
-    )
+    family = estimator.family
+    if estimator.resistant == "cells":
+        family = resistant(family, estimator.M)
+    return replace(estimator, family=family, constraints=None)
 
 
 def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Rough:
@@ -159,7 +166,7 @@ def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Rough:
     if estimator.penalty_kind.penalizes:
         estimator = replace(estimator, penalty="adaptive-lasso", pilot="ridge")
     lams = None if estimator.penalty_kind.penalizes else np.zeros(1)
-    width = sample.exog.shape[1] + (0 if sample.absorbed is None else sample.absorbed.rank)
+    width = sample.exog.shape[1] + sample.absorbed.rank
     criterion = "ebic" if 2 * width > sample.nobs else "robust-bic"
     tuning = replace(tuning, lams=lams, lam2s=np.zeros(1), criterion=criterion, effective_df=False)
     prepared = prepare(sample, estimator, "newton")
@@ -167,11 +174,8 @@ def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Rough:
         tuning = replace(tuning, lams=prepared.top * np.geomspace(1, GRID_DEPTH, _ROUGH_LEVELS))
     found = Search(sample, prepared, replace(tuning, solver="newton"), 1, Progress()).run()
     params = prepared.params(found.point.coefs)
-    levels: np.ndarray | float = 0.0
-    if sample.absorbed is not None:
-        levels = sample.predictor(params, found.point.effects) - sample.exog @ params
-    df = np.count_nonzero(params) + prepared.problem.n_absorbed
-    return _Rough(params, levels, min(float(df), sample.nobs / 2))
+    df = np.count_nonzero(params) + prepared.problem.absorbed.rank
+    return _Rough(sample.predictor(params, [found.point]), min(float(df), sample.nobs / 2))
 
 
 def _bad_cells(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Verdict | None:
@@ -196,7 +200,7 @@ def _bad_cells(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Verdict
     weights = sample.cases.weights
     resid = rough.residuals(sample, cautious.exog)
     added, parts = cautious.variances(rough.params)
-    noise = noise_variance(resid, added * weights, sample.freq, judge.loss, rough.df)
+    noise = noise_variance(resid, added * weights, sample.freq, judge.family, rough.df)
     if not noise > 0:
         return _Verdict(odds > 0, law, rough)
     (changes,) = cautious.changes(rough.params, np.where(suspect, values, means)[None])

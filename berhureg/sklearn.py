@@ -17,13 +17,15 @@ from berhureg.design.data.columns import dense
 from berhureg.design.encoding.from_sparse import checked_cells, stays_sparse
 from berhureg.design.formula.levels import level_label
 from berhureg.errors import InputError, MissingDependencyError, check_choice
+from berhureg.families import FAMILIES
 from berhureg.families.weighting import count_rows
-from berhureg.fit.value import Model
+from berhureg.fit.model import Model
 from berhureg.model import PenalizedHuber
+from berhureg.notes.advice import passes
 from berhureg.objective.problem import Constraints
 from berhureg.options import checks
 from berhureg.options.fit_options import FitKeywords
-from berhureg.options.model_options import ModelKeywords
+from berhureg.options.model_options import ModelKeywords, resolve_family
 from berhureg.tuning.preparation import check_feasible
 
 try:
@@ -170,10 +172,12 @@ class _Penalized(BaseEstimator):
             y, exog, given["loss"], given["fit_intercept"], weights=weights, **options
         )
         model = built._value
-        loss = model.options.loss
+        given_weights = model.design.weights
         # Sample weights multiply each row's loss, which a precision does not do under Huber's.
-        if weights is not None and (loss.is_additive or count_rows(model.design, loss)):
-            design = replace(model.design, weights=None, freq_weights=model.design.weights)
+        if given_weights is not None and count_rows(
+            model.options.family, model.design.endog, given_weights
+        ):
+            design = replace(model.design, weights=None, freq_weights=given_weights)
             model = replace(model, design=design, projection=None)
         if checks.flag("positive", given["positive"]):
             model = _with_positive_slopes(model, given["fit_intercept"])
@@ -284,23 +288,27 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
     ) -> None:
         self._keep(locals())
 
-    def _coded(self, response: np.ndarray) -> np.ndarray:
-        if self._options()["loss"] == "logit" and not np.isin(response, (0, 1)).all():
+    def _model(self, X: Any, y: Any, weights: np.ndarray | None) -> PenalizedHuber:
+        model = super()._model(X, y, weights)
+        if model.event is not None and not np.isin(y, (0, 1)).all():
             raise InputError(
                 "Under loss='logit' the regressor predicts a probability, so y must be 0 or 1. For "
                 "other labels, use PenalizedLogisticClassifier."
             )
-        return response
+        return model
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = getattr(self, "loss", None) == "poisson"
+        name = getattr(self, "loss", None)
+        if isinstance(name, str) and name in FAMILIES:
+            check = resolve_family(name, {}).check_response
+            tags.target_tags.positive_only = not passes(check, np.array([-1.0, 1.0]), "y")
         return tags
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Predict the response for the rows `X`."""
         linear = self._linear(X)
-        return self.results_._value.loss.mean(linear)
+        return self.results_._value.family.mean(linear)
 
 
 class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from berhureg.covariance.sandwich import Sandwich
-from berhureg.matrices.arrays import counted, split_spectrum
-from berhureg.objective.problem import Problem
+from berhureg.families.estimation import Estimation
+from berhureg.matrices.arrays import counted
+from berhureg.matrices.rank import BY_PRODUCTS, split_spectrum
 from berhureg.preprocessing.coordinates import Coordinates
-
-_ESTIMABLE = 1e-6
-"""A combination with more than this share in the unknown directions has no error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class Covariance:
     signs: np.ndarray | None = None
 
     @classmethod
-    def of(cls, sandwich: Sandwich, problem: Problem, coordinates: Coordinates) -> Covariance:
+    def of(cls, sandwich: Sandwich, problem: Estimation, coordinates: Coordinates) -> Covariance:
         """Carry a sandwich over from the problem's coordinates."""
         part = coordinates.restricted(sandwich.columns)
         lengths = np.sqrt(problem.column_squares[sandwich.columns] / problem.nobs)
@@ -67,16 +65,20 @@ class Covariance:
         variances = loadings**2 @ self.signs
         return np.sqrt(np.where(variances < 0, np.nan, variances))
 
+    def errors_of(self, matrix: np.ndarray) -> np.ndarray:
+        """Return the standard errors of ``matrix @ params``, over all the design's columns."""
+        return self.errors(self.loadings(matrix[:, self.columns]))
+
     def loadings(self, rows: np.ndarray) -> np.ndarray:
         """Return a root of the covariance of ``rows @ params[columns]``; NaN if not estimable."""
         rows = rows - rows[:, :1] * self.centre
         lost = np.linalg.norm(rows @ self.null, axis=1)
-        unknown = lost > _ESTIMABLE * np.linalg.norm(rows * self.units, axis=1)
+        unknown = lost > BY_PRODUCTS * np.linalg.norm(rows * self.units, axis=1)
         return np.where(unknown[:, None], np.nan, rows @ self.factor)
 
     def coefficient_loadings(self) -> np.ndarray:
         """Return `loadings` of the identity, without building it."""
-        unknown = np.linalg.norm(self.null, axis=1) > _ESTIMABLE * self.units
+        unknown = np.linalg.norm(self.null, axis=1) > BY_PRODUCTS * self.units
         result = np.where(unknown[:, None], np.nan, self.factor)
         result[:1] = self.loadings(np.eye(1, len(self.columns)))
         return result

@@ -41,11 +41,16 @@ def tails(counts: np.ndarray, means: np.ndarray, sizes: np.ndarray) -> tuple[np.
     return below, np.exp(_log_mass(counts, means, sizes)), above
 
 
+def poisson_log_mass(counts: np.ndarray, eta: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Return the log of each count's probability under Poisson's distribution."""
+    return counts * eta - means - special.gammaln(counts + 1)
+
+
 def _best(
     counts: np.ndarray, means: np.ndarray, freq: np.ndarray, all_means: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """Return the gain over Poisson's log-likelihood, and the sizes at `all_means`."""
-    poisson = freq @ (counts * np.log(means) - means - special.gammaln(counts + 1))
+    poisson = freq @ poisson_log_mass(counts, np.log(means), means)
     typical = means.mean()
     found = []
     for power in (0, 1):

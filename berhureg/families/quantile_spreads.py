@@ -10,16 +10,15 @@ studentized form, ``n·R²`` of the residuals' sizes on the columns. The caps ar
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted, inverse_root, median, total
-
-if TYPE_CHECKING:
-    from berhureg.objective.problem import Problem
+from berhureg.matrices.arrays import counted, median, total
+from berhureg.matrices.rank import inverse_root
+from berhureg.objective.problem import Problem
 
 _LEVEL = 0.01
 """A spread that this test misses is too even to harm one bandwidth."""

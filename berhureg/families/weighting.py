@@ -7,8 +7,7 @@ from enum import StrEnum
 import numpy as np
 
 from berhureg.counts import are_counts, are_events
-from berhureg.design import Design
-from berhureg.objective.losses import Loss
+from berhureg.families.protocol import Family
 
 _MOST_CELLS = 4
 """Up to this many rows are a table, whose counts may well be the same within each class."""
@@ -23,33 +22,36 @@ class Weighting(StrEnum):
     RELATIVE = "relative"
 
 
-def weighting(design: Design, loss: Loss, cov_type: str) -> Weighting | None:
+def weighting(
+    family: Family, response: np.ndarray, weights: np.ndarray | None, cov_type: str
+) -> Weighting | None:
     """Read the weights, if there are any.
 
-    Where the response's law fixes its variance, whole numbers count rows, as in R's ``glm``. A
-    robust covariance declares them to be sampling weights, as it does there.
+    Where the response's distribution fixes its variance, whole numbers count rows, as in R's
+    ``glm``. A robust covariance declares them to be sampling weights, as it does there.
     """
-    weights = design.weights
     if weights is None or (weights == 1).all():
         return None
-    if loss.is_location:
-        return Weighting.PRECISION if loss.is_additive else Weighting.RELATIVE
-    if not are_counts(design.endog):
-        return Weighting.EXPOSURE if are_events(weights * design.endog) else Weighting.RELATIVE
-    return (
-        Weighting.COUNTS
-        if cov_type == "oracle" and count_rows(design, loss)
-        else Weighting.RELATIVE
-    )
+    if family.dispersion is None:
+        return Weighting.PRECISION if family.has_scale else Weighting.RELATIVE
+    if not are_counts(response):
+        return Weighting.EXPOSURE if are_events(weights * response) else Weighting.RELATIVE
+    is_counted = cov_type == "oracle" and count_rows(family, response, weights)
+    return Weighting.COUNTS if is_counted else Weighting.RELATIVE
 
 
-def count_rows(design: Design, loss: Loss) -> bool:
-    """Tell whether the weights are whole numbers that neither balance classes nor weigh rates."""
-    weights = design.weights
-    if weights is None or not are_counts(weights):
+def count_rows(family: Family, response: np.ndarray, weights: np.ndarray) -> bool:
+    """Tell whether sample weights, which multiply each row's loss, stand for repeated rows.
+
+    They must where `weights` would be precisions. Elsewhere they do if they are whole numbers that
+    neither balance classes nor weigh rates.
+    """
+    if family.has_scale:
+        return True
+    if not are_counts(weights):
         return False
-    if not loss.is_binary:
-        return loss.is_location or are_counts(design.endog)
-    by_class = (np.unique(weights[design.endog == label]) for label in (0, 1))
+    if not family.is_binary:
+        return family.is_location or are_counts(response)
+    by_class = (np.unique(weights[response == label]) for label in (0, 1))
     follow_class = all(len(values) == 1 for values in by_class) and np.ptp(weights) > 0
     return not follow_class or len(weights) <= _MOST_CELLS

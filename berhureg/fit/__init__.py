@@ -1,1 +1,1 @@
-"""Checked options, the `Fit`, and the steps that make one."""
+"""A `Model`, and the `Fit` that holds what was found."""

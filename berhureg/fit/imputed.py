@@ -18,9 +18,7 @@ from berhureg.matrices import DenseMatrix
 from berhureg.preprocessing.inputs import Estimator, Terms
 
 
-def with_holes_filled(
-    design: Design, options: Estimator
-) -> tuple[Design, Estimator, Projection | None]:
+def with_imputed(design: Design, options: Estimator) -> tuple[Design, Estimator, Projection | None]:
     """Return the imputed design, the options for its columns, and the projection that made it."""
     sources = design.sources
     if sources is None or not sources.holes.any():

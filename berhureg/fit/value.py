@@ -2,86 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from berhureg.covariance.factor import Covariance
+from berhureg.covariance.options import needs_residuals
 from berhureg.design import Design
-from berhureg.families.weighting import Weighting, weighting
+from berhureg.families import Family
+from berhureg.families.observed import Observed
+from berhureg.families.weighting import Weighting
 from berhureg.fit.bundles import marked_members
-from berhureg.fit.imputed import with_holes_filled
-from berhureg.imputation.filling import Completion, Incomplete
-from berhureg.imputation.projection import Projection
+from berhureg.fit.model import Model
+from berhureg.imputation.filling import Completion
 from berhureg.matrices import ALL, DenseMatrix
 from berhureg.matrices.arrays import counted
 from berhureg.objective.duality_gap import CONVERGED_GAP
-from berhureg.objective.losses import Loss
 from berhureg.options.fit_options import FitOptions
-from berhureg.options.loss_options import check_loss
-from berhureg.options.model_options import resolve_model_options
-from berhureg.options.refusals import check_options
-from berhureg.options.term_options import hierarchy, with_groups
-from berhureg.preprocessing.inputs import Estimator, Sample
+from berhureg.preprocessing.inputs import Sample
+from berhureg.preprocessing.predictor import LinearPredictor
 from berhureg.preprocessing.standardize import Standardized, standardize
 from berhureg.rows import Rows
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """The data, and what to fit to them. `projection` imputed the design, if that is known."""
-
-    design: Design
-    options: Estimator
-    projection: Projection | None = None
-
-    @classmethod
-    def of(cls, design: Design, loss: str, keywords: Mapping[str, Any]) -> Model:
-        """Match the user's keywords to a design."""
-        design = with_groups(design, keywords.get("groups"))
-        options = resolve_model_options(design, loss, keywords)
-        check_loss(design, options)
-        check_options(design, options)
-        return cls(*with_holes_filled(design, options))
-
-    def estimator(self, relaxed: bool) -> Estimator:
-        """Return the options as the procedure takes them, with what a second stage would need."""
-        if not relaxed:
-            return self.options
-        return replace(self.options, hierarchy=hierarchy(self.design, self.options.terms))
-
-    def sample(self, cov_type: str) -> Sample:
-        """Return the design's numbers as the procedure takes them, with the weights read."""
-        d = self.design
-        weights = d.weights
-        freq = d.freq_weights
-        if weights is not None and weighting(d, self.options.loss, cov_type) is Weighting.COUNTS:
-            freq = counted(weights.round(), freq)
-            weights = None
-        response = d.endog
-        offset = d.offset
-        if offset is not None and self.options.loss.is_location:
-            response = response - offset
-            offset = None
-        incomplete = None
-        if d.sources is not None:
-            free = self.options.weights == 0
-            incomplete = Incomplete(d.sources, d.sources.cells, free, weights, self.projection)
-        return Sample(
-            response=response,
-            exog=d.matrix,
-            intercept=d.intercept,
-            weights=weights,
-            freq=freq,
-            rounding=d.rounding,
-            incomplete=incomplete,
-            factors=d.absorbed,
-            offset=offset,
-            n_variables=d.n_variables,
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +117,7 @@ class Fit:
     @cached_property
     def weighting(self) -> Weighting | None:
         """How the model's weights were read."""
-        return weighting(self.model.design, self.loss, self.options.covariance.kind)
+        return self.model.weighting(self.options.covariance.kind)
 
     @property
     def given_sample(self) -> Sample:
@@ -194,7 +137,7 @@ class Fit:
         return standardize(self.sample.rows(rows), plain)
 
     @property
-    def n_filled(self) -> int:
+    def n_imputed(self) -> int:
         """The number of numeric cells that were filled, as holes or as bad ones."""
         sources = self.model.design.sources
         if sources is None or self.completion is None:
@@ -210,10 +153,10 @@ class Fit:
         return bool(np.isnan(sources.with_missing(sources.cells))[:, self.in_model].any())
 
     @property
-    def ignores_filling(self) -> bool:
+    def ignores_imputation(self) -> bool:
         """Whether the errors leave out a part of what filling cells adds to them."""
         done = self.completion
-        if done is None or not (self.n_filled or self.is_imputed):
+        if done is None or not (self.n_imputed or self.is_imputed):
             return False
         return (
             done.projection is None or done.projection.law.precision is None or bool(len(done.bad))
@@ -279,45 +222,40 @@ class Fit:
         """The degrees of freedom left among those."""
         return max(self.n_counted - self.df_used, 0.0)
 
+    @property
+    def linear_predictor(self) -> LinearPredictor:
+        """The coefficients with any absorbed effects, which can be evaluated in any rows."""
+        return LinearPredictor(self.params, self.effects, self.design.absorbed)
+
     @cached_property
     def predictor(self) -> np.ndarray:
-        """The linear predictor, offset included."""
+        """The linear predictor of the rows, offset included."""
         design = self.design
-        fitted = design.matrix @ self.params + (0.0 if design.offset is None else design.offset)
-        return fitted + self.absorbed_part(design.codes)
+        fitted = self.linear_predictor.at(design.matrix, design.codes)
+        return fitted if design.offset is None else fitted + design.offset
 
     @property
-    def loss(self) -> Loss:
-        """The model's loss."""
-        return self.model.options.loss
+    def family(self) -> Family:
+        """The model's family."""
+        return self.model.options.family
 
     @property
     def fitted(self) -> np.ndarray:
         """The fitted values, in the response's units."""
-        return self.loss.mean(self.predictor)
+        return self.family.mean(self.predictor)
 
     @property
-    def weighted(self) -> tuple[Loss, np.ndarray, np.ndarray]:
-        """The loss under the rows' weights, and the response and the predictor that it takes."""
-        return self.loss.weighted(self.design.endog, self.predictor, self.design.weights)
+    def observed(self) -> Observed:
+        """The rows, for their residuals, their weights and their likelihood."""
+        rows = self.design.endog, self.predictor, self.design.weights, self.counts
+        return Observed(self.family, *rows, self.scale, self.scale_se, self.sigma)
 
-    def absorbed_part(self, codes: np.ndarray | None) -> np.ndarray | float:
-        """Add up the effects of rows with these absorbed levels; NaN where the data do not tell."""
-        absorbed = self.design.absorbed
-        if absorbed is None or codes is None or self.effects is None:
-            return 0.0
-        return absorbed.total(self.effects, codes)
+    @property
+    def needs_residuals(self) -> bool:
+        """Whether the standard errors rest on the residuals, and not on a known dispersion."""
+        return needs_residuals(self.options.covariance.kind, self.family)
 
     @property
     def resid(self) -> np.ndarray:
         """The response minus the fitted values."""
         return self.design.endog - self.fitted
-
-    @property
-    def weighted_resid(self) -> np.ndarray:
-        """Pearson's residuals; for a location loss, the plain ones times the root of any weight."""
-        if not self.loss.is_location:
-            loss, response, predictor = self.weighted
-            return loss.residuals(response, predictor)
-        weights = self.design.weights
-        return self.resid * (1.0 if weights is None else np.sqrt(weights))

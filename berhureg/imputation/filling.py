@@ -13,11 +13,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from berhureg.families import Family
 from berhureg.imputation.normal import Normal
 from berhureg.imputation.projection import Projection
 from berhureg.imputation.regression import Cases
 from berhureg.matrices import arrays
-from berhureg.objective.losses import Loss
 
 _LEAST_NOISE = 0.01
 """``σ²`` is at least this share of the median ``β'Vβ``, as few complete rows cannot show less."""
@@ -136,16 +136,16 @@ class Incomplete:
 
 
 def noise_variance(
-    resid: np.ndarray, added: np.ndarray, freq: np.ndarray | None, loss: Loss, df: float
+    resid: np.ndarray, added: np.ndarray, freq: np.ndarray | None, family: Family, df: float
 ) -> float:
     """Solve for the ``σ²`` at which residuals of variance ``σ² + added`` have a spread of 1."""
     nobs = arrays.n_observations(resid, freq)
     least = max(_LEAST_NOISE * arrays.median(added, freq), 1e-8 * added.max())
-    variance = max(np.nan_to_num(loss.spread(resid, freq, 0.0, df)) ** 2, least)
+    variance = max(np.nan_to_num(family.spread(resid, freq, 0.0, df)) ** 2, least)
     for _ in range(_NOISE_ROUNDS if variance and added.any() else 0):
         say = arrays.counted(variance / (variance + added), freq)
         scaled = resid / np.sqrt(variance + added)
-        ratio = loss.spread(scaled, say * (nobs / say.sum()), 0.0, df) ** 2
+        ratio = family.spread(scaled, say * (nobs / say.sum()), 0.0, df) ** 2
         variance = max(variance * np.nan_to_num(ratio), least)
     return float(variance)
 

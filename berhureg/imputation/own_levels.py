@@ -18,6 +18,7 @@ from scipy import special
 
 from berhureg.imputation.regression import Cases, Regression
 from berhureg.matrices import arrays
+from berhureg.matrices.rank import BY_ITERATION, is_new
 
 _LEVEL = 0.01
 """Of the test, after Bonferroni's correction."""
@@ -26,8 +27,8 @@ _LEVEL_OF_CHANCE = 0.001
 _SHARE_FOR_NUMBERS = 0.1
 """A number's pair must also explain this share of the residual variance. Less would admit values
 that are merely missing depending on the response, whose indicators bias the other coefficients."""
-_SPANNED = 0.01
-"""A column is in the design's span if less than this share of its length is left."""
+_LEAST_LEFT = 0.01
+"""The ridge leaves up to this share of the length of a column that the design spans."""
 
 
 class Offer(NamedTuple):
@@ -122,7 +123,7 @@ class _Ridge:
         self.columns = self.fixed.net(self.centred[:, ~free]) * self.roots
         lengths = np.linalg.norm(self.columns, axis=0)
         whole = np.linalg.norm(self.centred[:, ~free] * self.roots, axis=0)
-        self.lengths = np.where(lengths > 1e-8 * whole, lengths, np.inf)
+        self.lengths = np.where(is_new(lengths**2, whole**2, BY_ITERATION), lengths, np.inf)
         self.columns /= self.lengths
         left = max(cases.counts.sum() - self.fixed.rank, 1.0)
         width = np.isfinite(self.lengths).sum()
@@ -150,4 +151,4 @@ class _Ridge:
 
 def _unit_length(net: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(net, axis=0)
-    return net / np.where(lengths > _SPANNED, lengths, np.inf)
+    return net / np.where(lengths > _LEAST_LEFT, lengths, np.inf)

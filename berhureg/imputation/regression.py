@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.matrices import arrays
-from berhureg.matrices.absorbed import Absorbed
+from berhureg.matrices.absorbed import NOTHING, Absorbed
+from berhureg.matrices.rank import BY_ITERATION, inverse_root, is_new
 
-_SPANNED = 1e-8
-"""A column is constant within the factors' levels if less than this share of it is left."""
 _UNOBSERVED = 1e-6
 """The weight of a row that lacks the response. It settles what the other rows leave open."""
 
@@ -30,7 +29,7 @@ class Cases(NamedTuple):
         n_rows: int,
         weights: np.ndarray | None,
         freq: np.ndarray | None,
-        factors: Absorbed | None = None,
+        factors: Absorbed = NOTHING,
     ) -> Cases:
         """Fill in the defaults. Without `factors`, all rows share one level."""
         counts = arrays.counted(np.ones(n_rows), freq)
@@ -61,9 +60,9 @@ class Regression:
         self.factors = replace(cases.factors, roots=None, freq=self.importance)
         self.columns = self.within(columns)
         left, whole = (arrays.column_squares(c, self.importance) for c in (self.columns, columns))
-        self.columns[:, left <= _SPANNED**2 * whole] = 0.0
+        self.columns[:, ~is_new(left, whole, BY_ITERATION)] = 0.0
         self.gram = arrays.gram(self.columns, self.importance)
-        self._root = arrays.inverse_root(self.gram if ridge is None else self.gram + np.diag(ridge))
+        self._root = inverse_root(self.gram if ridge is None else self.gram + np.diag(ridge))
 
     @property
     def rank(self) -> int:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from berhureg.design.data import limits
 from berhureg.fit.value import Fit
-from berhureg.inference.filled_cells import with_new_holes_filled
+from berhureg.inference.filled_cells import with_new_imputed
 from berhureg.matrices import Matrix
 
 
@@ -21,7 +21,7 @@ def design_matrix(fit: Fit, data: Any) -> pd.DataFrame:
     needed = np.ones(len(fit.params), dtype=bool)
     offset = None if design.recipe.offset_option is False else 0.0
     exposure = None if design.recipe.exposure_option is False else 1.0
-    rows, _ = with_new_holes_filled(fit, design.new_rows(data, needed, offset, exposure), needed)
+    rows, _ = with_new_imputed(fit, design.new_rows(data, needed, offset, exposure), needed)
     return _frame(rows.matrix, rows.index, design.names)
 
 

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from berhureg.counts import are_counts
-from berhureg.covariance.sandwich import WIDEST_COVARIANCE
 from berhureg.errors import InputError
-from berhureg.families.weighting import Weighting
 from berhureg.fit.bundles import ties_of
 from berhureg.fit.value import Fit
-from berhureg.matrices import ALL, arrays
+from berhureg.matrices import ALL, DenseMatrix, Index, arrays, combined
+from berhureg.matrices.data import Data
+from berhureg.matrices.protocol import WIDEST_SQUARE
+from berhureg.matrices.rank import inverse_root
 from berhureg.preprocessing.scaling import scale_columns
 from berhureg.resistance.outlyingness import robust_distances
 
@@ -24,42 +26,22 @@ def leverage(fit: Fit) -> np.ndarray:
     A bundle counts as one column, as it does in the degrees of freedom.
     """
     design = fit.design
-    covariance = fit.covariance
-    freq = fit.counts
-    weights = design.weights
-    if not fit.loss.is_location:
-        weights = arrays.counted(fit.loss.curvature(design.endog, fit.predictor, 1.0), weights)
-    if design.matrix.is_sparse:
-        return _sparse_leverage(fit, weights)
-    block = design.matrix.block(ALL, covariance.columns)
-    block = block - block[:, :1] * covariance.centre
-    block *= covariance.units
-    if fit.bundles:
-        block = block @ ties_of(fit.params, fit.bundles, covariance.columns, covariance.units)
-    if weights is not None:
-        block *= np.sqrt(weights)[:, None]
-    by_levels: np.ndarray | float = 0.0
-    if design.absorbed is not None:
-        block = design.absorbed.net(block)
-        by_levels = design.absorbed.row_forms("This diagnostic")
-    if block.shape[1] > block.shape[0]:
-        block = arrays.triangle(block.T).T
-    root, _ = arrays.split_spectrum(arrays.gram(block, freq))
-    rotated = block @ root
-    hat = np.einsum("ij,ij->i", rotated, rotated) + by_levels
-    return np.minimum(hat, np.where(freq > 0, 1.0, np.inf))
-
-
-def _sparse_leverage(fit: Fit, weights: np.ndarray | None) -> np.ndarray:
     columns = fit.covariance.columns
-    if len(columns) > WIDEST_COVARIANCE:
-        raise InputError(f"Leverages are out of reach with over {WIDEST_COVARIANCE:,} columns.")
-    sample = replace(fit.given_sample, weights=weights, freq=fit.design.freq_weights)
-    scaled = scale_columns(sample, columns, np.ones(len(columns), bool), False)
-    ties = ties_of(fit.params, fit.bundles, columns, 1 / scaled.sizes)
-    root = ties @ arrays.inverse_root(ties.T @ scaled.matrix.gram(fit.counts) @ ties)
-    hat = scaled.matrix.row_forms(root)
-    return np.minimum(hat, np.where(fit.counts > 0, 1.0, np.inf))
+    counts = fit.counts
+    sample = replace(
+        fit.given_sample, exog=design.matrix, weights=fit.observed.hat_weights, freq=counts
+    )
+    scaled = scale_columns(sample, columns, np.ones(len(columns), dtype=bool), False)
+    matrix = design.absorbed.net_columns(scaled.matrix)
+    if Data(sample.response, matrix, 0).is_huge and len(columns) > WIDEST_SQUARE:
+        raise InputError(f"Leverages are out of reach with over {WIDEST_SQUARE:,} columns.")
+    if fit.bundles:
+        matrix = combined(matrix, ties_of(fit.params, fit.bundles, columns, 1 / scaled.sizes))
+    if matrix.shape[1] > matrix.shape[0]:
+        matrix = DenseMatrix(arrays.triangle(matrix.block().T).T)
+    hat = matrix.row_forms(inverse_root(matrix.gram(counts)))
+    hat += design.absorbed.row_forms("This diagnostic")
+    return np.minimum(hat, np.where(counts > 0, 1.0, np.inf))
 
 
 def standardized_residuals(fit: Fit) -> np.ndarray:
@@ -68,46 +50,21 @@ def standardized_residuals(fit: Fit) -> np.ndarray:
     exact = not fit.sigma > 1e-13 * np.median(np.abs(fit.predictor))
     if exact and fit.rejected is not None:
         return np.where(fit.rejected, np.copysign(np.inf, fit.resid), 0.0)
-    return 0.0 * fit.resid if exact else fit.weighted_resid / fit.sigma
+    return 0.0 * fit.resid if exact else fit.observed.residuals / fit.sigma
 
 
-def normal_residuals(fit: Fit, jittered: np.ndarray | None = None) -> np.ndarray:
-    """Return residuals to set against the normal distribution, which Pearson's of counts are not.
+def normal_residuals(fit: Fit) -> Callable[[Index, np.ndarray | float], np.ndarray]:
+    """Return a function that gives residuals to set against the normal distribution.
 
-    A discrete response takes the middle of its step. The rows `jittered`, which may repeat, each
-    take a random point of it, and only they are returned. Counts are judged by the negative
-    binomial distribution if they are overdispersed.
+    It takes some rows, which may repeat, and for each a share of a discrete response's step.
     """
-    rows = ALL if jittered is None else jittered
-    shares = 0.5 if jittered is None else np.random.default_rng(0).random(len(jittered))
-    response = fit.design.endog
-    predictor = fit.predictor
-    if fit.weighting is Weighting.EXPOSURE and (exposure := fit.design.weights) is not None:
-        response = (response * exposure).round()
-        predictor = predictor + np.log(exposure)
-    if not (fit.loss.is_location or are_counts(response)):
-        return _scaled_deviances(fit)[rows]
-    scores = fit.loss.normal_scores(response, predictor, _trials(fit), rows, shares)
-    return standardized_residuals(fit)[rows] if scores is None else scores
-
-
-def _scaled_deviances(fit: Fit) -> np.ndarray:
-    """Return the deviance residuals over their root mean square, for a response of any size."""
-    loss, response, predictor = fit.weighted
-    halves = np.maximum(loss.row_values(response, predictor, 1.0), 0.0)
-    mean = fit.counts @ halves / max(fit.df_resid, 1.0)
-    return np.sign(fit.resid) * np.sqrt(halves / (mean or 1.0))
-
-
-def _trials(fit: Fit) -> np.ndarray:
-    """Return how many observations each row stands for."""
-    weights = fit.design.weights if fit.weighting is Weighting.COUNTS else None
-    return arrays.counted(fit.counts, weights)
+    scores = fit.observed.normal_scores(fit.weighting, fit.df_resid)
+    return scores or (lambda rows, _: standardized_residuals(fit)[rows])
 
 
 def repeated_rows(fit: Fit, most: int) -> np.ndarray:
     """List every row, and then further copies of counted rows, thinned to at `most` this many."""
-    trials = _trials(fit)
+    trials = fit.observed.trials(fit.weighting)
     reached = np.cumsum(np.maximum(trials - 1, 0.0))
     count = int(min(reached[-1], most)) if are_counts(trials) else 0
     copies = np.searchsorted(reached, (np.arange(count) + 0.5) * reached[-1] / max(count, 1))
@@ -128,8 +85,7 @@ def cooks_distance(fit: Fit) -> np.ndarray:
 
 def robust_weights(fit: Fit) -> np.ndarray:
     """Return each row's weight under the loss, or 0 if it was set aside."""
-    weights = fit.model.options.loss.robust_weights(fit.weighted_resid, fit.scale, fit.sigma)
-    return weights * (fit.counts > 0)
+    return fit.observed.robust_weights * (fit.counts > 0)
 
 
 def robust_distance(fit: Fit) -> tuple[np.ndarray, int]:
@@ -167,7 +123,7 @@ def outliers(fit: Fit, threshold: float) -> pd.DataFrame:
         "observed": fit.design.endog,
         "fitted": fit.fitted,
         "resid": fit.resid,
-        "std_resid": normal_residuals(fit),
+        "std_resid": normal_residuals(fit)(ALL, 0.5),
         "robust_weight": robust_weights(fit),
         "leverage": leverage(fit),
     }

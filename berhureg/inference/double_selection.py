@@ -15,18 +15,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from berhureg.covariance.sandwich import CovarianceOptions
+from berhureg.covariance.options import CovarianceOptions
 from berhureg.design import Design, lower_columns
 from berhureg.errors import InputError, listing
 from berhureg.execution import single_threaded
+from berhureg.families import Family
+from berhureg.families.additive import Gaussian
+from berhureg.families.requirements import require_additive
 from berhureg.fit.value import DoubleSelection, Fit
-from berhureg.fitting.steps import make_fit
+from berhureg.fitting.steps import make_fit, no_tuning, without_penalty
 from berhureg.inference.term_structure import columns_read
 from berhureg.matrices import ALL
-from berhureg.objective.losses import LOSSES, Loss
 from berhureg.options.fit_options import FitOptions
-from berhureg.options.loss_options import require_additive
-from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import standardize
 from berhureg.procedure import coefficients
@@ -38,7 +38,7 @@ def double_selection(fit: Fit, names: Any, covariance: CovarianceOptions) -> Fit
     _check_model(options)
     dependence = fit.options.tuning.dependence
     if covariance.groups is not None or covariance.maxlags:
-        dependence = Dependence(covariance.groups, covariance.maxlags, covariance.crossed)
+        dependence = covariance.dependence
     tuning = replace(fit.options.tuning, dependence=dependence, max_selected=None)
     fit = replace(fit, options=FitOptions(tuning, replace(covariance, shrinkage=None)))
     lower = lower_columns(fit.design)
@@ -49,17 +49,16 @@ def double_selection(fit: Fit, names: Any, covariance: CovarianceOptions) -> Fit
     weights[treatment] = np.inf
     sample = replace(fit.sample, incomplete=None)
     with single_threaded():
-        for_response = _chosen(fit, sample, weights, options.loss)
+        for_response = _chosen(fit, sample, weights, options.family)
         for_treatment = np.zeros_like(for_response)
         for values in _treatment_values(sample, treatment):
             equation = replace(sample, response=values)
-            for_treatment |= _chosen(fit, equation, weights, LOSSES["ls"]())
+            for_treatment |= _chosen(fit, equation, weights, Gaussian())
         controls = for_response | for_treatment | (weights == 0)
         _check_identified(fit, controls, treatment)
     controls[treatment] = True
-    zero = np.zeros(1)
-    tuning = replace(tuning, lams=zero, lam2s=zero, criterion=None, relax=False)
-    model = replace(fit.model, options=_unpenalized(options, controls))
+    tuning = no_tuning(tuning)
+    model = replace(fit.model, options=without_penalty(options, controls))
     final = make_fit(model, replace(fit.options, tuning=tuning), rows=fit.rows)
     sides = (np.flatnonzero(side).tolist() for side in (for_response, for_treatment))
     return replace(final, double_selection=DoubleSelection(treatment, *sides))
@@ -79,7 +78,7 @@ def controls_table(fit: Fit) -> pd.DataFrame:
 
 
 def _check_model(options: Estimator) -> None:
-    require_additive(options.loss, "double_selection()", "With few controls, use penalty='none'.")
+    require_additive(options.family, "double_selection()", "With few controls, use penalty='none'.")
     if not options.penalty_kind.selects:
         raise InputError(
             f"double_selection() chooses controls, and penalty={options.penalty!r} chooses none. "
@@ -135,14 +134,14 @@ def _treatment_values(sample: Sample, treatment: list[int]) -> list[np.ndarray]:
     return [*np.array(values.T), *[rest] * bool(is_factor)]
 
 
-def _chosen(fit: Fit, sample: Sample, weights: np.ndarray, loss: Loss) -> np.ndarray:
+def _chosen(fit: Fit, sample: Sample, weights: np.ndarray, family: Family) -> np.ndarray:
     """Mark the penalized columns that explain a sample's response.
 
     The fit's penalty and its level were meant for another response, so the defaults serve.
     """
     estimator = replace(
         fit.model.estimator(relaxed=True),
-        loss=loss,
+        family=family,
         penalty="adaptive-lasso",
         pilot="ridge",
         standardize=True,
@@ -153,7 +152,7 @@ def _chosen(fit: Fit, sample: Sample, weights: np.ndarray, loss: Loss) -> np.nda
         fit.options.tuning.on_rows(fit.kept),
         lams=None,
         lam2s=np.zeros(1),
-        criterion="robust-bic" if loss.resists_outliers else "bic",
+        criterion="robust-bic",
         effective_df=False,
         rule="min",
         solver="newton",
@@ -163,20 +162,15 @@ def _chosen(fit: Fit, sample: Sample, weights: np.ndarray, loss: Loss) -> np.nda
     return estimator.closure(params != 0) & (weights > 0) & np.isfinite(weights)
 
 
-def _unpenalized(options: Estimator, columns: np.ndarray) -> Estimator:
-    return replace(options, penalty="none", pilot=None, weights=np.where(columns, 0.0, np.inf))
-
-
 def _check_identified(fit: Fit, controls: np.ndarray, treatment: list[int]) -> None:
     """Refuse a treatment that the controls make up: dropping one would hand it their effect."""
     both = controls.copy()
     both[treatment] = True
     without, together = (
-        standardize(fit.sample, _unpenalized(fit.model.options, columns)).problem.width
+        standardize(fit.sample, without_penalty(fit.model.options, columns)).problem.width
         for columns in (controls, both)
     )
-    n_absorbed = 0 if fit.design.absorbed is None else fit.design.absorbed.rank
-    if together - without < len(treatment) or together + n_absorbed >= fit.nobs:
+    if together - without < len(treatment) or together + fit.design.absorbed.rank >= fit.nobs:
         absorbed = [variable.name for variable in fit.design.recipe.absorbed]
         kinds = {"the absorbed factors": absorbed, "the controls": list(fit.design.names[controls])}
         others = " and ".join(

@@ -23,46 +23,25 @@ import pandas as pd
 from berhureg.design.data.columns import floats, kind_of
 from berhureg.design.data.table import Table
 from berhureg.design.encoding.contrasts import MISSING_LEVEL
-from berhureg.design.formula.levels import level_label
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import InputError, listing, suggest
 from berhureg.fit.bundles import marked_members, total_row
 from berhureg.fit.value import Fit
+from berhureg.inference.axes import Axis, factor_axis, numeric_axis, sections
 from berhureg.inference.estimable import Estimable
-from berhureg.inference.hypotheses import Law
+from berhureg.inference.hypotheses import Distribution
 from berhureg.inference.term_structure import columns_read
 from berhureg.matrices import ALL
 from berhureg.options.refusals import absorbed_refusal
 
-_GRID = 80
-"""A curve is computed at this many even steps, and as many quantiles, which follow a skew."""
 _MOST_LEVELS = 30
 """Of a larger factor, the most frequent levels are shown."""
 _UNSORTED = 7
 """A factor of more levels, with no order of its own, is easier read in order of its effects."""
 _MOST_CURVES = 8
 """More curves in a panel cannot be told apart."""
-_SECTIONS = (0.1, 0.5, 0.9)
-"""The quantiles of a numeric partner that get a curve each."""
 _BACKGROUND = 300
 """Further partners are averaged over at most this many rows, which is exact up to that many."""
-
-
-class Axis(NamedTuple):
-    """The `values` of a variable at which to predict, and their `positions` in a plot.
-
-    `rows` has each row's position, NaN if it has none. A factor has `labels`, of its `n_levels`.
-    A number `is_logged` if the model has only its logarithm. `remark` says what moves with it.
-    """
-
-    name: str
-    values: pd.Series
-    positions: np.ndarray
-    rows: np.ndarray
-    labels: list[str] | None = None
-    n_levels: int = 0
-    is_logged: bool = False
-    remark: str = ""
 
 
 class Effect(NamedTuple):
@@ -87,7 +66,7 @@ class Effects:
     """The variables of a fit. `data` is its table, if the fit no longer has that."""
 
     def __init__(self, fit: Fit, data: Any) -> None:
-        if fit.effects is not None:
+        if fit.design.absorbed:
             raise absorbed_refusal("plot_effects()")
         self.fit = fit
         self.design = design = fit.design
@@ -173,7 +152,9 @@ class Effects:
         for number, values in enumerate(means):
             own = (curve == number) & ~np.isnan(axis.rows)
             partial[own] = np.interp(axis.rows[own], axis.positions, values) + fit.resid[own]
-        effect = Effect(axis, partner, means, Law.of(fit).critical(alpha) * errors, curve, partial)
+        effect = Effect(
+            axis, partner, means, Distribution.of(fit).critical(alpha) * errors, curve, partial
+        )
         has_no_order = axis.labels is not None and kind_of(axis.values) == "text"
         return _sorted(effect) if has_no_order and len(axis.values) > _UNSORTED else effect
 
@@ -205,12 +186,12 @@ class Effects:
         block = self.design.matrix.block(ALL, np.array(members))
         origin = self._centre[places[0]]
         if len(members) == 1:
-            axis = _factor_axis(name, pd.Series(block[:, 0]), None, 2)
+            axis = factor_axis(name, pd.Series(block[:, 0]), None, 2)
             axis = axis._replace(labels=["observed", MISSING_LEVEL])
         else:
             values = origin + ((block - self._centre[places]) / steps).mean(axis=1)
             title = f"{name}, in units of {names[0]}"
-            axis = _numeric_axis(title, pd.Series(values), self.shares > 0)
+            axis = numeric_axis(title, pd.Series(values), self.shares > 0)
             axis = axis._replace(remark=listing(marked_members(self.fit.params, members, names), 3))
         rows = np.tile(self._centre, (len(axis.positions), 1))
         rows[:, places] += np.outer(axis.positions - origin, steps)
@@ -285,14 +266,14 @@ class Effects:
         declared = [variable.levels for variable in self._factors(name)]
         is_ordered = kind_of(values) == "numbers" or values.dtype.kind == "M"
         if declared or not is_ordered or values.nunique() <= 2:
-            return _factor_axis(name, values, declared[0] if declared else None, most_levels)
+            return factor_axis(name, values, declared[0] if declared else None, most_levels)
         variables = self.design.recipe.variables()
         is_logged = name not in self.design.recipe.copied and all(
             re.search(r"\blog(2|10)?\(", variable.name)
             for variable in variables
             if name in variable.columns
         )
-        return _numeric_axis(name, values, self.shares > 0)._replace(is_logged=is_logged)
+        return numeric_axis(name, values, self.shares > 0)._replace(is_logged=is_logged)
 
     def _partner(self, axis: Axis) -> Axis | None:
         """Return the variable that most changes this one's effect, with a few of its values."""
@@ -308,7 +289,7 @@ class Effects:
                 return partner
             # A factor's interaction with a number shows best in the number's panel.
             if axis.labels is None:
-                return _sections(partner)
+                return sections(partner)
         return None
 
     def _mean_rows(self, grid: pd.DataFrame) -> np.ndarray:
@@ -359,52 +340,3 @@ def _sorted(effect: Effect) -> Effect:
         labels=[axis.labels[level] for level in order],
     )
     return effect._replace(axis=axis, means=effect.means[:, order], widths=effect.widths[:, order])
-
-
-def _factor_axis(name: str, values: pd.Series, order: list[Any] | None, most: int) -> Axis:
-    counts = values.value_counts()
-    counts = counts[counts > 0]
-    shown = counts.index[:most]
-    known = order or counts.sort_index().index.tolist()
-    levels = [level for level in known if level in shown]
-    rows = pd.Index(levels, dtype=object).get_indexer(values.astype(object))
-    firsts = [int(np.argmax(rows == position)) for position in range(len(levels))]
-    return Axis(
-        name=name,
-        values=values.iloc[firsts].reset_index(drop=True),
-        positions=np.arange(len(levels), dtype=float),
-        rows=np.where(rows < 0, np.nan, rows),
-        labels=[
-            f"{level:g}" if isinstance(level, float) else level_label(level) for level in levels
-        ],
-        n_levels=len(counts),
-    )
-
-
-def _numeric_axis(name: str, values: pd.Series, kept: np.ndarray) -> Axis:
-    """Lay a grid over a number, or over a date, whose position is in days since 1970."""
-    if is_date := values.dtype.kind == "M":
-        rows = floats((values - pd.Timestamp(0, tz=values.dt.tz)) / pd.Timedelta(days=1))
-    else:
-        rows = floats(values)
-    seen = np.sort(rows[~np.isnan(rows)])
-    positions = np.unique(seen)
-    if len(positions) > _GRID:
-        positions = np.unique(seen[np.linspace(0, len(seen) - 1, _GRID).astype(int)])
-    if is_date:
-        order = np.argsort(rows)
-        firsts = order[np.searchsorted(rows[order], positions)]
-        return Axis(name, values.iloc[firsts].reset_index(drop=True), positions, rows)
-    steps = np.linspace(np.nanmin(rows[kept]), np.nanmax(rows[kept]), _GRID)
-    positions = np.union1d(positions, steps)
-    return Axis(name, pd.Series(positions), positions, rows)
-
-
-def _sections(axis: Axis) -> Axis:
-    """Keep a low, a middle and a high value of a number."""
-    quantiles = np.nanquantile(axis.rows, _SECTIONS)
-    observed = np.flatnonzero(np.isin(axis.positions, axis.rows))
-    nearest = np.unique(observed[np.abs(axis.positions[observed, None] - quantiles).argmin(axis=0)])
-    values = axis.values.iloc[nearest].reset_index(drop=True)
-    labels = [f"{value:.4g}" if isinstance(value, float) else str(value) for value in values]
-    return Axis(axis.name, values, axis.positions[nearest], axis.rows, labels, len(labels))

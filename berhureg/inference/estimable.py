@@ -14,10 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from berhureg.fit.value import Fit
-from berhureg.matrices import arrays
-
-_NEGLIGIBLE = 1e-6
-"""A smaller entry of a direction of length 1 is rounding error."""
+from berhureg.matrices.rank import BY_PRODUCTS, null_space
 
 
 class Hypothesis(NamedTuple):
@@ -58,18 +55,14 @@ class Estimable:
         varying = np.arange(problem.n_free, problem.width)
         columns = scaled.coordinates.columns[varying]
         lengths = np.sqrt(problem.column_squares[varying])
-        if problem.matrix.is_sparse:
-            null = arrays.split_spectrum(problem.gram_on(varying))[1] * lengths[:, None]
-        else:
-            triangle = problem.matrix.triangular_factor(problem.freq, varying)
-            null = linalg.null_space(triangle / lengths, rcond=1e-8)
+        null = problem.matrix.null_space(problem.freq, varying, lengths)
         in_terms = np.isin(columns, [column for term in self._terms for column in term])
         self.aliased = columns[in_terms & ~inside[columns]]
         self._dropped = columns[~inside[columns]]
         self._units[columns] = scaled.coordinates.sizes[varying] * lengths
         self._wider_null = np.zeros((len(inside), null.shape[1]))
         self._wider_null[columns] = null
-        self._null = self._wider_null @ _orthogonal_to(null[~in_terms].T)
+        self._null = self._wider_null @ null_space(null[~in_terms], BY_PRODUCTS)
         self._columns = columns
         self._correlations = problem.gram_on(varying) / np.outer(lengths, lengths)
 
@@ -95,10 +88,10 @@ class Estimable:
         """Return a basis of the estimable combinations, less those of the columns `beside`."""
         involved = [*columns, *beside]
         basis = np.eye(len(involved), len(columns))
-        if np.abs(null[columns]).max(initial=0.0) > _NEGLIGIBLE:
-            free = _orthogonal_to(null[involved])
+        if np.abs(null[columns]).max(initial=0.0) > BY_PRODUCTS:
+            free = null_space(null[involved].T, BY_PRODUCTS)
             _, sizes, mixes = np.linalg.svd(free[: len(columns)], full_matrices=False)
-            basis = free @ mixes[sizes > _NEGLIGIBLE].T * self._units[involved, None]
+            basis = free @ mixes[sizes > BY_PRODUCTS].T * self._units[involved, None]
         rows = np.zeros((basis.shape[1], len(self.inside)))
         rows[:, involved] = basis.T
         return rows * self.inside
@@ -110,7 +103,7 @@ class Estimable:
         So a continent takes its own countries along, and "no line" takes "no backup". That is ours.
         """
         result = np.zeros((len(changes), len(self.inside)))
-        is_linked = (np.abs(self._null @ self._null[moved].T) > _NEGLIGIBLE).any(axis=1)
+        is_linked = (np.abs(self._null @ self._null[moved].T) > BY_PRODUCTS).any(axis=1)
         is_linked[moved] = False
         if not is_linked.any():
             return result
@@ -119,15 +112,7 @@ class Estimable:
         others = self._columns[follows]
         shared = (self._null * np.isin(np.arange(len(self.inside)), moved)[:, None])[self._columns]
         products = shared.T @ self._correlations
-        slopes = linalg.pinvh(products @ shared, atol=_NEGLIGIBLE**2) @ products[:, follows]
+        slopes = linalg.pinvh(products @ shared, atol=BY_PRODUCTS**2) @ products[:, follows]
         scaled = changes / self._units[moved]
         result[:, others] = scaled @ self._null[moved] @ slopes * self._units[others]
         return result
-
-
-def _orthogonal_to(directions: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis of the vectors that are orthogonal to these columns."""
-    if not directions.size:
-        return np.eye(len(directions))
-    basis, sizes, _ = np.linalg.svd(directions)
-    return np.asarray(basis[:, np.count_nonzero(sizes > _NEGLIGIBLE) :])

@@ -46,7 +46,7 @@ def bad_cells(fit: Fit) -> pd.DataFrame:
     )
 
 
-def fitted_hole_variances(fit: Fit) -> np.ndarray:
+def imputed_variances(fit: Fit) -> np.ndarray:
     """Return the variance that imputed values add to the fit of each of its own rows."""
     incomplete = fit.given_sample.incomplete
     if incomplete is None or fit.completion is None:
@@ -57,9 +57,7 @@ def fitted_hole_variances(fit: Fit) -> np.ndarray:
     return projection.variances(incomplete.missing, fit.params)
 
 
-def with_new_holes_filled(
-    fit: Fit, rows: NewRows, needed: np.ndarray
-) -> tuple[NewRows, np.ndarray]:
+def with_new_imputed(fit: Fit, rows: NewRows, needed: np.ndarray) -> tuple[NewRows, np.ndarray]:
     """Impute new rows as the fit did. Also returns the variance that this adds."""
     sources = fit.design.sources
     variances = np.zeros(len(rows.index))

@@ -11,7 +11,7 @@ from berhureg.fit.value import Fit
 def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
     """Return a Series for each absorbed factor, if there are any."""
     absorbed = fit.design.absorbed
-    if absorbed is None or fit.effects is None:
+    if fit.effects is None:
         return {}
     parts = np.split(fit.effects, absorbed.starts[1:-1])
     return {

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from berhureg.errors import InputError
+from berhureg.families.requirements import require_least_squares
 from berhureg.fit.value import Fit
 from berhureg.matrices import ALL, arrays
 
@@ -49,11 +50,11 @@ def grouping_table(fit: Fit) -> pd.DataFrame:
 
 def _check_applies(fit: Fit) -> None:
     model = fit.model.options
-    if not model.loss.is_quadratic:
-        raise InputError(
-            "The grouping bound is proved for least squares only: for other losses the paper "
-            "leaves it open. Fit with berhureg.ols to see it."
-        )
+    require_least_squares(
+        fit.family,
+        "The grouping bound is proved for least squares only: for other losses the paper leaves it "
+        "open. Fit with berhureg.ols to see it.",
+    )
     if np.isnan(fit.tau) or fit.lam == 0:
         raise InputError(
             "The grouping bound needs a BerHu penalty at work: penalty='berhu' or "

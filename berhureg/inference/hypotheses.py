@@ -14,24 +14,23 @@ from berhureg.errors import InputError, listing, warn
 from berhureg.fit.bundles import bundle_name, total_rows
 from berhureg.fit.value import Fit
 from berhureg.inference.estimable import Estimable
-from berhureg.matrices.arrays import split_spectrum
+from berhureg.matrices.rank import split_spectrum
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
-class Law(NamedTuple):
-    """Student's t with `df` degrees of freedom, or the normal law."""
+class Distribution(NamedTuple):
+    """Student's t with `df` degrees of freedom, or the normal distribution."""
 
     df: float
     use_t: bool
 
     @classmethod
-    def of(cls, fit: Fit, use_t: bool | None = None) -> Law:
-        """Return the law of a fit's statistics; `use_t` overrides its choice."""
+    def of(cls, fit: Fit, use_t: bool | None = None) -> Distribution:
+        """Return the distribution of a fit's statistics; `use_t` overrides its choice."""
         options = fit.options.on_rows(fit.kept).covariance
-        df = fit.df_counted if options.groups is None else float(options.groups.max())
-        return cls(df, options.use_t if use_t is None else use_t)
+        return cls(options.df_tests(fit.df_counted), options.use_t if use_t is None else use_t)
 
     def critical(self, alpha: float) -> float:
         """Return the two-sided critical value."""
@@ -47,15 +46,15 @@ class Law(NamedTuple):
 
 def coefficient_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return every coefficient with its test, and its interval at level ``1 - alpha``."""
-    columns = _tests(fit.params, fit.bse, Law.of(fit), alpha)
+    columns = _tests(fit.params, fit.bse, Distribution.of(fit), alpha)
     columns |= {"selected": fit.params != 0, "large_group": fit.large}
     return pd.DataFrame(columns, fit.design.names.rename("term"))
 
 
 def ratio_table(fit: Fit, name: str, alpha: float) -> pd.DataFrame:
     """Return the exponentials of the coefficients and their limits, if those have this `name`."""
-    if fit.loss.ratio_name != name:
-        raise InputError(f"The {fit.loss.label} loss has no {name.replace('_', ' ')}s.")
+    if fit.family.display.ratio != name:
+        raise InputError(f"The {fit.family.display.label} loss has no {name.replace('_', ' ')}s.")
     table = coefficient_table(fit, alpha)
     if fit.bundles:
         labels = [bundle_name(members, with_unit=True) for members in fit.bundle_members]
@@ -70,26 +69,28 @@ def ratio_table(fit: Fit, name: str, alpha: float) -> pd.DataFrame:
 def bundle_totals(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return the same for the sum of each bundle's coefficients, in its first column's units."""
     matrix = total_rows(fit.params, fit.bundles)
-    errors = fit.covariance.errors(fit.covariance.loadings(matrix[:, fit.covariance.columns]))
+    errors = fit.covariance.errors_of(matrix)
     labels = pd.Index([", ".join(fit.design.names[at]) for at in fit.bundles], name="bundle")
-    return pd.DataFrame(_tests(matrix @ fit.params, errors, Law.of(fit), alpha), labels)
+    return pd.DataFrame(_tests(matrix @ fit.params, errors, Distribution.of(fit), alpha), labels)
 
 
-def _tests(coefs: np.ndarray, errors: np.ndarray, law: Law, alpha: float) -> dict[str, np.ndarray]:
+def _tests(
+    coefs: np.ndarray, errors: np.ndarray, reference: Distribution, alpha: float
+) -> dict[str, np.ndarray]:
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = coefs / errors
-    half = law.critical(alpha) * errors
+    half = reference.critical(alpha) * errors
     return {
         "coef": coefs,
         "std_err": errors,
         "statistic": statistic,
-        "p_value": law.pvalues(statistic),
+        "p_value": reference.pvalues(statistic),
         "ci_lower": coefs - half,
         "ci_upper": coefs + half,
     }
 
 
-def t_test(fit: Fit, hypothesis: Any, law: Law) -> ContrastResults:
+def t_test(fit: Fit, hypothesis: Any, reference: Distribution) -> ContrastResults:
     """Test each row of a hypothesis by itself."""
     from statsmodels.stats.contrast import ContrastResults
 
@@ -98,18 +99,20 @@ def t_test(fit: Fit, hypothesis: Any, law: Law) -> ContrastResults:
     error = fit.covariance.errors(_loadings(fit, matrix))
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = (effect - values) / error
-    shown = {"t": statistic} if law.use_t else {"statistic": statistic, "distribution": "norm"}
-    return ContrastResults(effect=effect, sd=error, df_denom=law.df, **shown)
+    shown = (
+        {"t": statistic} if reference.use_t else {"statistic": statistic, "distribution": "norm"}
+    )
+    return ContrastResults(effect=effect, sd=error, df_denom=reference.df, **shown)
 
 
-def wald_test(fit: Fit, hypothesis: Any, law: Law) -> ContrastResults:
-    """Test the rows of a hypothesis jointly, by F if the law is t and else by chi-squared."""
+def wald_test(fit: Fit, hypothesis: Any, reference: Distribution) -> ContrastResults:
+    """Test the rows of a hypothesis jointly, by F beside Student's t and else by chi-squared."""
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, values = _read(hypothesis, fit.design.exog_names)
-    statistic, rank = _wald_statistic(fit, matrix, values, law)
-    if law.use_t:
-        return ContrastResults(F=statistic / rank, df_denom=law.df, df_num=rank)
+    statistic, rank = _wald_statistic(fit, matrix, values, reference)
+    if reference.use_t:
+        return ContrastResults(F=statistic / rank, df_denom=reference.df, df_num=rank)
     return ContrastResults(
         chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", dist_args=(rank,)
     )
@@ -128,7 +131,7 @@ def overall_test(fit: Fit) -> tuple[float, int, float]:
     if np.isnan(fit.bse[columns]).any():
         rows = Estimable(fit).hypothesis([*columns, *np.flatnonzero(~fit.in_model)]).own
     matrix = np.vstack([rows, total_rows(fit.params, fit.bundles)])
-    if design.intercept is None and fit.has_constant and design.absorbed is None:
+    if design.intercept is None and fit.has_constant and not design.absorbed:
         inside = fit.covariance.columns
         scaled = design.matrix.block(fit.kept, inside) * fit.covariance.units
         constant = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0]
@@ -136,8 +139,8 @@ def overall_test(fit: Fit) -> tuple[float, int, float]:
         matrix /= np.linalg.norm(scaled_rows, axis=1, keepdims=True)
         along = matrix[:, inside] @ (constant * fit.covariance.units)
         matrix = linalg.null_space(along[None]).T @ matrix
-    statistic, rank, _ = joint_test(fit, matrix, Law.of(fit, use_t=True))
-    return statistic, rank, float(special.fdtrc(rank, Law.of(fit).df, statistic))
+    statistic, rank, _ = joint_test(fit, matrix, Distribution.of(fit, use_t=True))
+    return statistic, rank, float(special.fdtrc(rank, Distribution.of(fit).df, statistic))
 
 
 def term_tests(
@@ -147,7 +150,7 @@ def term_tests(
     from statsmodels.stats.contrast import WaldTestResults
 
     estimable = Estimable(fit)
-    law = Law.of(fit)
+    reference = Distribution.of(fit)
     inside = fit.in_model
     terms = fit.design.terms
     tested = [(name, at) for name, at in terms.items() if inside[list(at)].sum() > skip_single]
@@ -160,23 +163,23 @@ def term_tests(
     totals = total_rows(fit.params, fit.bundles)[:, None]
     matrices += zip(map(bundle_name, fit.bundle_members), totals, strict=True)
     matrices += [(name, _read(matrix, fit.design.exog_names)[0]) for name, matrix in extra]
-    rows = [joint_test(fit, matrix, law) for _, matrix in matrices]
+    rows = [joint_test(fit, matrix, reference) for _, matrix in matrices]
     table = pd.DataFrame(
         rows, [name for name, _ in matrices], ["statistic", "df_constraint", "pvalue"]
     )
     table = table[["statistic", "pvalue", "df_constraint"]]
-    if law.use_t:
-        table = table.assign(df_denom=law.df)
-    return WaldTestResults(None, "F" if law.use_t else "chi2", None, table=table)
+    if reference.use_t:
+        table = table.assign(df_denom=reference.df)
+    return WaldTestResults(None, "F" if reference.use_t else "chi2", None, table=table)
 
 
-def joint_test(fit: Fit, matrix: np.ndarray, law: Law) -> tuple[float, int, float]:
+def joint_test(fit: Fit, matrix: np.ndarray, reference: Distribution) -> tuple[float, int, float]:
     """Return the statistic, its rank and its p-value, with NaN where the notes give a reason."""
     if not len(matrix) or not _has_errors(fit, matrix):
         return np.nan, len(matrix), np.nan
-    statistic, rank = _wald_statistic(fit, matrix, np.zeros(len(matrix)), law)
-    if law.use_t:
-        return statistic / rank, rank, float(special.fdtrc(rank, law.df, statistic / rank))
+    statistic, rank = _wald_statistic(fit, matrix, np.zeros(len(matrix)), reference)
+    if reference.use_t:
+        return statistic / rank, rank, float(special.fdtrc(rank, reference.df, statistic / rank))
     return statistic, rank, float(special.chdtrc(rank, statistic))
 
 
@@ -191,7 +194,7 @@ def _has_errors(fit: Fit, matrix: np.ndarray) -> bool:
 
 
 def _wald_statistic(
-    fit: Fit, matrix: np.ndarray, values: np.ndarray, law: Law
+    fit: Fit, matrix: np.ndarray, values: np.ndarray, reference: Distribution
 ) -> tuple[float, int]:
     """Return the chi-squared statistic, NaN if the data cannot give it, and its rank."""
     loadings = _loadings(fit, matrix)
@@ -205,10 +208,10 @@ def _wald_statistic(
         return np.nan, rank
     if not root.shape[1]:
         raise InputError("The hypothesis cannot be tested: its estimated variance is 0.")
-    if fit.options.covariance.groups is not None and rank > law.df <= root.shape[1]:
+    if fit.options.covariance.groups is not None and rank > reference.df <= root.shape[1]:
         warn(
-            f"{law.df + 1:g} clusters cannot test {rank} restrictions jointly, only {law.df:g}, "
-            "so there is no statistic. Test fewer, or use another cov_type."
+            f"{reference.df + 1:g} clusters cannot test {rank} restrictions jointly, only "
+            f"{reference.df:g}, so there is no statistic. Test fewer, or use another cov_type."
         )
     elif root.shape[1] < rank and fit.model.options.constraints is None and not fit.bundles:
         warn("The data say nothing of part of this hypothesis, so there is no statistic.")

@@ -10,13 +10,13 @@ import pandas as pd
 
 from berhureg.design import NewRows
 from berhureg.errors import InputError
+from berhureg.families.requirements import require_additive
 from berhureg.fit.value import Fit
 from berhureg.inference.diagnostics import leverage
-from berhureg.inference.filled_cells import fitted_hole_variances, with_new_holes_filled
-from berhureg.inference.hypotheses import Law
+from berhureg.inference.filled_cells import imputed_variances, with_new_imputed
+from berhureg.inference.hypotheses import Distribution
 from berhureg.matrices import ALL
 from berhureg.matrices.arrays import counted, row_chunks
-from berhureg.options.loss_options import require_additive
 from berhureg.options.refusals import absorbed_refusal
 
 
@@ -26,27 +26,27 @@ def _rows(
     """Return the `needed` columns, and the variance that filled holes add to each row's fit."""
     design = fit.design
     if data is not None:
-        return with_new_holes_filled(fit, design.new_rows(data, needed, offset, exposure), needed)
+        return with_new_imputed(fit, design.new_rows(data, needed, offset, exposure), needed)
     if offset is not None or exposure is not None:
         name = "exposure" if offset is None else "offset"
         raise InputError(f"`{name}` goes with new data; the fitted rows have their own.")
     own = np.zeros(len(design.endog)) if design.offset is None else design.offset
     rows = NewRows(design.matrix.take(ALL, needed), own, design.row_labels, None, design.codes)
-    return rows, fitted_hole_variances(fit)
+    return rows, imputed_variances(fit)
 
 
 def predict(fit: Fit, data: Any, offset: Any, exposure: Any) -> pd.Series:
     """Return the linear predictor of new rows, or with no `data` of the fitted ones."""
     rows, _ = _rows(fit, data, fit.params != 0, offset, exposure)
-    mean = rows.matrix @ fit.params[fit.params != 0] + rows.offset
-    return pd.Series(mean + fit.absorbed_part(rows.codes), rows.index)
+    fitted = fit.linear_predictor.on(fit.params != 0).at(rows.matrix, rows.codes)
+    return pd.Series(fitted + rows.offset, rows.index)
 
 
 def predict_with_error(
     fit: Fit, data: Any, offset: Any, exposure: Any
 ) -> tuple[pd.Series, pd.Series]:
     """Return the linear predictors and their standard errors, which allow for any filled cells."""
-    if fit.effects is not None:
+    if fit.design.absorbed:
         raise absorbed_refusal("An interval for a prediction")
     columns = fit.covariance.columns
     rows, variances = _rows(
@@ -68,11 +68,11 @@ def observation_width(
     fit: Fit, errors: np.ndarray, weights: np.ndarray, alpha: float
 ) -> np.ndarray:
     """Return half the width of the interval for new observations with these precision weights."""
-    require_additive(fit.loss, "An interval for a new observation", "Use the one for the fit.")
-    critical = Law.of(fit).critical(alpha)
+    require_additive(fit.family, "An interval for a new observation", "Use the one for the fit.")
+    critical = Distribution.of(fit).critical(alpha)
     gaussian = critical * np.sqrt(errors**2 + fit.sigma**2 / weights)
     is_trimmed = fit.rejected is not None and fit.rejected.any()
-    is_gaussian = fit.model.options.loss.is_quadratic or fit.scale == 0
+    is_gaussian = fit.family.loss.is_quadratic or fit.scale == 0
     if is_gaussian and not is_trimmed:
         return gaussian
     size, enough = _held_out_quantile(fit, alpha)
@@ -90,10 +90,10 @@ def _held_out_quantile(fit: Fit, alpha: float) -> tuple[float, bool]:
     were set aside count too, as new ones like them will come. The flag tells whether there are
     enough rows for this level; if not, the largest size is returned.
     """
-    resid = fit.weighted_resid
+    resid = fit.observed.residuals
     hat = leverage(fit)
     kept = fit.counts
-    edge = fit.model.options.loss.linear_beyond(fit.scale) or math.inf
+    edge = fit.family.loss.linear_beyond(fit.scale) or math.inf
     share = kept @ (np.abs(resid) <= edge) / kept.sum()
     used = kept @ hat
     hat = np.minimum(hat * (fit.df_used / used if used > 0 else 0.0), 0.9 * share) * (kept > 0)

@@ -15,6 +15,7 @@ import pandas as pd
 from berhureg.errors import BerhuregError, ConvergenceWarning, InputError, SolverError, warn
 from berhureg.execution import Progress, run_tasks
 from berhureg.fit.value import Fit
+from berhureg.inference.identification import unidentified
 from berhureg.matrices import arrays
 from berhureg.objective.duality_gap import CONVERGED_GAP
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
@@ -61,15 +62,7 @@ def bootstrap(
     """Fit `n` resamples of the rows, or of the clusters that `groups` numbers."""
     tuning = fit.options.tuning
     design = fit.design
-    if groups is None and fit.options.covariance.kind == "HAC":
-        raise InputError(
-            "Resampling single rows would ignore their dependence in time. Give `groups`, a label "
-            "for each block of consecutive rows."
-        )
-    if groups is not None and groups is fit.options.covariance.groups and _is_two_way(fit):
-        raise InputError(
-            "Two sets of clusters cannot be resampled at once. Give `groups`, one set."
-        )
+    check_resampling(fit, groups)
     sample = fit.given_sample
     # A row that is drawn twice must not be on both sides of a fold, unless it stood for many.
     tuning = replace(tuning, deals_copies=sample.freq is not None and groups is None)
@@ -89,8 +82,18 @@ def bootstrap(
     )
 
 
-def _is_two_way(fit: Fit) -> bool:
-    return fit.options.covariance.crossed is not None
+def check_resampling(fit: Fit, groups: np.ndarray | None) -> None:
+    """Refuse to resample rows, or the clusters `groups`, if that would ignore their dependence."""
+    covariance = fit.options.covariance
+    if groups is None and covariance.kind == "HAC":
+        raise InputError(
+            "Resampling single rows would ignore their dependence in time. Give `groups`, a label "
+            "for each block of consecutive rows."
+        )
+    if groups is not None and groups is covariance.groups and covariance.crossed is not None:
+        raise InputError(
+            "Two sets of clusters cannot be resampled at once. Give `groups`, one set."
+        )
 
 
 def bootstrap_table(boot: Bootstrap, alpha: float) -> pd.DataFrame:
@@ -180,49 +183,10 @@ class _Resampler:
             return str(error)
         if gap > CONVERGED_GAP:
             return "The fit did not converge."
-        params[self._unidentified(resample) & ~self._unidentified_in_sample] = np.nan
+        lost = unidentified(resample, self.estimator.factors, self.sample)
+        params[lost & ~self._unidentified] = np.nan
         return params
 
     @cached_property
-    def _unidentified_in_sample(self) -> np.ndarray:
-        return self._unidentified(self.sample)
-
-    def _without_rows(self, sample: Sample) -> np.ndarray:
-        """Do as `_unidentified` with no square array, by the columns and the factors alone."""
-        if sample.absorbed is not None:
-            exog = sample.exog.block()
-            net = sample.absorbed.net(arrays.counted(exog.T, sample.absorbed.roots).T)
-            return np.asarray(np.abs(net).max(axis=0) <= 1e-8 * np.abs(exog).max(axis=0))
-        lost = np.equal(*sample.exog.extremes()) & (
-            np.arange(sample.exog.shape[1]) != sample.intercept
-        )
-        for columns in self.estimator.factors if sample.intercept is not None else ():
-            marks = np.isin(np.arange(len(lost)), columns)
-            if (sample.exog @ (1.0 * marks) == 1).all():  # its reference level is gone
-                lost[[sample.intercept, *columns]] = True
-        return lost
-
-    def _unidentified(self, sample: Sample) -> np.ndarray:
-        """Mark the coefficients that these rows say nothing of, as when a factor lost a level."""
-        if sample.exog.is_sparse or sample.absorbed is not None:
-            return self._without_rows(sample)
-        exog = sample.exog.block()
-        intercept = sample.intercept
-        if intercept is None:
-            shifted = exog
-            centre = np.zeros(exog.shape[1])
-        else:
-            centre = np.where(np.arange(exog.shape[1]) == intercept, 0.0, exog[0])
-            shifted = exog - centre
-        if 3 * exog.shape[1] > len(self.sample.response):
-            return np.asarray(~shifted.any(axis=0))  # wide rows are collinear by nature
-        products = arrays.gram(shifted)
-        _, null = arrays.split_spectrum(products)
-        sizes = np.sqrt(np.diag(products))
-        involved = np.abs(null) * np.where(sizes > 0, sizes, 1.0)[:, None] > 1e-6
-        if intercept is not None:
-            moved = np.abs(exog[0, intercept] * null[intercept] - centre @ null)
-            involved[intercept] = moved * np.sqrt(len(exog)) > 1e-6 * (
-                1 + np.abs(centre) @ np.abs(null)
-            )
-        return np.asarray(involved.any(axis=1))
+    def _unidentified(self) -> np.ndarray:
+        return unidentified(self.sample, self.estimator.factors, self.sample)

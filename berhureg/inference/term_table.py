@@ -21,12 +21,11 @@ from berhureg.design import lower_columns
 from berhureg.fit.bundles import bundle_name, ties_of, total_rows
 from berhureg.fit.value import Fit
 from berhureg.inference.estimable import Estimable, Hypothesis
-from berhureg.inference.hypotheses import Law, joint_test
+from berhureg.inference.hypotheses import Distribution, joint_test
 from berhureg.inference.term_structure import higher_terms
 from berhureg.matrices import ALL, arrays
-
-_MOST_COLUMNS = 5000
-"""A larger model gets no sums of squares or shares, whose cost grows with the cube of its size."""
+from berhureg.matrices.protocol import WIDEST_SQUARE
+from berhureg.matrices.rank import BY_PRODUCTS, new_directions, split_spectrum
 
 
 def term_table(fit: Fit) -> pd.DataFrame:
@@ -46,9 +45,9 @@ def term_table(fit: Fit) -> pd.DataFrame:
     table.loc[names, "df"] = tests[:, 0].astype(int)
     table.loc[names, ["F", "p_value"]] = tests[:, 1:]
     table.loc[names, "share"] = np.nan
-    if fit.in_model.sum() <= _MOST_COLUMNS:
+    if fit.in_model.sum() <= WIDEST_SQUARE:
         geometry = _Geometry(fit)
-        if fit.loss.is_additive:
+        if fit.family.is_additive:
             table.loc[names, "sum_sq"] = [geometry.squares(*rows) for rows in hypotheses.values()]
         table.loc[list(_in_model(fit)), "share"] = geometry.shares()
     return table
@@ -57,7 +56,7 @@ def term_table(fit: Fit) -> pd.DataFrame:
 def term_shares(fit: Fit) -> dict[str, float]:
     """Return the `share` of each term in the model, or nothing if the model is too large."""
     terms = _in_model(fit)
-    if not terms or fit.in_model.sum() > _MOST_COLUMNS:
+    if not terms or fit.in_model.sum() > WIDEST_SQUARE:
         return {}
     return dict(zip(terms, _Geometry(fit).shares(), strict=True))
 
@@ -85,7 +84,7 @@ def _hypotheses(fit: Fit) -> dict[str, Hypothesis]:
 
 def _net_of(own: np.ndarray, above: np.ndarray, signs: np.ndarray | None = None) -> np.ndarray:
     """Return ``V_TH·V_HH⁻¹``, given the rows for ``T`` and for ``H`` of a root of ``V``."""
-    root, _ = arrays.split_spectrum(arrays.counted(above, signs) @ above.T)
+    root, _ = split_spectrum(arrays.counted(above, signs) @ above.T)
     return arrays.counted(own, signs) @ above.T @ root @ root.T
 
 
@@ -99,9 +98,9 @@ def _test(fit: Fit, own: np.ndarray, above: np.ndarray) -> tuple[int, float, flo
         # What a bound holds fixed has no variance to adjust for.
         varies = ~covariance.is_constant(loadings[1], above[:, covariance.columns])
         own = own - _net_of(loadings[0], loadings[1][varies], covariance.signs) @ above[varies]
-    law = Law.of(fit)
-    statistic, rank, pvalue = joint_test(fit, own, law)
-    return rank, statistic if law.use_t or not rank else statistic / rank, pvalue
+    reference = Distribution.of(fit)
+    statistic, rank, pvalue = joint_test(fit, own, reference)
+    return rank, statistic if reference.use_t or not rank else statistic / rank, pvalue
 
 
 class _Geometry:
@@ -120,7 +119,7 @@ class _Geometry:
         self.coefs = fit.params[columns] * self.sizes
         self.gram = problem.gram_on(varying)
         self.ties = ties_of(fit.params, fit.bundles, columns, 1 / self.sizes)
-        root, null = arrays.split_spectrum(self.ties.T @ self.gram @ self.ties)
+        root, null = split_spectrum(self.ties.T @ self.gram @ self.ties)
         self.root = self.ties @ root
         self.null = self.ties @ null
         self.centred = self.gram
@@ -141,11 +140,11 @@ class _Geometry:
         if not np.allclose(involved @ self.ties @ self.ties.T, involved, rtol=1e-6, atol=0.0):
             return np.nan
         lengths = np.linalg.norm(involved / np.sqrt(self.gram.diagonal()), axis=1, keepdims=True)
-        if not len(own) or (np.abs(involved @ self.null) > 1e-6 * lengths).any():
+        if not len(own) or (np.abs(involved @ self.null) > BY_PRODUCTS * lengths).any():
             return np.nan
         own = own - _net_of(own @ self.root, above @ self.root) @ above
         rows = own @ self.root
-        return float(np.sum((own @ self.coefs @ arrays.split_spectrum(rows @ rows.T)[0]) ** 2))
+        return float(np.sum((own @ self.coefs @ split_spectrum(rows @ rows.T)[0]) ** 2))
 
     def shares(self) -> np.ndarray:
         """Divide the variation of the fitted values among the terms in the model."""
@@ -158,9 +157,8 @@ class _Geometry:
         ]
         basis = np.hstack(bases)
         products = basis.T @ self.centred
-        values, vectors = np.linalg.eigh(products @ basis)
-        vectors = vectors[:, values > 1e-10]
-        scores = vectors @ (products @ self.coefs @ vectors / np.sqrt(values[values > 1e-10]))
+        values, vectors = new_directions(products @ basis, 1.0)
+        scores = vectors @ (products @ self.coefs @ vectors / np.sqrt(values))
         owners = np.repeat(np.arange(len(terms)), [part.shape[1] for part in bases])
         parts = np.bincount(owners, scores**2, len(terms))
         return parts / (parts.sum() or np.nan)
@@ -168,12 +166,12 @@ class _Geometry:
     def _basis(self, own: list[int], below: list[int]) -> np.ndarray:
         """Return the combinations of all columns that span, orthonormally, what a term adds."""
         gram = self.centred
-        root, _ = arrays.split_spectrum(gram[np.ix_(below, below)])
+        root, _ = split_spectrum(gram[np.ix_(below, below)])
         loadings = root.T @ gram[np.ix_(below, own)]
-        values, vectors = np.linalg.eigh(gram[np.ix_(own, own)] - loadings.T @ loadings)
-        new = values > 1e-12 * self.gram.diagonal()[own].max(initial=0.0)
-        whitening = vectors[:, new] / np.sqrt(values[new])
-        basis = np.zeros((len(gram), new.sum()))
+        net = gram[np.ix_(own, own)] - loadings.T @ loadings
+        values, vectors = new_directions(net, self.gram.diagonal()[own].max(initial=0.0))
+        whitening = vectors / np.sqrt(values)
+        basis = np.zeros((len(gram), len(values)))
         basis[own] = whitening
         basis[below] = -root @ loadings @ whitening
         return basis

@@ -17,8 +17,10 @@ from scipy.sparse.csgraph import connected_components
 
 from berhureg.errors import InputError, SolverError
 from berhureg.matrices import arrays
+from berhureg.matrices.dense import DenseMatrix
 from berhureg.matrices.grams import Gram, gram_of
-from berhureg.matrices.protocol import ALL
+from berhureg.matrices.protocol import ALL, Matrix
+from berhureg.matrices.rank import new_directions
 from berhureg.matrices.sparse import SparseMatrix
 
 _TOLERANCE = 1e-11
@@ -42,6 +44,9 @@ class Absorbed:
     sizes: Sequence[int]
     roots: np.ndarray | None = None
     freq: np.ndarray | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.sizes)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -99,7 +104,23 @@ class Absorbed:
 
     def net(self, values: np.ndarray) -> np.ndarray:
         """Return ``M @ values``."""
-        return values - self.dummies @ self.effects(values)
+        return self.split(values)[0]
+
+    def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return ``M @ values``, and the effects that were taken off."""
+        effects = self.effects(values)
+        return values - self.dummies @ effects, effects
+
+    def net_columns(self, matrix: Matrix) -> Matrix:
+        """Return ``M @ matrix``."""
+        return DenseMatrix(np.asfortranarray(self.net(matrix.block())))
+
+    def weighted(self, weights: np.ndarray | None, freq: np.ndarray | None) -> Absorbed:
+        """Return the same factors under these precision weights and frequencies."""
+        roots = None if weights is None else np.sqrt(weights)
+        ones = np.ones(1)
+        has_roots = np.array_equal(arrays.counted(ones, self.roots), arrays.counted(ones, roots))
+        return self if has_roots and self.freq is freq else replace(self, roots=roots, freq=freq)
 
     @cached_property
     def _components(self) -> dict[tuple[int, int], np.ndarray]:
@@ -176,13 +197,8 @@ class Absorbed:
         corner = SparseMatrix(rest, np.zeros(0, dtype=int), self.dummies.values).gram(self.freq)
         sizes = np.sqrt(np.where(corner.diagonal() > 0, corner.diagonal(), 1.0))
         schur = (corner - (border.T @ means).toarray()) / np.outer(sizes, sizes)
-        values, vectors = np.linalg.eigh(schur)
-        kept = values > 1e-11
-        return (
-            own.power(2) @ inverse,
-            means,
-            vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None],
-        )
+        values, vectors = new_directions(schur, 1.0)
+        return own.power(2) @ inverse, means, vectors / np.sqrt(values) / sizes[:, None]
 
     @cached_property
     def _split(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -211,3 +227,30 @@ class Absorbed:
             homes[own] = groups
             nested.append((homes[own] == groups).all())
         return np.array(nested)
+
+
+class _Nothing(Absorbed):
+    """No factors. Callers treat them as any others, and so need not ask whether there are some."""
+
+    rank = 0
+
+    def rows(self, rows: np.ndarray) -> Absorbed:
+        return self
+
+    def reweighted(self, weights: np.ndarray) -> Absorbed:
+        return self
+
+    def weighted(self, weights: np.ndarray | None, freq: np.ndarray | None) -> Absorbed:
+        return self
+
+    def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        return values, None
+
+    def net_columns(self, matrix: Matrix) -> Matrix:
+        return matrix
+
+    def row_forms(self, purpose: str) -> np.ndarray:
+        return np.zeros(1)
+
+
+NOTHING: Absorbed = _Nothing(np.zeros((0, 0), dtype=int), ())

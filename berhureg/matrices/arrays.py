@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 _NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
-"""The median of ``|z|`` under the standard normal law."""
+"""The median of ``|z|`` under the standard normal distribution."""
 _CHUNK_CELLS = 1 << 17
 """A megabyte of cells. More would leave the cache, and fewer would cost more calls."""
+
+ROUNDING = 1e-14
+"""Variation below this share of a column's mean is rounding error."""
+
+LARGEST = 1e140
+"""Beyond this, or below its reciprocal, sums of squares would overflow or vanish."""
 
 
 def counted(values: np.ndarray, freq: np.ndarray | None) -> np.ndarray:
@@ -55,10 +62,19 @@ def median(values: np.ndarray, freq: np.ndarray | None, skip: float = 0.0) -> fl
     return float(values[order.take(around, mode="clip")].mean())
 
 
+def quantiles(values: np.ndarray, counts: np.ndarray, shares: Any) -> np.ndarray:
+    """Return the least values that reach these shares of the `counts`."""
+    order = np.flatnonzero(counts)
+    order = order[np.argsort(values[order])]
+    reached = np.cumsum(counts[order])
+    places = np.searchsorted(reached, np.multiply(shares, reached[-1] * (1 - 1e-12)))
+    return np.asarray(values[order[places]])
+
+
 def median_spread(
     values: np.ndarray, freq: np.ndarray | None, zero: float = 0.0, skip: float = 0.0
 ) -> float:
-    """Return the median of the magnitudes above `zero`, scaled to a Gaussian deviation."""
+    """Return the median of the magnitudes above `zero`, scaled as the MAD is."""
     sizes = np.abs(values)
     kept = sizes > zero
     if not kept.any():
@@ -67,11 +83,23 @@ def median_spread(
     return median(sizes[kept], take(freq, kept), skip) / _NORMAL_MEDIAN_DEVIATION
 
 
+def winsorized(values: np.ndarray, limit: Any) -> np.ndarray:
+    """Clip values at ``±limit``, which may be a column. It is quicker than NumPy's ``clip``."""
+    clipped = np.minimum(values, limit)
+    return np.maximum(clipped, -limit, out=clipped)
+
+
 def row_chunks(n_rows: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
     """Cut the rows into pieces small enough for `width` columns of them to stay in cache."""
     size = max(cells // max(width, 1), 512)
     for start in range(0, n_rows, size):
         yield slice(start, start + size)
+
+
+def column_chunks(n_rows: int, width: int) -> Iterator[slice]:
+    """Cut the columns into pieces of that size, or into single ones."""
+    size = max(_CHUNK_CELLS // n_rows, 1)
+    return (slice(start, start + size) for start in range(0, width, size))
 
 
 def gram(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -90,41 +118,6 @@ def column_squares(matrix: np.ndarray, weights: np.ndarray | None) -> np.ndarray
     if weights is None:
         return np.einsum("ij,ij->j", matrix, matrix)
     return np.einsum("ij,ij,i->j", matrix, matrix, weights)
-
-
-def split_spectrum(
-    matrix: np.ndarray, rounding: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a root ``W`` of a positive semi-definite matrix's inverse, and its null space.
-
-    ``W W'`` is a generalized inverse. The rank is judged at unit diagonal, free of the units. For
-    a Gram matrix, `rounding` is each column's error relative to its length.
-    """
-    sizes = np.sqrt(np.maximum(np.diag(matrix), 0.0))
-    sizes[sizes == 0] = 1.0
-    values, vectors = np.linalg.eigh(matrix / np.outer(sizes, sizes))
-    noise = 0.0 if rounding is None else rounding**2 @ vectors**2
-    positive = values > 1e-12 * max(values.max(initial=0.0), 1.0) + noise
-    vectors /= sizes[:, None]
-    return vectors[:, positive] / np.sqrt(values[positive]), vectors[:, ~positive]
-
-
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """Return `split_spectrum`'s root, or Cholesky's where the rank is plainly full."""
-    return root_and_null(matrix)[0]
-
-
-def root_and_null(
-    matrix: np.ndarray, rounding: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Do as `split_spectrum`, but by Cholesky's quicker method where the rank is plainly full."""
-    factor, failed = dpotrf(matrix, lower=1)
-    if len(matrix) and not failed:
-        root = dtrtri(factor, lower=1, overwrite_c=1)[0].T
-        noise = 0.0 if rounding is None else 100 * rounding.max() ** 2
-        if np.einsum("ij,ij,i->", root, root, matrix.diagonal()) * (1e-8 + noise) < 1:
-            return root, root[:, :0]
-    return split_spectrum(matrix, rounding)
 
 
 def damped_solver(matrix: np.ndarray, damping: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -7,6 +7,7 @@ from scipy.linalg.blas import daxpy
 
 from berhureg.matrices import arrays
 from berhureg.matrices.protocol import ALL, Index, Matrix
+from berhureg.matrices.rank import BY_COLUMNS
 
 _ROWS_PER_CALL = 4000
 """From this many rows, a call per column in use costs less than reading the unused columns."""
@@ -14,6 +15,8 @@ _ROWS_PER_CALL = 4000
 
 class DenseMatrix(Matrix):
     """The matrix whose cells are `values`."""
+
+    precision = BY_COLUMNS
 
     def __init__(self, values: np.ndarray) -> None:
         self.values = values

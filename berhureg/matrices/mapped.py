@@ -16,6 +16,7 @@ from scipy import sparse
 from berhureg.matrices import arrays
 from berhureg.matrices.dense import DenseMatrix
 from berhureg.matrices.protocol import ALL, Index, Matrix, is_all
+from berhureg.matrices.sparse import SparseMatrix
 
 _COPIED_SHARE = 0.25
 """A part this small is copied. Products with it then read a fraction of the cells."""
@@ -109,15 +110,6 @@ class MappedMatrix(Matrix):
         forms = self.raw.row_forms(_quickest(mapping).T @ root, sources)
         return forms if self.roots is None else forms * self.roots**2
 
-    def summed_gram(self, weights: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
-        """Sum the raw rows."""
-        sources, mapping = self._sources(columns)
-        weights = weights if self.roots is None else sparse.csr_array(weights * self.roots)
-        left = _quickest(mapping)
-        return (
-            left @ (left @ self.raw.summed_gram(weights, np.arange(self.raw.shape[1])[sources])).T
-        )
-
     def triangular_factor(self, weights: np.ndarray | None, columns: Index = ALL) -> np.ndarray:
         """Take that of many sparse columns from their Gram matrix, with half of the digits."""
         if not self.is_sparse or len(np.arange(self.shape[1])[columns]) <= _QR_COLUMNS:
@@ -177,3 +169,30 @@ def with_leading_rows(matrix: Matrix, rows: np.ndarray) -> Matrix:
         return DenseMatrix(values)
     rest = sparse.eye_array(width - count, width, k=count)
     return combined(matrix, sparse.vstack([sparse.csr_array(rows), rest], format="csr"))
+
+
+def scaled_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
+    """Multiply each row by its factor: in a new array if `matrix` is one, and else by a map."""
+    if isinstance(matrix, DenseMatrix):
+        return DenseMatrix(matrix.values * factors[:, None])
+    if isinstance(matrix, MappedMatrix):
+        return MappedMatrix(matrix.raw, matrix.mapping, arrays.counted(factors, matrix.roots))
+    return MappedMatrix(matrix, sparse.eye_array(matrix.shape[1]), factors)
+
+
+def summed_rows(matrix: Matrix, weights: sparse.csr_array, columns: np.ndarray) -> Matrix:
+    """Return ``weights @ matrix[:, columns]``, such as clusters' sums. Sparse sums stay sparse."""
+    if isinstance(matrix, MappedMatrix):
+        sources, mapping = matrix._sources(columns)
+        weights = weights if matrix.roots is None else sparse.csr_array(weights * matrix.roots)
+        return combined(
+            summed_rows(matrix.raw, weights, np.arange(matrix.raw.shape[1])[sources]), mapping.T
+        )
+    if isinstance(matrix, SparseMatrix):
+        part = matrix.take(ALL, columns)
+        cells = sparse.csr_array(weights @ part.cells)
+        return SparseMatrix(cells, part.full, weights @ part.values)
+    sums = np.empty((weights.shape[0], len(columns)), order="F")
+    for some in arrays.column_chunks(matrix.shape[0], len(columns)):
+        sums[:, some] = weights @ matrix.block(ALL, columns[some])
+    return DenseMatrix(sums)

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from berhureg.matrices import arrays
+from berhureg.matrices.rank import BY_ITERATION, BY_PRODUCTS, null_space, split_spectrum
 
 Index = np.ndarray | slice
 """Rows or columns: a slice, an array of positions, or a mask."""
 ALL = slice(None)
 DENSE_CELLS = 1_000_000_000
 """The most cells that a matrix may store: 8 GB as an array."""
+
+CHEAP_SQUARE = 1000
+"""The most columns on which an optional step factors a square array. More outweigh the fit."""
+WIDEST_SQUARE = 5000
+"""The most columns of a square array that a sparse matrix is ever given: 200 MB."""
 
 
 def is_all(index: Index) -> bool:
@@ -32,6 +38,8 @@ class Matrix(ABC):
     is_sparse = False
     """Whether most cells are 0 and not stored, so that a `block` of many columns is to be
     shunned."""
+    precision = 10 * BY_PRODUCTS
+    """That of `rank`. A matrix that is centred by a map loses a digit more than its products do."""
     __array_ufunc__ = None  # makes NumPy hand `array @ self` to `__rmatmul__`
 
     @abstractmethod
@@ -89,18 +97,17 @@ class Matrix(ABC):
         blocks = (self.block(rows) for rows in arrays.row_chunks(*self.shape))
         return np.concatenate([(block * block) @ weights for block in blocks])
 
+    def row_products(self, columns: np.ndarray) -> np.ndarray:
+        """Return the (n × n) products of the rows of ``A[:, columns]``."""
+        parts = arrays.row_chunks(len(columns), self.shape[0], 1 << 23)
+        grams = (arrays.gram(self.block(ALL, columns[part]).T) for part in parts)
+        return sum(grams, np.zeros((self.shape[0],) * 2))
+
     def row_forms(self, root: np.ndarray, columns: Index = ALL) -> np.ndarray:
         """Return the squared length of each row of ``A[:, columns] @ root``."""
         chunks = arrays.row_chunks(self.shape[0], len(root))
         parts = (self.block(rows, columns) @ root for rows in chunks)
         return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
-
-    def summed_gram(self, weights: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
-        """Return the Gram matrix of ``weights @ A[:, columns]``, as of the sums over clusters."""
-        sums = np.empty((weights.shape[0], len(columns)), order="F")
-        for place, column in enumerate(columns):
-            sums[:, place] = weights @ self.column(column)
-        return arrays.gram(sums)
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each column's least and greatest value."""
@@ -120,3 +127,15 @@ class Matrix(ABC):
             part = part if weights is None else part * np.sqrt(weights[rows, None])
             triangle = arrays.triangle(np.vstack([triangle, part]))
         return triangle
+
+    def null_space(
+        self, weights: np.ndarray | None, columns: np.ndarray, lengths: np.ndarray
+    ) -> np.ndarray:
+        """Return an orthonormal basis of the null space of some columns, over their `lengths`."""
+        if self.is_sparse:
+            return split_spectrum(self.gram(weights, columns))[1] * lengths[:, None]
+        return null_space(self.triangular_factor(weights, columns) / lengths, BY_ITERATION)
+
+    def exported(self) -> Any:
+        """Return the matrix for a library that reads its shape, and at most its dense cells."""
+        return self.block()

@@ -182,11 +182,9 @@ class SparseMatrix(Matrix):
         chunks = (part.take(rows) @ root for rows in arrays.row_chunks(self.shape[0], len(root)))
         return np.concatenate([np.einsum("ij,ij->i", chunk, chunk) for chunk in chunks])
 
-    def summed_gram(self, weights: sparse.csr_array, columns: np.ndarray) -> np.ndarray:
-        """Keep the sums sparse."""
-        part = self.take(ALL, columns)
-        cells = sparse.csr_array(weights @ part.cells)
-        return SparseMatrix(cells, part.full, weights @ part.values).gram()
+    def exported(self) -> sparse.csr_array:
+        """Return the sparse cells."""
+        return self.cells
 
     def _cell_extremes(self) -> tuple[np.ndarray, np.ndarray]:
         cells = self.cells

@@ -8,7 +8,6 @@ from typing import Any
 
 from berhureg.errors import InputError
 from berhureg.fit.value import Fit
-from berhureg.options.loss_options import check_loss
 from berhureg.options.refusals import check_options
 
 
@@ -24,4 +23,4 @@ def passes(check: Callable[..., Any], *arguments: Any) -> bool:
 def allows(fit: Fit, **changes: Any) -> bool:
     """Tell whether the fit's model could be built with these changes to its options."""
     options = replace(fit.model.options, **changes)
-    return all(passes(check, fit.model.design, options) for check in (check_loss, check_options))
+    return passes(check_options, fit.model.design, options)

@@ -11,10 +11,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from berhureg.families.estimation import Estimation
 from berhureg.fit.value import Fit
 from berhureg.imputation.regression import Cases, Regression
 from berhureg.matrices import ALL, arrays
-from berhureg.objective.problem import Problem
+from berhureg.matrices.protocol import CHEAP_SQUARE
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.solvers.path import Point
 
@@ -22,20 +23,18 @@ _LEVEL = 0.01
 """For the mean residual, and for all the coefficients together by Bonferroni's correction."""
 _SPARE_ROWS = 10
 """The complete cases must outnumber the columns by this, or they have no fit to speak of."""
-_MOST_COLUMNS = 1000
-"""The test inverts two square arrays of the model's columns."""
 _SAME = 0.01
 """Two estimates are one and the same if their difference varies by less than this share."""
 
 
-def disagreement(fit: Fit, problem: Problem, point: Point) -> list[str] | None:
+def disagreement(fit: Fit, problem: Estimation, point: Point) -> list[str] | None:
     """Name the coefficients on which the two disagree, which is none if only their levels do.
 
     Returns None if they agree.
     """
     design = fit.design
     columns = np.flatnonzero(fit.in_model & design.slopes)
-    if design.sources is None or not 0 < len(columns) <= _MOST_COLUMNS or fit.scale == 0:
+    if design.sources is None or not 0 < len(columns) <= CHEAP_SQUARE or fit.scale == 0:
         return None
     complete = design.sources.complete_rows(columns.tolist())[fit.kept]
     sample = fit.sample
@@ -51,7 +50,7 @@ def disagreement(fit: Fit, problem: Problem, point: Point) -> list[str] | None:
     sizes = arrays.column_squares(np.hstack([everyone.influences, marks]), cases.counts)
     is_tested = arrays.column_squares(contrasts, cases.counts) > _SAME**2 * sizes
 
-    predictor = problem.fitted(point.coefs, point.effects)
+    predictor = problem.fitted(point)
     contrasts /= np.sqrt(arrays.counted(np.ones(len(complete)), sample.weights))[:, None]
     terms = contrasts * problem.loss.score(problem.response, predictor, point.scale)[:, None]
     totals = cases.counts @ terms
@@ -59,7 +58,7 @@ def disagreement(fit: Fit, problem: Problem, point: Point) -> list[str] | None:
         curvature = problem.loss.curvature(problem.response, predictor, point.scale)
         terms += error.scores(contrasts * np.average(curvature, weights=cases.counts))
     clusters = Dependence(fit.options.on_rows(fit.kept).covariance.groups)
-    variances = arrays.column_squares(clusters.sums(terms, sample.freq), None)
+    variances = clusters.variances(terms, np.ones(len(terms)), sample.freq)
     variances *= fit.nobs / max(fit.df_resid, 1.0)
     pvalues = special.chdtrc(
         1, totals**2 / np.where(is_tested & (variances > 0), variances, np.inf)

@@ -8,20 +8,31 @@ tested by Student's t, with Bonferroni's correction. The rule is ours.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from berhureg.design import lower_columns
+from berhureg.errors import listing
+from berhureg.families.display import Check
 from berhureg.fit.value import Fit
 from berhureg.matrices import arrays
+from berhureg.matrices.rank import at_least_rounding, inverse_root
+from berhureg.notes.remark import Remark, only_if_listed
 from berhureg.preprocessing.standardize import Standardized
 
 _LEVEL = 0.01
 """The chance of naming a treatment that was assigned at random."""
 _STRONG = 0.05
-"""The significant ``r²`` must add up to this. Less moves an estimate by about half its error."""
+"""The significant ``r²`` must add up to this. Less moves an estimate by half a standard error."""
+
+CONFOUNDED = "Controls that were left out"
+"""How the note on a confounded treatment begins, which a refit takes over."""
+
+_NO_REFIT = ", in place of refit()."
 
 
 class Confounding(NamedTuple):
@@ -31,6 +42,26 @@ class Confounding(NamedTuple):
     controls: list[str]
 
 
+@only_if_listed(Check.CONFOUNDING)
+def confounding_remarks(fit: Fit, whole: Standardized) -> Iterator[Remark]:
+    """Name the unpenalized terms that left-out controls predict."""
+    if fit.model.options.penalty_kind.selects and (found := confounding(fit, whole, fit.in_model)):
+        text = (
+            f"{CONFOUNDED} ({listing(found.controls, 3)}) strongly predict "
+            f"{listing(found.terms, 3)}, which can take up their effects."
+        )
+        call = f"double_selection({found.terms[0]!r})"
+        free = "" if fit.model.options.constraints is None else ", without bounds or constraints"
+        yield f"{text} To test a treatment, use {call}{free}.", None
+
+
+def with_confounding_of(first: Fit, refitted: Fit) -> Fit:
+    """Hand the note on confounding to a refit, which leaves out the same controls."""
+    notes = (note for note in first.notes if note.startswith(CONFOUNDED))
+    inherited = [note.removesuffix(_NO_REFIT).removesuffix(".") + _NO_REFIT for note in notes]
+    return replace(refitted, notes=[*inherited, *refitted.notes])
+
+
 def confounding(fit: Fit, whole: Standardized, in_model: np.ndarray) -> Confounding | None:
     """Look among the columns of the problem `whole` that are not marked as `in_model`."""
     design = fit.design
@@ -38,7 +69,7 @@ def confounding(fit: Fit, whole: Standardized, in_model: np.ndarray) -> Confound
     inside = np.flatnonzero(in_model[columns])
     absent = np.flatnonzero(~in_model[columns])
     is_kept = (fit.model.options.weights == 0) & design.slopes
-    df = whole.problem.nobs - whole.problem.n_absorbed - len(inside)
+    df = whole.problem.nobs - whole.problem.absorbed.rank - len(inside)
     if not is_kept[columns].any() or not absent.size or df < 1:
         return None
     kept, squares = _partial_squares(whole, inside, absent, is_kept)
@@ -66,10 +97,10 @@ def _partial_squares(
     """Return the kept design columns, and the ``r²`` of each (a row) with each `absent` one."""
     problem = whole.problem
     products = problem.products(inside)
-    root = arrays.inverse_root(products[:, inside])
+    root = inverse_root(products[:, inside])
     loadings = root.T @ products[:, absent]
     lengths = problem.column_squares[absent]
-    unexplained = np.maximum(lengths - arrays.column_squares(loadings, None), 1e-9 * lengths)
+    unexplained = at_least_rounding(lengths - arrays.column_squares(loadings, None), lengths)
     free = whole.coordinates.columns[: problem.n_free]
     readout = whole.coordinates.free_map[is_kept[free]]
     errors = readout[:, inside] @ root

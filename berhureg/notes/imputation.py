@@ -7,14 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from berhureg.errors import listing
+from berhureg.families.estimation import Estimation
 from berhureg.fit.value import Fit
 from berhureg.imputation.patterns import missing_together
 from berhureg.notes.complete_cases import disagreement
-from berhureg.objective.problem import Problem
 from berhureg.solvers.path import Point
 
 
-def imputation_notes(fit: Fit, problem: Problem, point: Point) -> Iterator[str]:
+def imputation_notes(fit: Fit, problem: Estimation, point: Point) -> Iterator[str]:
     """Yield the notes on a fit that was made at this point of this problem."""
     sources = fit.design.sources
     if sources is None or not sources.holes.any():

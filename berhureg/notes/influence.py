@@ -8,20 +8,26 @@ standard error or more. Both figures come from one scoring step, which is exact 
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from berhureg.errors import InputError
+from berhureg.covariance.degrees import active_columns
+from berhureg.errors import InputError, listing
+from berhureg.families.display import Check
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
 from berhureg.fit.bundles import ties_of, total_rows
 from berhureg.fit.value import Fit
 from berhureg.matrices import ALL, DenseMatrix, Matrix, arrays, combined
-from berhureg.notes.masking import rows_that_hold
-from berhureg.objective.problem import Problem
+from berhureg.matrices.absorbed import NOTHING
+from berhureg.matrices.rank import BY_PRODUCTS, split_spectrum
+from berhureg.notes.advice import allows
+from berhureg.notes.masking import MOST_CHECKED, rows_that_hold
+from berhureg.notes.remark import Final, only_if_listed
 
-_MOST_COLUMNS = 500
-"""A larger model is not looked at, so that the check costs little beside the fit."""
 _MOST_NAMED = 10
 """More rows than this are no list to look through, but a part of the data."""
 _NEARLY = 0.8
@@ -37,32 +43,70 @@ class Influence(NamedTuple):
     columns: np.ndarray | None = None
 
 
-def influential_rows(
-    fit: Fit, problem: Problem, columns: np.ndarray, predictor: np.ndarray
+_Masked = Callable[[Fit], tuple[np.ndarray, np.ndarray]]
+"""Returns the rows that mask each other, and the columns in which they are extreme."""
+
+
+def influence_notes(fit: Fit, final: Final) -> Iterator[str]:
+    """Yield the note on influential rows, from whichever search suits the family."""
+    yield from _among_single_rows(fit, final)
+    yield from _among_masked_rows(fit, final)
+
+
+@only_if_listed(Check.INFLUENCE)
+def _among_single_rows(fit: Fit, final: Final) -> Iterator[str]:
+    none = np.zeros(0, dtype=int)
+    return _notes(fit, final, lambda _: (none, none))
+
+
+@only_if_listed(Check.MASKED_INFLUENCE)
+def _among_masked_rows(fit: Fit, final: Final) -> Iterator[str]:
+    return _notes(fit, final, _masked_rows)
+
+
+def _notes(fit: Fit, final: Final, masked: _Masked) -> Iterator[str]:
+    problem = final.standardized.problem
+    if fit.model.options.resistant or final.is_exact:
+        return
+    found = _influential_rows(
+        fit, problem, active_columns(problem, final.point), final.predictor, masked
+    )
+    if found is None:
+        return
+    remedy = "If they may be wrong, use resistant=True." * allows(fit, resistant=True)
+    if found.columns is None:
+        rows = listing(fit.design.row_labels[found.rows], len(found.rows))
+        yield (
+            f"Influential rows hold this fit: {rows}. Without them a slope moves by about a "
+            f"standard error or more. {remedy or 'If they may be wrong, leave them out.'}"
+        )
+    else:
+        yield (
+            f"{len(found.rows):,} rows with extreme predictors go against the trend of the others, "
+            f"and move the slope of {listing(fit.design.names[found.columns], 3)}. A skewed column "
+            f"may need a transform. {remedy or 'See cooks_distance.'}"
+        )
+
+
+def _influential_rows(
+    fit: Fit, problem: Estimation, columns: np.ndarray, predictor: np.ndarray, masked: _Masked
 ) -> Influence | None:
     """Look at a fit that is on these `columns` of a problem."""
-    left = problem.nobs - problem.n_absorbed - len(columns)
-    is_crowded = len(columns) > _MOST_COLUMNS or left < (problem.nobs / 2 if fit.shrinkage else 3)
-    # A quantile has no curvature in which to take a step.
-    if is_crowded or fit.loss.outer_share is not None or not fit.sigma > 0:
+    left = problem.nobs - problem.absorbed.rank - len(columns)
+    is_crowded = len(columns) > MOST_CHECKED or left < (problem.nobs / 2 if fit.shrinkage else 3)
+    if is_crowded or not fit.sigma > 0:
         return None
-    if fit.loss.is_additive:
-        score = problem.loss.working(problem, predictor, fit.df_used).response - predictor
-        curvature = np.ones(len(score))
-    else:
-        score, curvature, _ = problem.loss.expansion(problem, predictor, fit.df_used)
+    around = Linearized(problem, predictor, fit.df_used)
+    score, curvature, _ = around.expansion
     counts = arrays.counted(np.ones(len(score)), problem.freq)
     first = _Step(problem.matrix.take(ALL, columns), score, curvature, counts)
-    distances = first.distances(1.0 if fit.loss.is_binary else first.dispersion)
-    if fit.loss.resists_outliers:
-        # A bounded score understates the pull of an outlier, by up to about half.
-        bounded = np.maximum(np.abs(score), problem.negligible_residual)
-        distances *= np.clip(np.abs(problem.response - predictor) / bounded, 1.0, 2.0) ** 2
+    distances = first.distances(problem.dispersion_from(first.dispersion))
+    # A bounded score understates the pull of an outlier, by up to about half.
+    bounded = np.maximum(np.abs(around.working_resid), problem.negligible_residual)
+    distances *= np.clip(np.abs(around.resid) / bounded, 1.0, 2.0) ** 2
     # By chance alone, a distance is about a squared residual over the degrees of freedom left.
     singles = np.flatnonzero(distances > max(1.0, 10 / left))
-    group = extreme = singles[:0]
-    if fit.loss.is_additive:
-        group, extreme = _masked_rows(fit)
+    group, extreme = masked(fit)
     rows = np.union1d(singles, group)
     if not rows.size:
         return None
@@ -96,15 +140,15 @@ def influential_rows(
 def _masked_rows(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Return `rows_that_hold`. Any absorbed effects are taken as fitted, but for their level."""
     sample = fit.sample
-    if sample.absorbed is None:
+    if not sample.absorbed:
         return rows_that_hold(sample, fit.params)
     width = len(fit.params)
     plain = replace(
         sample,
-        response=sample.response - fit.absorbed_part(fit.design.codes),
+        response=sample.response - fit.linear_predictor.of_levels(sample.factors.codes),
         exog=DenseMatrix(np.column_stack([sample.exog.block(), np.ones(len(sample.response))])),
         intercept=width,
-        factors=None,
+        factors=NOTHING,
     )
     rows, columns = rows_that_hold(plain, np.append(fit.params, 0.0))
     return rows, columns[columns < width]
@@ -129,7 +173,7 @@ def _slopes(
     counts = arrays.counted(np.ones(matrix.shape[0]), scaled.problem.freq)
     found = _Step(matrix, score[rows], curvature[rows], counts)
     lengths = np.linalg.norm(found.root, axis=1)
-    is_known = np.linalg.norm(found.null, axis=1) < 1e-6 * lengths
+    is_known = np.linalg.norm(found.null, axis=1) < BY_PRODUCTS * lengths
     steps[columns] = ties @ np.where(is_known, found.step, np.nan) / sizes
     errors[columns] = np.abs(ties @ lengths * np.sqrt(found.dispersion) / sizes)
     return steps, errors
@@ -138,9 +182,8 @@ def _slopes(
 def _errors_of_totals(fit: Fit) -> np.ndarray:
     """Return the standard errors, where a bundle's members share that of its total."""
     errors = fit.bse.copy()
-    covariance = fit.covariance
     for members, row in zip(fit.bundles, total_rows(fit.params, fit.bundles), strict=True):
-        (error,) = covariance.errors(covariance.loadings(row[None, covariance.columns]))
+        (error,) = fit.covariance.errors_of(row[None])
         errors[members] = np.abs(error / row[members]) / len(members)
     return errors
 
@@ -153,7 +196,7 @@ class _Step:
     ) -> None:
         self.matrix = matrix
         self.curvature = curvature
-        self.root, self.null = arrays.split_spectrum(matrix.gram(counts * curvature))
+        self.root, self.null = split_spectrum(matrix.gram(counts * curvature))
         self.step = self.root @ ((counts * score) @ matrix @ self.root)
         self.score = score - curvature * (matrix @ self.step)
         left = max(1 - self.root.shape[1] / counts.sum(), 1e-12)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from berhureg.errors import listing
 from berhureg.fit.value import Fit
+from berhureg.notes.remark import Remark
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.tuning.omissions import Candidates, Noise, left_out
@@ -36,3 +40,10 @@ def omissions(fit: Fit, whole: Standardized, predictor: np.ndarray, known: list[
         else:
             names.append(f"more of {term}" if term in fit.selected_terms else term)
     return list(dict.fromkeys(names))
+
+
+def omission_remarks(names: list[str], remedy: str) -> Iterator[Remark]:
+    """Name what the data call for, with the words that lead to the `remedy`."""
+    if names:
+        text = f"The data clearly call for {listing(names)}, which this fit leaves out."
+        yield f"{text} {remedy} {'them' if len(names) > 1 else 'it'} in with `unpenalized`.", None

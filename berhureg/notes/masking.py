@@ -9,19 +9,19 @@ from __future__ import annotations
 import numpy as np
 
 from berhureg.matrices import ALL, arrays
+from berhureg.matrices.rank import split_spectrum
 from berhureg.preprocessing.inputs import Sample
 from berhureg.resistance.outlyingness import (
+    REMOTE,
     evenly_spaced,
     locations,
     shortest_halves,
 )
 
-_EXTREME = 5.0
-"""In robust deviations, as for the rows that resistance takes for remote."""
 _OUTWEIGHING = 10.0
 """A prediction's variance, in the noise's, beyond which its row outweighs all the others."""
-_MOST_COLUMNS = 500
-"""Among more columns only those in the model are read, to keep the check cheap."""
+MOST_CHECKED = 500
+"""A larger model is not checked for influential rows. Of a wider design, only the model is read."""
 _ROWS_READ = 400
 """Enough to place the bulk. The check must cost little beside any fit."""
 _MOST_SUSPECT_COLUMNS = 20
@@ -36,21 +36,21 @@ def rows_that_hold(sample: Sample, params: np.ndarray) -> tuple[np.ndarray, np.n
     none = np.zeros(0, dtype=int)
     n_rows, width = sample.exog.shape
     model = np.flatnonzero(params)
-    if sample.exog.is_sparse and len(model) > _MOST_COLUMNS:
+    if len(model) > MOST_CHECKED:
         return none, none
-    columns = np.arange(width) if width <= _MOST_COLUMNS else model
-    exog = sample.exog if width <= _MOST_COLUMNS else sample.exog.take(ALL, columns)
+    columns = np.arange(width) if width <= MOST_CHECKED else model
+    exog = sample.exog if width <= MOST_CHECKED else sample.exog.take(ALL, columns)
     some = exog.block(_distinct(sample, evenly_spaced(n_rows, _ROWS_READ)))
     centres, spreads, varied = shortest_halves(some)
     lows, highs = exog.extremes()
     remoteness = np.maximum(highs - centres, centres - lows) / spreads * varied
     suspects = np.argsort(-remoteness)[
-        : min(np.count_nonzero(remoteness > _EXTREME), _MOST_SUSPECT_COLUMNS)
+        : min(np.count_nonzero(remoteness > REMOTE), _MOST_SUSPECT_COLUMNS)
     ]
     extreme = np.zeros(n_rows, dtype=bool)
     if suspects.size:
         for column, centre, spread, _ in zip(suspects, *locations(some[:, suspects]), strict=True):
-            extreme |= np.abs(exog.column(column) - centre) > _EXTREME * spread
+            extreme |= np.abs(exog.column(column) - centre) > REMOTE * spread
     used = np.union1d(
         model, [*columns[suspects], *[sample.intercept] * (sample.intercept is not None)]
     ).astype(int)
@@ -70,7 +70,7 @@ def rows_that_hold(sample: Sample, params: np.ndarray) -> tuple[np.ndarray, np.n
     matrix = raw * roots[:, None]
     trusted = np.arange(len(rows)) < len(ordinary)
     for _ in range(2):  # the second fit is without the first one's outliers
-        root, null = arrays.split_spectrum(arrays.gram(matrix[trusted]))
+        root, null = split_spectrum(arrays.gram(matrix[trusted]))
         whitened = matrix @ root
         resid = response - whitened @ (response[trusted] @ whitened[trusted])
         spread = arrays.median_spread(resid[trusted], None, skip=root.shape[1])

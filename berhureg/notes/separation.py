@@ -2,28 +2,52 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from berhureg.covariance.degrees import active_columns
+from berhureg.errors import DataWarning, listing
 from berhureg.fit.value import Fit
+from berhureg.notes.remark import Final, Remark
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.solvers.path import Point
 from berhureg.solvers.separation import escape, unpenalized_columns
-from berhureg.tuning.information import active_columns
 
 _INVOLVED = 1e-4
 """A column with less than this share of the largest move is carried along by rounding error."""
 
+_FEW_RESIDUALS = (
+    "The classes are nearly separated, so few rows have a residual, and {} errors are too small. "
+    "Use cov_type='HC3'."
+)
+
 
 class Separation(NamedTuple):
-    """The columns' `names`, and whether the penalty holds them back."""
+    """The columns' `names`, whether the penalty holds them back, and what they tell apart."""
 
     names: list[str]
     is_penalized: bool
+    rows: str
 
 
-def separation(fit: Fit, standardized: Standardized, point: Point) -> Separation | None:
+def separation_remarks(fit: Fit, final: Final) -> Iterator[Remark]:
+    """Say which columns separate the rows, or else that few rows have a residual."""
+    if (found := _separation(fit, final.standardized, final.point)) is None:
+        kind = fit.options.covariance.kind
+        if kind in ("HC0", "HC1") and final.standardized.problem.separates(1 - fit.rsquared):
+            yield _FEW_RESIDUALS.format(kind), None
+        return
+    text = f"Separation: {found.rows} can be told without fail from {listing(found.names)}."
+    if found.is_penalized:
+        yield f"{text} Only the penalty keeps the fit finite, so tests mean little there.", None
+    else:
+        remedy = "Penalize or drop those columns, or merge those levels."
+        yield f"{text} The best fit is infinite, and this one is arbitrary. {remedy}", DataWarning
+
+
+def _separation(fit: Fit, standardized: Standardized, point: Point) -> Separation | None:
     """Look among the unpenalized columns, and then among all in the model."""
     problem = standardized.problem
     signs = problem.loss.asymptotes(problem.response)
@@ -42,7 +66,8 @@ def separation(fit: Fit, standardized: Standardized, point: Point) -> Separation
             )
             involved = coordinates.columns[moves > _INVOLVED * moves.max()]
             alone = [j for j in involved if _separates(fit.design.matrix.column(j), signs)]
-            return Separation(list(fit.design.names[alone or involved]), part is not free)
+            rows = "some rows' class" if signs.all() else "some zeros"
+            return Separation(list(fit.design.names[alone or involved]), part is not free, rows)
     return None
 
 

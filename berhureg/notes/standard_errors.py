@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from berhureg.covariance.sandwich import WIDEST_COVARIANCE
 from berhureg.errors import listing
 from berhureg.fit.value import Fit
+from berhureg.matrices.protocol import WIDEST_SQUARE
 
 _MUCH_LARGER_ERRORS = 1.1
 """The two counts of absorbed levels are remarked on if their errors differ by over this factor."""
@@ -29,13 +29,13 @@ def _missing_errors(fit: Fit) -> Iterator[str]:
     unknown = np.isnan(loadings).any(axis=1)
     negative = np.isnan(fit.covariance.errors(loadings)) & ~unknown
     fixed = np.isnan(fit.bse[columns]) & ~unknown & ~negative
-    if unknown.all() and len(columns) > WIDEST_COVARIANCE:
-        yield (f"With over {WIDEST_COVARIANCE:,} columns in the model, errors are out of reach.")
+    if unknown.all() and len(columns) > WIDEST_SQUARE:
+        yield (f"With over {WIDEST_SQUARE:,} columns in the model, errors are out of reach.")
     elif unknown.any() and (cov_type != "oracle" or not (unknown.all() and loadings.shape[1] == 1)):
         clustered = fit.options.covariance.groups is not None
         cause = "it rests on one cluster" if clustered else "too few rows behind it"
-        others = "collinear columns, " + "separation, " * fit.loss.is_binary
-        text = f"No standard error can be estimated ({others}or {cause})"
+        others = fit.family.display.causes
+        text = f"No standard error can be estimated ({others}, or {cause})"
         yield f"{text} for: {listing(names[unknown])}."
     if negative.any():
         text = "The two-way cluster variance is negative, so there is no standard error"

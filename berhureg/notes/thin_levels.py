@@ -14,9 +14,11 @@ import numpy as np
 from berhureg.design.encoding.term_columns import Block
 from berhureg.design.formula.levels import level_label
 from berhureg.errors import listing
+from berhureg.families.display import Check
+from berhureg.families.estimation import Estimation
 from berhureg.fit.value import Fit
 from berhureg.matrices import ALL, Matrix, arrays
-from berhureg.objective.problem import Problem
+from berhureg.notes.remark import only_if_listed
 
 _FEWEST_BEYOND = 5
 """With fewer, a test at 5% errs up to three times as often at q = 0.9."""
@@ -31,13 +33,12 @@ class _Term(NamedTuple):
     variables: tuple[str, ...]
 
 
-def thin_level_notes(fit: Fit, problem: Problem, predictor: np.ndarray) -> Iterator[str]:
-    """Yield one note for all such levels, unless the loss already doubts all the errors."""
-    share = fit.loss.outer_share
-    if share is None or np.isnan(fit.bse).all():
+@only_if_listed(Check.THIN_LEVELS)
+def thin_level_notes(fit: Fit, problem: Estimation, predictor: np.ndarray) -> Iterator[str]:
+    """Yield one note for all such levels, unless all the standard errors are already in doubt."""
+    if np.isnan(fit.bse).all() or problem.family.remarks(problem, predictor, 0.0, fit.df_used):
         return
-    if problem.loss.remarks(problem, predictor, 0.0, fit.df_used):
-        return
+    share = min(fit.model.options.q, 1 - fit.model.options.q)
     levels = _Levels(fit, _FEWEST_BEYOND / share)
     if names := list(dict.fromkeys([*levels.thin_cells(), *levels.thin_remainders()])):
         weighted = ", allowing for the weights," * (fit.design.weights is not None)

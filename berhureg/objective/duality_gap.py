@@ -21,7 +21,8 @@ import numpy as np
 
 from berhureg.objective.losses.duals import DualPoints
 from berhureg.objective.penalties import Penalty
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 
 CONVERGED_GAP = 1e-6
 """A fit with a larger relative gap warns. Rounding keeps a few honest fits from going far below."""
@@ -53,7 +54,7 @@ def certify(
     norm = penalties[0].norm
     penalty = lam * norm.value(coefs) + ridge * (coefs * coefs @ norm.penalized)
 
-    duals = problem.loss.dual_points(problem, coefs, solutions)
+    duals = problem.dual_points(coefs, solutions)
     primal = duals.primal + penalty
     size = np.maximum(primal, EXACT_FIT**problem.loss.degree * problem.loss_unit)
     gap = (primal - _lower_bound(problem, duals, solutions, penalties)) / size
@@ -63,7 +64,7 @@ def certify(
     if doubtful.size and problem.n_free < problem.width <= problem.n_rows and not problem.is_huge:
         relaxed = replace(problem.unpenalized(), constraints=problem.constraints)
         chosen = [solutions[point] for point in doubtful.tolist()]
-        retried = problem.loss.dual_points(relaxed, coefs[doubtful], chosen)
+        retried = relaxed.dual_points(coefs[doubtful], chosen)
         bound = _lower_bound(relaxed, retried, chosen, None)
         gap[doubtful] = np.fmin(gap[doubtful], (primal[doubtful] - bound) / size[doubtful])
 

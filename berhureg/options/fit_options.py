@@ -7,11 +7,12 @@ from typing import Annotated, Any, Literal, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from berhureg.covariance.sandwich import COV_TYPES, K_FIXEF, CovarianceOptions
+from berhureg.covariance.options import COV_TYPES, K_FIXEF, CovarianceOptions, needs_residuals
 from berhureg.design import Design
 from berhureg.errors import InputError, check_choice
+from berhureg.families import Family
+from berhureg.families.registry import bic_for
 from berhureg.families.weighting import Weighting, weighting
-from berhureg.objective.losses import Loss
 from berhureg.options import checks
 from berhureg.options.checks import Option, one_of, optional
 from berhureg.options.folds import DEFAULT_FOLDS, cluster_codes, group_codes, resolve_folds
@@ -84,31 +85,32 @@ def resolve_fit_options(
     # Beside another criterion or a fixed level, `groups` only tells the second stage of clusters.
     by_groups = given["groups"] is not None and given["criterion"] is None and has_choice
     asks_for_cv = given["rule"] == "1se" or not usual_folds or by_groups
-    covariance = resolve_covariance(design, model.loss, given)
+    covariance = resolve_covariance(design, model.family, given)
     tuning = Tuning(
         lams=None if lams is None else lams[::-1].copy(),
         lam2s=lam2s,
         criterion=_criterion(model, given["criterion"], asks_for_cv, has_choice),
         effective_df=given["df"] == "effective" if given["df"] else model.penalty_kind.is_ridge,
         folds=folds,
-        dependence=_dependence(design, model.loss, covariance, given["groups"]),
+        dependence=_dependence(design, model.family, covariance, given["groups"]),
         **{name: given[name] for name in ("rule", "solver", "seed", "max_selected")},
     )
     return FitOptions(tuning, covariance)
 
 
 def _dependence(
-    design: Design, loss: Loss, covariance: CovarianceOptions, groups: Any
+    design: Design, family: Family, covariance: CovarianceOptions, groups: Any
 ) -> Dependence | None:
     """Take the covariance's clusters or lags, or else the clusters of the cross-validation.
 
-    Robust errors beside precision weights say that those need not be the true precisions.
+    Robust standard errors beside precision weights say that those need not be the true ones.
     """
     if covariance.groups is not None or covariance.maxlags:
-        return Dependence(covariance.groups, covariance.maxlags, covariance.crossed)
+        return covariance.dependence
     if groups is not None:
         return Dependence(group_codes(design, groups, "groups"))
-    is_precision = weighting(design, loss, covariance.kind) is Weighting.PRECISION
+    reading = weighting(family, design.endog, design.weights, covariance.kind)
+    is_precision = reading is Weighting.PRECISION
     return Dependence() if is_precision and covariance.kind != "oracle" else None
 
 
@@ -118,7 +120,7 @@ def _criterion(model: Estimator, name: Any, asks_for_cv: bool, has_choice: bool)
     if name is None and (asks_for_cv or has_choice):
         by_cv = asks_for_cv or model.penalty_kind.is_ridge or model.penalty_kind.has_lam2
         name = "cv" if by_cv else "robust-bic"
-    return "bic" if name == "robust-bic" and not model.loss.resists_outliers else name
+    return bic_for(model.family) if name == "robust-bic" else name
 
 
 def _grid(name: str, values: Any, applies: bool, penalty: str) -> np.ndarray | None:
@@ -134,14 +136,17 @@ def _grid(name: str, values: Any, applies: bool, penalty: str) -> np.ndarray | N
     return grid
 
 
-def resolve_covariance(design: Design, loss: Loss, given: Mapping[str, Any]) -> CovarianceOptions:
+def resolve_covariance(
+    design: Design, family: Family, given: Mapping[str, Any]
+) -> CovarianceOptions:
     """Check `cov_type` and `cov_kwds` against each other and the design."""
     kind = checks.text("cov_type", given["cov_type"])
     kind = "oracle" if kind == "nonrobust" else kind
     check_choice("cov_type", kind, COV_TYPES)
-    if kind == "oracle" and not loss.is_location:
-        # The law's own variance says nothing of a score that relative weights multiply.
-        kind = "HC1" if weighting(design, loss, kind) is Weighting.RELATIVE else kind
+    if not needs_residuals(kind, family):
+        # The model's own variance says nothing of a score that relative weights multiply.
+        reading = weighting(family, design.endog, design.weights, kind)
+        kind = "HC1" if reading is Weighting.RELATIVE else kind
     keywords = {} if given["cov_kwds"] is None else given["cov_kwds"]
     if not isinstance(keywords, Mapping):
         raise InputError(f"cov_kwds must be a dict, not {type(keywords).__name__}.")
@@ -168,7 +173,7 @@ def resolve_covariance(design: Design, loss: Loss, given: Mapping[str, Any]) -> 
     clusters = cluster_codes(design, keywords["groups"]) if kind in _CLUSTERED else []
     if kind == "CR3" and len(clusters) > 1:
         raise InputError("cov_type='CR3' takes one set of clusters. For two, use 'cluster'.")
-    use_t = kind == "CR3" or (kind == "oracle" and loss.is_location)
+    use_t = kind == "CR3" or (kind == "oracle" and needs_residuals(kind, family))
     return CovarianceOptions(
         kind=kind,
         groups=clusters[0] if clusters else None,
@@ -182,11 +187,11 @@ def resolve_covariance(design: Design, loss: Loss, given: Mapping[str, Any]) -> 
 
 
 def revised_covariance(
-    design: Design, loss: Loss, old: CovarianceOptions, cov_type: Any, cov_kwds: Any, use_t: Any
+    design: Design, family: Family, old: CovarianceOptions, cov_type: Any, cov_kwds: Any, use_t: Any
 ) -> CovarianceOptions:
     """Change a fit's covariance options by those of the keywords that are not None."""
     keywords = {"cov_type": cov_type or old.kind, "cov_kwds": cov_kwds, "use_t": use_t}
     given = checks.resolve(FitKeywords, keywords)
     if cov_type is not None or cov_kwds is not None:
-        return resolve_covariance(design, loss, given)
+        return resolve_covariance(design, family, given)
     return old if use_t is None else replace(old, use_t=given["use_t"])

@@ -10,7 +10,6 @@ import pandas as pd
 from berhureg.design import Design
 from berhureg.design.data.columns import factorize
 from berhureg.errors import InputError
-from berhureg.matrices import SparseMatrix
 from berhureg.options import checks
 from berhureg.tuning.cross_validation import TESTED, TRAINED
 
@@ -53,7 +52,9 @@ def resolve_folds(design: Design, cv: Any, groups: Any, seed: int) -> int | np.n
     if hasattr(cv, "split") and hasattr(cv, "get_n_splits"):
         try:
             pairs = list(
-                cv.split(_splittable(design), design.endog, *([] if codes is None else [codes]))
+                cv.split(
+                    design.matrix.exported(), design.endog, *([] if codes is None else [codes])
+                )
             )
         except ValueError as error:
             raise InputError(f"cv={cv!r} cannot split these {n_rows:,} rows: {error}") from error
@@ -69,12 +70,6 @@ def resolve_folds(design: Design, cv: Any, groups: Any, seed: int) -> int | np.n
     if count > codes.max() + 1:
         raise InputError(f"cv={count} needs as many groups, and there are {codes.max() + 1}.")
     return (np.random.default_rng(seed).permutation(codes.max() + 1) % count)[codes]
-
-
-def _splittable(design: Design) -> Any:
-    """Return the columns for a splitter, which reads only the shape of sparse ones."""
-    matrix = design.matrix
-    return matrix.cells if isinstance(matrix, SparseMatrix) else design.exog
 
 
 def _is_pair(item: Any) -> bool:

@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike
 
 from berhureg.design import Design
 from berhureg.design.formula.linear_statements import Statement, read_statements
-from berhureg.errors import InputError, check_choice, listing
-from berhureg.objective.losses import LOSSES, Loss
+from berhureg.errors import InputError, listing
+from berhureg.families import Family
+from berhureg.families.registry import family_for
+from berhureg.families.requirements import check_parameters
+from berhureg.objective.losses import Loss
 from berhureg.objective.penalties import PENALTIES
 from berhureg.objective.problem import Constraints
 from berhureg.options import checks
@@ -68,7 +71,7 @@ class ModelKeywords(SharedKeywords, total=False):
 
 
 def resolve_model_options(
-    design: Design, loss: str | Loss, keywords: Mapping[str, Any]
+    design: Design, loss: str | Loss | Family, keywords: Mapping[str, Any]
 ) -> Estimator:
     """Check the user's keywords against each other and against the design."""
     given = checks.resolve(ModelKeywords, keywords)
@@ -81,7 +84,7 @@ def resolve_model_options(
         terms = whole_terms(design)
         weights = weights_by_term(design, terms, weights)
     return Estimator(
-        loss=resolve_loss(loss, keywords),
+        family=resolve_family(loss, keywords),
         **{
             name: given[name]
             for name in ("penalty", "M", "L", "q", "gamma", "standardize", "resistant")
@@ -94,16 +97,12 @@ def resolve_model_options(
     )
 
 
-def resolve_loss(loss: str | Loss, keywords: Mapping[str, Any]) -> Loss:
-    """Return the loss of this name, with its parameter from the keywords."""
+def resolve_family(loss: str | Loss | Family, keywords: Mapping[str, Any]) -> Family:
+    """Return the family that the `loss` argument stands for."""
     given = checks.resolve(ModelKeywords, keywords)
-    if not isinstance(loss, Loss):
-        loss = LOSSES[check_choice("loss", loss, LOSSES)](**given)
-    if given["q"] != getattr(loss, "q", 0.5):
-        raise InputError(f"`q` goes with quantreg(), not with the {loss.title.lower()} loss.")
-    if given["exposure"] is not None and loss.ratio_name != "rate_ratio":
-        raise InputError(f"`exposure` goes with poisson(), not with the {loss.title.lower()} loss.")
-    return loss
+    family = family_for(loss, given)
+    check_parameters(family, given["q"], given["exposure"] is not None)
+    return family
 
 
 def _weights(design: Design, penalty: str, given: Any, unpenalized: Any) -> np.ndarray:
@@ -186,9 +185,9 @@ def _bound_statements(design: Design, bounds: Any) -> Iterator[Statement]:
                 yield Statement(-row, -low, False)
 
 
-def row_options(loss: str | Loss, keywords: Mapping[str, Any]) -> dict[str, Any]:
+def row_options(loss: str | Loss | Family, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that a design is built with."""
     by_cell = _resistance("resistant", keywords.get("resistant", False)) == "cells"
-    resolved = resolve_loss(loss, keywords)
-    by_loss = {"binary": resolved.is_binary, "may_impute": resolved.is_additive}
-    return {**checks.resolve(RowKeywords, keywords), "by_cell": by_cell, **by_loss}
+    family = resolve_family(loss, keywords)
+    by_family = {"binary": family.is_binary, "may_impute": family.is_additive}
+    return {**checks.resolve(RowKeywords, keywords), "by_cell": by_cell, **by_family}

@@ -1,4 +1,4 @@
-"""A fit's absorbed effects, and the options that cannot go with them or with a huge design."""
+"""The options that cannot go with a family, with absorbed effects or with a huge design."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import numpy as np
 from berhureg.design import Design
 from berhureg.design.data import limits
 from berhureg.errors import InputError
+from berhureg.families.requirements import require_additive, require_least_squares
 from berhureg.preprocessing.inputs import Estimator
 
 _WIDEST_MIXED = 3000
@@ -14,14 +15,30 @@ _WIDEST_MIXED = 3000
 
 
 def check_options(design: Design, options: Estimator) -> None:
-    """Refuse what would need a sparse design, or the absorbed dummies, as an array."""
+    """Refuse a model whose parts do not go together."""
+    _check_family(design, options)
+    if design.absorbed and options.resistant:
+        raise absorbed_refusal("`resistant`")
+    if design.absorbed and options.constraints is not None:
+        refusal = absorbed_refusal("Under this loss, a bound or a constraint")
+        require_least_squares(options.family, str(refusal))
+    _check_size(design, options)
+
+
+def _check_family(design: Design, options: Estimator) -> None:
+    """Refuse a response, or an option, that the family has no meaning for."""
+    family = options.family
+    family.check_response(design.endog, f"The response {design.endog_name!r}")
+    if options.resistant:
+        require_additive(family, "`resistant`", "Correct or drop the bad rows yourself.")
+    if design.sources is not None:
+        require_additive(family, "missing='impute'", "Fill the holes first, or drop those rows.")
     if design.codes is not None:
-        if options.resistant:
-            raise absorbed_refusal("`resistant`")
-        if options.constraints is not None and not options.loss.is_quadratic:
-            raise absorbed_refusal("Under this loss, a bound or a constraint")
-    if not design.matrix.is_sparse:
-        return
+        require_additive(family, "Absorbing factors", "Write C(g), with unpenalized='C(g)'.")
+
+
+def _check_size(design: Design, options: Estimator) -> None:
+    """Refuse what would need as an array a design that is too large to be one."""
     n_rows, width = design.matrix.shape
     if options.resistant:
         limits.check_size(n_rows, width, " `resistant` needs it as an array.")

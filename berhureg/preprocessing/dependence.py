@@ -21,7 +21,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from berhureg.matrices import arrays
+from berhureg.matrices import ALL, DenseMatrix, Matrix, arrays
+from berhureg.matrices.mapped import summed_rows
+from berhureg.matrices.rank import split_spectrum
 
 _LEAST_VISIBLE = 0.2
 """Residuals cancel along a column that one cluster decides. If less than this share of its
@@ -53,26 +55,50 @@ class Dependence(NamedTuple):
         clusters, crossed = (renumbered(labels, rows) for labels in (self.clusters, self.crossed))
         return self._replace(clusters=clusters, crossed=crossed)
 
-    def sums(self, values: np.ndarray, freq: np.ndarray | None) -> np.ndarray:
-        """Sum (n × q) values over each independent unit, so that their squares give a variance."""
-        if self.clusters is None:
-            roots = 1.0 if freq is None else np.sqrt(freq)[:, None]
-            return window_sums((values * roots).T, self.maxlags).T
-        counts = arrays.counted(np.ones(len(values)), freq)
-        return sparse.csr_array((counts, (self.clusters, np.arange(len(values))))) @ values
+    def parts(self) -> list[tuple[float, Dependence]]:
+        """Return itself; or two sets of clusters and, with a minus sign, their intersections.
+
+        Their meats add up to that of two-way clusters (Cameron, Gelbach and Miller, 2011).
+        """
+        if self.clusters is None or self.crossed is None:
+            return [(1.0, self)]
+        pairs = self.clusters.astype(np.int64) * (self.crossed.max() + 1) + self.crossed
+        sets = self.clusters, self.crossed, np.unique(pairs, return_inverse=True)[1]
+        return [(sign, Dependence(own)) for sign, own in zip((1.0, 1.0, -1.0), sets, strict=True)]
+
+    def sums(
+        self, matrix: Matrix, columns: np.ndarray, score: np.ndarray, freq: np.ndarray | None
+    ) -> Matrix:
+        """Sum the rows of some columns, times their `score`, over each independent unit.
+
+        The sums' Gram matrix is the meat of a sandwich. Any second set of clusters is ignored.
+        """
+        if self.clusters is not None:
+            places = self.clusters, np.arange(len(score))
+            summing = sparse.csr_array((arrays.counted(score, freq), places))
+            return summed_rows(matrix, summing, columns)
+        score = score if freq is None else score * np.sqrt(freq)
+        sums = np.empty((len(columns), len(_window_sums(score, self.maxlags))))
+        for part in arrays.column_chunks(len(score), len(columns)):
+            sums[part] = _window_sums(matrix.block(ALL, columns[part]).T * score, self.maxlags)
+        return DenseMatrix(sums.T)
+
+    def variances(
+        self, values: np.ndarray, score: np.ndarray, freq: np.ndarray | None
+    ) -> np.ndarray:
+        """Return the diagonal of that meat, for (n × q) values."""
+        columns = np.arange(values.shape[1])
+        return self.sums(DenseMatrix(values), columns, score, freq).column_squares()
 
     def design_effect(
         self, added: np.ndarray, resid: np.ndarray, freq: np.ndarray | None
     ) -> DesignEffect:
         """Measure it for the (n × q) columns `added`, which are net of the rest of the model."""
-        if self.clusters is not None and self.crossed is not None:
-            signed = signed_clusters(self.clusters, self.crossed)
-            first, second, both = (
-                Dependence(g).design_effect(added, resid, freq) for _, g in signed
-            )
+        if len(parts := self.parts()) > 1:
+            first, second, both = (part.design_effect(added, resid, freq) for _, part in parts)
             ratio = max(first.ratio + second.ratio - both.ratio, first.ratio, second.ratio)
             return DesignEffect(ratio, min(first.df, second.df))
-        basis = added @ arrays.split_spectrum(arrays.gram(added, freq))[0]
+        basis = added @ split_spectrum(arrays.gram(added, freq))[0]
         rank = basis.shape[1]
         resid = resid - basis @ (arrays.counted(resid, freq) @ basis)
         nobs = arrays.total(np.ones(len(resid)), freq)
@@ -80,11 +106,11 @@ class Dependence(NamedTuple):
         if not rank or not variance > 0:
             return DesignEffect()
         # The sum of tr(H_gg²) over the clusters is the variance that fitting takes off the sums.
-        hidden = sum(np.sum(self.sums(basis * column[:, None], freq) ** 2) for column in basis.T)
+        hidden = sum(self.variances(basis, column, freq).sum() for column in basis.T)
         visible = 1 - hidden / rank
         if visible < _LEAST_VISIBLE:
             return DesignEffect()
-        observed = np.sum(self.sums(basis * resid[:, None], freq) ** 2) / rank
+        observed = self.variances(basis, resid, freq).sum() / rank
         ratio = observed / (visible * variance)
         return DesignEffect(max(float(ratio), 1e-8), float(rank * visible / hidden))
 
@@ -96,15 +122,7 @@ def renumbered(labels: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarra
     return np.unique(labels[rows], return_inverse=True)[1]
 
 
-def signed_clusters(first: np.ndarray, second: np.ndarray | None) -> list[tuple[float, np.ndarray]]:
-    """Return one set of clusters; or two and, with a minus sign, their intersections."""
-    if second is None:
-        return [(1.0, first)]
-    pairs = np.unique(first.astype(np.int64) * (second.max() + 1) + second, return_inverse=True)[1]
-    return [(1.0, first), (1.0, second), (-1.0, pairs)]
-
-
-def window_sums(values: np.ndarray, maxlags: int) -> np.ndarray:
+def _window_sums(values: np.ndarray, maxlags: int) -> np.ndarray:
     """Sum over every window of ``maxlags + 1`` rows: their squares give Bartlett's weights."""
     if not maxlags:
         return values

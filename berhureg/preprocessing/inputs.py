@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from berhureg.families import Family
 from berhureg.imputation.filling import Incomplete
 from berhureg.imputation.projection_error import ProjectionError
 from berhureg.imputation.regression import Cases
 from berhureg.matrices import ALL, DenseMatrix, Matrix
-from berhureg.matrices.absorbed import Absorbed
+from berhureg.matrices.absorbed import NOTHING, Absorbed
 from berhureg.matrices.arrays import counted, take
-from berhureg.objective.losses import Loss
 from berhureg.objective.penalties import PENALTIES, PenaltyKind
-from berhureg.objective.problem import Constraints
+from berhureg.objective.problem import Constraints, Fitted
 from berhureg.preprocessing.dependence import Dependence
+from berhureg.preprocessing.predictor import LinearPredictor
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class Sample:
     """The rows, in the user's units. `response` has any offset subtracted, unless that is `offset`.
 
     `rounding` is the relative error of each column's values, 0 in double precision. If `exog` has
-    filled cells, `incomplete` can fill them again. The columns were made from `n_variables`.
+    imputed values, `incomplete` can impute again. The columns were made from `n_variables`.
     """
 
     response: np.ndarray
@@ -34,24 +36,17 @@ class Sample:
     freq: np.ndarray | None
     rounding: np.ndarray
     incomplete: Incomplete | None = None
-    factors: Absorbed | None = None
+    factors: Absorbed = NOTHING
     offset: np.ndarray | None = None
     n_variables: int | None = None
 
     @cached_property
-    def absorbed(self) -> Absorbed | None:
+    def absorbed(self) -> Absorbed:
         """The absorbed `factors`, under this sample's weights."""
-        if self.factors is None:
-            return None
-        roots = None if self.weights is None else np.sqrt(self.weights)
-        is_same = self.factors.freq is self.freq and np.array_equal(
-            counted(np.ones(1), self.factors.roots), counted(np.ones(1), roots)
-        )
-        return self.factors if is_same else replace(self.factors, roots=roots, freq=self.freq)
+        return self.factors.weighted(self.weights, self.freq)
 
-    def effects(self, params: np.ndarray) -> np.ndarray:
+    def _effects(self, params: np.ndarray) -> np.ndarray:
         """Return the levels' (L × m) least-squares effects beside (m × p) coefficients."""
-        assert self.absorbed is not None
         used = np.flatnonzero(params.any(axis=0))
         if len(params) <= len(used):
             values = self.response - (self.exog @ params.T).T
@@ -60,16 +55,28 @@ class Sample:
         effects = self.absorbed.effects(counted(values, self.absorbed.roots).T)
         return effects[:, :1] - effects[:, 1:] @ params[:, used].T
 
-    def predictor(self, params: np.ndarray, beyond: np.ndarray | None) -> np.ndarray:
-        """Return the fit of some coefficients, with the absorbed effects that go with them.
+    def predictor(self, params: np.ndarray, points: Sequence[Fitted]) -> LinearPredictor:
+        """Return the fit at one point, or at m, whose coefficients are these (p) or (m × p) ones.
 
-        Those lie `beyond` their least-squares values, as a solution has them.
+        A point has only what its absorbed effects add to their least-squares values.
         """
-        fitted = self.exog @ params
-        if (absorbed := self.absorbed) is None:
-            return fitted
-        effects = self.effects(params[None])[:, 0] + (0.0 if beyond is None else beyond)
-        return fitted + absorbed.total(effects, absorbed.codes)
+        if not self.absorbed:
+            return LinearPredictor(params, None, self.absorbed)
+        effects = self._effects(np.atleast_2d(params))
+        for own, point in zip(effects.T, points, strict=True):
+            own += 0.0 if point.effects is None else point.effects
+        return LinearPredictor(params, effects.reshape(-1, *params.shape[:-1]), self.absorbed)
+
+    def fitted(self, predictor: LinearPredictor, rows: np.ndarray | slice = ALL) -> np.ndarray:
+        """Evaluate a linear predictor in some of the rows, without any offset."""
+        if isinstance(rows, slice):
+            return predictor.at(self.exog, self.factors.codes)
+        return predictor.at(self.exog.take(rows), self.factors.rows(rows).codes)
+
+    @property
+    def has_level(self) -> bool:
+        """Whether an intercept, or absorbed factors, take up a constant in the response."""
+        return self.intercept is not None or bool(self.absorbed)
 
     @property
     def nobs(self) -> float:
@@ -105,11 +112,10 @@ class Sample:
 
     def deviations(self, columns: np.ndarray) -> np.ndarray:
         """Return the weighted standard deviations of some design columns."""
-        if not self.exog.is_sparse:
-            return np.sqrt(self.shares @ self.centred(self.exog.block(ALL, columns)) ** 2)
         part = self.exog.take(ALL, columns)
-        variances = part.column_squares(self.shares) - (self.shares @ part) ** 2
-        for place in np.flatnonzero(variances < 1e-4 * part.column_squares(self.shares)).tolist():
+        squares = part.column_squares(self.shares)
+        variances = squares - (self.shares @ part) ** 2
+        for place in np.flatnonzero(variances < 1e-4 * squares).tolist():  # those have cancelled
             variances[place] = self.shares @ self.centred(part.column(place)) ** 2
         return np.sqrt(variances)
 
@@ -125,7 +131,7 @@ class Sample:
             freq=take(self.freq, rows),
             offset=take(self.offset, rows),
             incomplete=None if self.incomplete is None else self.incomplete.rows(rows),
-            factors=None if self.factors is None else self.factors.rows(rows),
+            factors=self.factors.rows(rows),
         )
 
     @property
@@ -134,7 +140,7 @@ class Sample:
         weights = self.weights if self.incomplete is None else self.incomplete.weights
         return Cases.of(len(self.response), weights, self.freq, self.factors)
 
-    def filled_from(self, training: np.ndarray) -> Sample:
+    def imputed_from(self, training: np.ndarray) -> Sample:
         """Impute by what some of the rows say, so that the others are truly held out."""
         if self.incomplete is None or not self.incomplete.missing.any():
             return self
@@ -201,7 +207,7 @@ class Estimator:
         What takes the place of `terms` in the second stage. It is worked out when needed.
     """
 
-    loss: Loss
+    family: Family
     penalty: str
     M: float
     L: float

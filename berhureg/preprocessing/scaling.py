@@ -15,12 +15,9 @@ from scipy import sparse
 
 from berhureg.errors import InputError
 from berhureg.matrices import ALL, DenseMatrix, MappedMatrix, Matrix, SparseMatrix, arrays
+from berhureg.matrices.arrays import LARGEST, ROUNDING
 from berhureg.preprocessing.inputs import Sample
 
-ROUNDING = 1e-14
-"""Variation below this share of a column's mean is rounding error."""
-LARGEST = 1e140
-"""Beyond this, or below its reciprocal, sums of squares would overflow or vanish."""
 _CELLS_NOT_COPIED = 8_000_000
 """A smaller design is copied: 64 MB is no burden, and a copy is quicker to read."""
 _ROWS_PER_COLUMN_NOT_COPIED = 200
@@ -52,7 +49,7 @@ def scale_columns(sample: Sample, columns: np.ndarray, divided: np.ndarray, exac
     n_rows = len(sample.response)
     is_large = n_rows * len(columns) >= _CELLS_NOT_COPIED
     is_tall = n_rows >= _ROWS_PER_COLUMN_NOT_COPIED * len(columns)
-    if is_large and is_tall and not exact and sample.absorbed is None:
+    if is_large and is_tall and not exact and not sample.absorbed:
         scaled, is_accurate = _mapped(sample, columns, divided)
         if is_accurate:
             return scaled

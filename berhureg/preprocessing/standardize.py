@@ -15,24 +15,18 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from berhureg.errors import InputError
+from berhureg.families.estimation import Estimation
+from berhureg.families.response import centred_response
 from berhureg.matrices import ALL, DenseMatrix, Matrix, arrays, combined, with_leading_rows
-from berhureg.matrices.rank import Precision, independent_columns
-from berhureg.objective.losses import Loss
-from berhureg.objective.problem import Constraints, Problem
+from berhureg.matrices.arrays import ROUNDING
+from berhureg.matrices.rank import BY_ITERATION, Precision, independent_columns, split_spectrum
+from berhureg.objective.problem import Constraints
 from berhureg.preprocessing.coordinates import Coordinates, on_scaled_columns
 from berhureg.preprocessing.inputs import Estimator, Sample
-from berhureg.preprocessing.scaling import LARGEST, ROUNDING, scale_columns
+from berhureg.preprocessing.predictor import LinearPredictor
+from berhureg.preprocessing.scaling import scale_columns
 from berhureg.preprocessing.term_bases import orthonormalize_terms
 
-_COLLINEAR = 1e-9
-"""A column is dropped if less than this share of it is new. R's lm has 1e-7."""
-_COLLINEAR_IF_MAPPED = 1e-5
-"""The same for a matrix that is only mapped, whose lengths come from squares."""
-_ABSORBED = 1e-8
-"""The same after absorbed factors are taken out, which is done by iteration."""
-_ABSORBED_EXACTLY = 1e-11
-"""The share of the response that the iteration can leave where nothing is left."""
 _LARGEST_CANCELLATION = 30.0
 """A map that magnifies columns by more than this loses too many digits, so an array is copied."""
 _ROUNDING_MARGIN = 3.0
@@ -43,7 +37,7 @@ _ROUNDING_MARGIN = 3.0
 class Standardized:
     """A problem, its coordinates, and the design columns that could not enter it."""
 
-    problem: Problem
+    problem: Estimation
     coordinates: Coordinates
     constant: np.ndarray
     aliased: np.ndarray
@@ -53,6 +47,15 @@ class Standardized:
         problem = self.problem.on_columns(kept)
         coordinates = self.coordinates.restricted(kept)
         return replace(self, problem=problem, coordinates=coordinates)
+
+    def fitted(self, sample: Sample, predictor: LinearPredictor) -> np.ndarray:
+        """Return a linear predictor of the `sample` as the problem has it."""
+        fitted = sample.fitted(predictor)
+        roots = None if sample.weights is None else np.sqrt(sample.weights)
+        if not sample.absorbed:
+            return arrays.counted(fitted - self.coordinates.level, roots)
+        # The problem's response is net of the absorbed factors, and has the same residuals.
+        return self.problem.response - arrays.counted(sample.response - fitted, roots)
 
     def params(self, coefs: np.ndarray, constraints: Constraints | None) -> np.ndarray:
         """Map along the last axis to the user's coefficients, those on a bound exactly on it."""
@@ -94,16 +97,14 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     divided = estimator.standardize | (np.arange(len(columns)) < n_free)
     exact = exact or bool(terms and terms.composite)
     matrix, shifts, sizes, lengths, constant = scale_columns(sample, columns, divided, exact)
-    is_mapped = not isinstance(matrix, DenseMatrix)
+    could_be_exact = matrix.precision > sample.exog.precision
 
     rules = np.zeros((0, len(columns)))
     if estimator.constraints is not None:
         centre = shifts / sizes[0] if has_intercept else shifts
         rules = on_scaled_columns(estimator.constraints.matrix[:, columns], centre, sizes)
     # A column's rounding error, relative to its variation, grows with its mean.
-    tolerances = (_COLLINEAR_IF_MAPPED if is_mapped else _COLLINEAR) + ROUNDING * np.abs(
-        shifts / sizes
-    )
+    tolerances = matrix.precision + ROUNDING * np.abs(shifts / sizes)
     level_lengths = np.abs(shifts / sizes) * lengths[:1]
     errors = _ROUNDING_MARGIN * sample.rounding[columns] * np.hypot(lengths, level_lengths)
     precision = Precision(tolerances, errors, lengths)
@@ -111,7 +112,7 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     absorbed = sample.absorbed
     entangled = np.zeros(len(columns), dtype=bool)
     if terms is not None and terms.composite:
-        if absorbed is not None:  # a term's basis is centred, as it would be beside dummies
+        if absorbed:  # a term's basis is centred, as it would be beside dummies
             roots = arrays.counted(np.ones(matrix.shape[0]), absorbed.roots)
             means = sample.shares / roots @ matrix
             matrix = DenseMatrix(matrix.block() - np.outer(roots, means))
@@ -121,20 +122,20 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
         entangled = mix.needs.sum(axis=1) > 1
         precision = precision._replace(lengths=np.sqrt(matrix.column_squares(freq)))
     kept = precision.lengths > 0
-    if absorbed is not None:
+    if absorbed:
         net = np.asfortranarray(absorbed.net(matrix.block()))
         left = np.sqrt(arrays.column_squares(net, freq))
-        kept = left > _ABSORBED * precision.lengths + errors
+        kept = left > BY_ITERATION * precision.lengths + errors
         net[:, ~kept] = 0.0
         matrix = DenseMatrix(net)
-        precision = precision._replace(tolerances=np.maximum(tolerances, _ABSORBED))
+        precision = precision._replace(tolerances=np.maximum(tolerances, BY_ITERATION))
         kept |= entangled
     kept |= rules.any(axis=0)
     if n_free <= has_intercept:
         matrix, free_map = _with_unit_intercept(matrix, sample, n_free)
     else:
         matrix, free_map, kept = _orthogonalized(matrix, freq, n_free, rules, precision, entangled)
-        if is_mapped and isinstance(sample.exog, DenseMatrix):
+        if could_be_exact:
             shrunk = matrix.column_squares(freq) * _LARGEST_CANCELLATION**2 < lengths**2
             if (
                 shrunk[n_free:].any()
@@ -145,44 +146,27 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     matrix = matrix if kept.all() else matrix.take(ALL, kept)
     free_map = free_map[:, kept]
 
-    response, loss, level = _response(sample, estimator.loss)
+    rows = sample.response, sample.weights, freq, sample.offset
+    family, response, level = centred_response(estimator.family, *rows, absorbed, has_intercept)
     mix = None if mix is None else mix.on(np.flatnonzero(kept), np.flatnonzero(kept))
     coordinates = Coordinates(
         len(ranks), columns[kept], has_intercept, shifts[kept], sizes[kept], free_map, level, mix
     )
     groups = None if terms is None else np.where(ranks == 2, order, -1 - order)[columns[kept]]
-    problem = Problem(response, matrix, len(free_map), loss, freq, groups=groups)
-    problem = replace(problem, absorbed=absorbed)
+    problem = Estimation(
+        response,
+        matrix,
+        len(free_map),
+        family.loss,
+        family=family,
+        freq=freq,
+        groups=groups,
+        absorbed=absorbed,
+    )
     if errors.any():
         errors[:n_free] = 0.0  # those are now orthonormal
         problem = replace(problem, rounding=errors[kept] / np.sqrt(problem.column_squares))
     return Standardized(problem, coordinates, columns[constant & ~kept], columns[~constant & ~kept])
-
-
-def _response(sample: Sample, loss: Loss) -> tuple[np.ndarray, Loss, float]:
-    """Return the problem's response and loss, and the level that the intercept is measured from."""
-    loss.check_response(sample.response, "The response")
-    level = 0.0
-    if sample.intercept is not None or sample.absorbed is not None:
-        counts = sample.freq if loss.is_additive else sample.importance
-        level = loss.level(sample.response, sample.offset, counts)
-    if not loss.is_location:
-        offset = np.zeros(len(sample.response)) if sample.offset is None else sample.offset
-        return sample.response, loss.for_rows(sample.weights, offset + level), level
-    response = sample.response - level
-    peak = np.abs(response).max()
-    if peak > LARGEST or 0 < peak < 1 / LARGEST:
-        raise InputError(f"The response reaches {peak:.3g}, too extreme to square. Rescale it.")
-    if peak <= ROUNDING / 10 * abs(level):
-        response[:] = 0.0
-    if sample.weights is not None:
-        response *= np.sqrt(sample.weights)
-    if sample.absorbed is not None:
-        whole = math.sqrt(np.mean(response**2))
-        response = sample.absorbed.net(response)
-        # What a level explains exactly leaves rounding error, which must not set the unit.
-        response[np.abs(response) <= _ABSORBED_EXACTLY * whole] = 0.0
-    return response, loss.for_rows(sample.weights, None), level
 
 
 def _with_unit_intercept(matrix: Matrix, sample: Sample, n_free: int) -> tuple[Matrix, np.ndarray]:
@@ -228,7 +212,7 @@ def _orthogonalized(
         # A second pass removes what rounding left of a column that lies near the free ones' span.
         for _ in range(2):
             products = matrix.gram(freq, slice(n_free), ALL)
-            root, _ = arrays.split_spectrum(products[:, :n_free])
+            root, _ = split_spectrum(products[:, :n_free])
             slopes = root @ (root.T @ products[:, n_free:])
             matrix = with_leading_rows(matrix, np.hstack([np.eye(n_free), -slopes]))
             overlap += slopes

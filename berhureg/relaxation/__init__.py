@@ -1,6 +1,6 @@
 """The second stage: choose the columns again by their posterior probability."""
 
 from berhureg.relaxation.near_separation import relax
-from berhureg.relaxation.second_stage import First, Relaxed, reselect, shortlist
+from berhureg.relaxation.second_stage import Relaxed, reselect, shortlist
 
-__all__ = ["First", "Relaxed", "relax", "reselect", "shortlist"]
+__all__ = ["Relaxed", "relax", "reselect", "shortlist"]

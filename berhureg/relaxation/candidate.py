@@ -22,6 +22,7 @@ from functools import cached_property
 import numpy as np
 
 from berhureg.matrices import arrays
+from berhureg.matrices.rank import inverse_root
 from berhureg.relaxation.likelihood import Likelihood
 from berhureg.relaxation.regression import Regression
 from berhureg.relaxation.units import Unit
@@ -114,7 +115,7 @@ class Candidate:
         if self.strong.any():
             strong = np.flatnonzero(self.strong)
             weak = np.flatnonzero(~self.strong)
-            root = arrays.inverse_root(arrays.submatrix(gram, strong))
+            root = inverse_root(arrays.submatrix(gram, strong))
             loadings = root.T @ gram[strong][:, weak]
             explained = scores[strong] @ root
             gram = arrays.submatrix(gram, weak) - loadings.T @ loadings

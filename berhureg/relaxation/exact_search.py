@@ -1,4 +1,4 @@
-"""The search under a loss that is not additive, which compares sets by their exact fits."""
+"""The search under a family that is not additive, which compares sets by their exact fits."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from berhureg.objective.problem import Problem
+from berhureg.families.estimation import Estimation
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.relaxation.candidate import Candidate
 from berhureg.relaxation.descent import Descent
@@ -28,7 +28,7 @@ class _Visit(NamedTuple):
 
 
 class ExactSearch(Search):
-    """For a loss that is not additive, whose quadratic expansion holds only near its own fit.
+    """For a loss whose quadratic expansion holds only near its own fit.
 
     Each set that a descent ends on is fitted exactly, and the next descent starts from the
     expansion there. The best of those sets is kept. Wald's statistic can vanish for a huge effect
@@ -38,6 +38,9 @@ class ExactSearch(Search):
     def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependence | None) -> None:
         super().__init__(descent, fitted, dependence)
         self._visits: dict[frozenset[Unit], _Visit] = {}
+
+    def forget_start(self) -> None:
+        """Keep it, as every set is judged by its own exact fit."""
 
     def _settled(self, units: set[Unit], best: Candidate | None = None) -> Candidate:
         best = best or self._expanded(units, self.fitted)
@@ -51,13 +54,14 @@ class ExactSearch(Search):
         self.fitted = allowed[key].fitted
         return self._expanded(set(key), self.fitted)
 
-    def fit(self, problem: Problem, best: Candidate) -> Point:
+    def fit(self, problem: Estimation, best: Candidate) -> Point:
         """Drop a ridge that costs far more than the expansion foresaw.
 
-        A huge effect has a small Wald statistic, and so passes for a weak one that needs shrinking.
+        Where the loss flattens, a huge effect has a small Wald statistic, and so passes for a weak
+        one that needs shrinking.
         """
         point = super().fit(problem, best)
-        if not best.fit.level or problem.loss.is_location:
+        if not best.fit.level or problem.loss.asymptotes(problem.response) is None:
             return point
         plain = fit_ridge(problem, 0.0)
         cost = 2 * (point.loss - plain.loss) / self._dispersion
@@ -72,17 +76,13 @@ class ExactSearch(Search):
         return size <= self.likelihood.most_selected and self.descent.banned.isdisjoint(units)
 
     def _expanded(self, units: set[Unit], fitted: np.ndarray) -> Candidate:
-        df = self.likelihood.problem.n_given + sum(unit.width for unit in units)
-        _, self.curvature = self.likelihood.follow(fitted, df)
-        if self.dependence:
-            self._measure_design_effects(self.descent.scored(units), self.dependence)
-        return self.descent.scored(units)
+        return self._scored(units, self._around(units, fitted))
 
     def _visited(self, candidate: Candidate) -> Candidate:
         """Fit a set exactly, note its score, and return it under the expansion there."""
         problem = on_basis(self.descent.catalogue.problem, final_basis(candidate))
         point = self.fit(problem, candidate)
-        fitted = problem.predictor(point.coefs)
+        fitted = problem.fitted(point)
         now = self._expanded(set(candidate.units), fitted)
         # What the score has beyond the loss, which is its prices and the ridge's own part.
         rest = now.fit.squares - now.fit.level * float(np.sum(now.fit.coefs[~now.strong] ** 2))

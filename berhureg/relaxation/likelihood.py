@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from berhureg.families.linearized import linearized
-from berhureg.matrices import ALL, arrays
-from berhureg.objective.problem import Problem
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
+from berhureg.matrices import arrays
+from berhureg.objective.solution import Solution
 from berhureg.relaxation.units import Catalogue, Unit
 from berhureg.tuning.evidence import log_choose
 
@@ -42,7 +43,7 @@ class Likelihood:
         self.empty_cost = _EMPTY_COSTS[first_is_empty]
         self.catalogue = catalogue
         problem = catalogue.problem
-        self.adopt(problem)
+        self._adopt(problem)
         self.nobs = problem.nobs - problem.n_given
         self.most_coefs = math.inf if problem.n_coefs <= problem.nobs else 0.75 * self.nobs
         """Among more columns than rows, some set of nearly ``n`` fits any response."""
@@ -52,7 +53,7 @@ class Likelihood:
         self.design_effects: dict[Unit, float] = {}
         """Under dependent rows, the factor by which a unit's evidence is overstated."""
 
-    def adopt(self, problem: Problem) -> None:
+    def _adopt(self, problem: Estimation) -> None:
         """Take the products from this problem, whose columns stand for the catalogue's."""
         self.problem = problem
         self.top_level = float(np.mean(problem.column_squares[problem.n_free :]))
@@ -74,26 +75,17 @@ class Likelihood:
             return np.asarray(explained / self.problem.variance)
         return np.asarray(-self.nobs * np.log(np.maximum(1 - explained / squares, 1e-14)))
 
-    def follow(self, fitted: np.ndarray, df: float) -> tuple[float, float]:
-        """Explain the loss's working response around a fit. Returns its spread and curvature."""
-        problem = self.catalogue.problem
-        if problem.loss.is_additive:
-            response, spread, curvature = problem.loss.working(problem, fitted, df)
-        else:
-            local, _, curvature = linearized(problem, fitted, df)
-            self.adopt(local)
-            response = local.response
-            spread = math.sqrt(local.noise_squares(0.0, 1.0))
-        self.explain(response)
-        return spread, curvature
-
-    def explain(self, response: np.ndarray) -> None:
-        """Take this response, less its fit by the free columns, as the one to explain."""
-        problem = self.problem
-        free = problem.matrix.take(ALL, slice(problem.n_free))
+    def follow(self, around: Linearized) -> None:
+        """Take this working response, less its fit by the free columns, as the one to explain."""
+        problem = around.problem
+        if problem is not self.problem:
+            self._adopt(problem)
+        response = around.response
+        free = problem.on_columns(slice(problem.n_free))
         root = problem.free_root
-        self.baseline = free @ (root @ (arrays.counted(response, problem.freq) @ free @ root))
-        self.baseline += response - problem.net(response)
+        coefs = root @ (arrays.counted(response, problem.freq) @ free.matrix @ root)
+        _, effects = problem.absorbed.split(response)
+        self.baseline = free.fitted(Solution(coefs, 1.0, effects=effects))
         self.response = response - self.baseline
         weighted = arrays.counted(self.response, problem.freq)
         self.scores = weighted @ problem.matrix

@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from berhureg.families.linearized import linearized
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
 from berhureg.matrices import arrays
-from berhureg.objective.problem import Problem
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
-from berhureg.relaxation.second_stage import First, Relaxed, reselect
+from berhureg.preprocessing.predictor import LinearPredictor
+from berhureg.relaxation.second_stage import Relaxed, reselect
 from berhureg.solvers.null_fit import fit_null
 from berhureg.solvers.path import PathSolver
 from berhureg.solvers.plan import choose_solver
 from berhureg.solvers.separation import escape
-from berhureg.tuning.leave_one_out import LEAVE_ONE_OUT, is_nearly_separated
+from berhureg.tuning.leave_one_out import LEAVE_ONE_OUT
 
 _RELATED = 2.0
 """The size of a z statistic that is significant at about 5%."""
@@ -26,7 +27,7 @@ _WEAKER_RIDGES = np.geomspace(0.5, 2.0**-24, 24)
 def relax(
     sample: Sample,
     estimator: Estimator,
-    first: First,
+    first: LinearPredictor,
     tuning: Tuning,
     criterion: str | None,
 ) -> Relaxed | None:
@@ -39,8 +40,8 @@ def relax(
     """
     relaxed = reselect(sample, estimator, first, tuning.dependence, tuning.max_selected)
     whole = relaxed.whole
-    fitted = first.fitted(sample, whole)
-    if criterion != LEAVE_ONE_OUT and not is_nearly_separated(whole.problem, fitted):
+    fitted = whole.fitted(sample, first)
+    if criterion != LEAVE_ONE_OUT and not whole.problem.is_nearly_separated(fitted):
         return relaxed
     unbounded = replace(relaxed.standardized.problem, constraints=None)
     separates = escape(unbounded, relaxed.point) is not None
@@ -53,10 +54,10 @@ def relax(
     return _as_close_as(loss, relaxed, estimator) if separates else relaxed
 
 
-def _unrelated(problem: Problem) -> np.ndarray:
+def _unrelated(problem: Estimation) -> np.ndarray:
     """Mark the columns whose score test, beside the free columns alone, is not significant."""
     null = fit_null(problem)
-    local, *_ = linearized(problem, problem.predictor(null.solution.coefs), problem.n_given)
+    local = Linearized(problem, problem.fitted(null.solution), problem.n_given).problem
     scores = arrays.counted(local.response, local.freq) @ local.matrix
     return scores**2 < _RELATED**2 * local.column_squares * local.noise_squares(0.0, 1.0)
 

@@ -16,22 +16,23 @@ from scipy import special
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from berhureg.matrices import arrays
+from berhureg.matrices.rank import at_least_rounding, inverse_root, is_new, new_directions
 from berhureg.preprocessing.dependence import Dependence, DesignEffect
 from berhureg.relaxation.likelihood import Likelihood
 from berhureg.relaxation.units import Unit
 
-_SPANNED = 1e-9
-"""A column with less than this share of its squares outside the model adds only rounding error."""
-
 
 class Partial(NamedTuple):
-    """Columns net of a fit: their `gram` ``C`` and `scores` ``s``, beside its `squares`."""
+    """Columns net of a fit: their `gram` ``C`` and `scores` ``s``, beside its `squares`.
+
+    `whole` is the largest sum of squares that the columns had before.
+    """
 
     gram: np.ndarray
     scores: np.ndarray
     squares: float
     level: float
-    floor: float
+    whole: float
     likelihood: Likelihood
 
     def explained(self, combinations: np.ndarray | None = None) -> tuple[float, int]:
@@ -41,10 +42,9 @@ class Partial(NamedTuple):
         if combinations is not None:
             gram = combinations.T @ gram @ combinations
             scores = scores @ combinations
-        values, vectors = np.linalg.eigh(gram)
-        new = values > self.floor
-        parts = scores @ vectors[:, new]
-        return float(parts**2 @ (1 / (values[new] + self.level))), int(new.sum())
+        values, vectors = new_directions(gram, self.whole)
+        parts = scores @ vectors
+        return float(parts**2 @ (1 / (values + self.level))), len(values)
 
     def gain(self, combinations: np.ndarray | None = None) -> float:
         """Return the gain from adding them."""
@@ -57,7 +57,7 @@ class Partial(NamedTuple):
         added: list[int] = []
         explained = 0.0
         for _ in range(most):
-            left = [j for j in allowed if j not in added and gram[j, j] > self.floor]
+            left = [j for j in allowed if j not in added and is_new(gram[j, j], self.whole)]
             if not left:
                 return
             best = max(left, key=lambda j: scores[j] ** 2 / (gram[j, j] + self.level))
@@ -105,7 +105,7 @@ class Regression:
         squares = likelihood.problem.column_squares
         residual_squares = squares - np.einsum("ij,ij->j", loadings, self.products)
         # What is left of a column in the set's span is rounding error, and explains nothing.
-        residual_squares = np.maximum(residual_squares, _SPANNED * squares)
+        residual_squares = at_least_rounding(residual_squares, squares)
         scores = likelihood.scores - self.coefs @ self.products
         return loadings, scores, residual_squares + self.level
 
@@ -132,14 +132,13 @@ class Regression:
         gram = own - loadings.T @ likelihood.combine(units, self.products)
         squares = self.squares
         if places := [place for unit in without for place in self.places[unit]]:
-            root = arrays.inverse_root(self.inverse[places][:, places])
+            root = inverse_root(self.inverse[places][:, places])
             freed = root.T @ loadings[places]
             lost = self.coefs[places] @ root
             gram = gram + freed.T @ freed
             scores = scores + lost @ freed
             squares = squares + lost @ lost
-        floor = _SPANNED * own.diagonal().max()
-        return Partial(gram, scores, squares, self.level, floor, likelihood)
+        return Partial(gram, scores, squares, self.level, own.diagonal().max(), likelihood)
 
     def gain_of(self, units: list[Unit]) -> float:
         """Foresee the gain if these units were added."""
@@ -175,7 +174,7 @@ class Regression:
             added = likelihood.catalogue.columns_of(units, likelihood.problem.matrix)
             squares = arrays.column_squares(added, None)
             added = added - self._columns @ likelihood.combine(units, self._outside[0])
-            added = added[:, arrays.column_squares(added, None) > _SPANNED * squares]
+            added = added[:, is_new(arrays.column_squares(added, None), squares)]
         resid = likelihood.response - self._columns @ self.coefs
         effect = dependence.design_effect(added, resid, likelihood.problem.freq)
         # It is measured against the residuals' variance, which a known one need not equal.

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
 from berhureg.matrices import ALL, arrays, combined
 from berhureg.objective.penalties import Penalty, WeightedL1
-from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.relaxation.candidate import Candidate
 from berhureg.relaxation.descent import Descent
 from berhureg.relaxation.subsets import best_subset
 from berhureg.relaxation.units import Unit
-from berhureg.solvers.path import PathSolver, Point
+from berhureg.solvers.path import PathSolver, Point, fit_unpenalized
 from berhureg.solvers.plan import choose_solver
 from berhureg.solvers.separation import escape
 
@@ -28,8 +31,8 @@ _SPARING = 1e4
 _MEASURED = 50
 """Design effects are measured for this many columns outside the model: each costs a pass."""
 _SEPARATED_RIDGE = 0.5 / 2.5**2
-"""Columns that separate get a normal prior of deviation 2.5, after Gelman, Jakulin, Pittau and Su
-(2008). It keeps them finite, and hardly moves the others."""
+"""Columns that separate get a normal prior with a standard deviation of 2.5, after Gelman,
+Jakulin, Pittau and Su (2008). It keeps them finite, and hardly moves the others."""
 
 
 class Search:
@@ -42,6 +45,11 @@ class Search:
         self.dependence = dependence
         self.curvature = 1.0
         """The loss is about this times the working response's sum of squares."""
+
+    def forget_start(self) -> None:
+        """Take the first working response from the fit of every column."""
+        problem = self.descent.catalogue.problem
+        self.fitted = problem.fitted(fit_unpenalized(problem, "newton"))
 
     def best(self, units: set[Unit], most: int | None) -> Candidate:
         """Return the best set in reach of `units` that has no tie which the data reject."""
@@ -61,7 +69,7 @@ class Search:
             best = self._settled({*best.units, *members} - rejected)
         return best
 
-    def fit(self, problem: Problem, best: Candidate) -> Point:
+    def fit(self, problem: Estimation, best: Candidate) -> Point:
         """Fit the problem on the columns of the `best` set."""
         return fit_ridge(problem, best.fit.level * self.curvature)
 
@@ -70,22 +78,34 @@ class Search:
         return {unit for unit in tied if best.plain.tie_pvalue(unit, self.dependence) < _TIE_LEVEL}
 
     def _settled(self, units: set[Unit], best: Candidate | None = None) -> Candidate:
-        problem = self.likelihood.problem
         if best is not None:
             self._follow(best)
+        around = self._around(units, self.fitted)
         for _ in range(ROUNDS):
-            df = problem.n_given + sum(unit.width for unit in units)
-            spread, self.curvature = self.likelihood.follow(self.fitted, df)
-            if self.dependence:
-                self._measure_design_effects(self.descent.scored(units), self.dependence)
-            best = self.descent.descend(self.descent.scored(units))
-            is_steady = self._follow(best) <= _STEADY * spread**2
-            is_final = problem.loss.is_quadratic and not self.dependence
-            if is_final or (is_steady and set(best.units) == units):
+            best = self.descent.descend(self._scored(units, around))
+            is_steady = self._follow(best) <= _STEADY * around.spread**2
+            is_same = set(best.units) == units
+            if is_steady and is_same:
                 break
             units = set(best.units)
+            last = around
+            around = self._around(units, self.fitted)
+            if (is_same or not self.dependence) and around.is_like(last):
+                break
         assert best is not None
         return best
+
+    def _around(self, units: set[Unit], fitted: np.ndarray) -> Linearized:
+        problem = self.descent.catalogue.problem
+        return Linearized(problem, fitted, problem.n_given + sum(unit.width for unit in units))
+
+    def _scored(self, units: set[Unit], around: Linearized) -> Candidate:
+        """Score a set under a new working response, and any design effects there."""
+        self.likelihood.follow(around)
+        self.curvature = around.curvature
+        if self.dependence:
+            self._measure_design_effects(self.descent.scored(units), self.dependence)
+        return self.descent.scored(units)
 
     def _follow(self, best: Candidate) -> float:
         """Move the fitted values to those of a set, and return the mean square of the change."""
@@ -115,14 +135,14 @@ def final_basis(best: Candidate) -> sparse.csr_array:
     return catalogue.basis([*best.units, *means]) @ sparse.diags_array(stretch)
 
 
-def on_basis(full: Problem, basis: sparse.csr_array) -> Problem:
+def on_basis(full: Estimation, basis: sparse.csr_array) -> Estimation:
     """Return the problem whose columns are ``matrix @ basis``, without constraints."""
     used = np.unique(basis.nonzero()[0])
     matrix = combined(full.matrix.take(ALL, used), basis[used])
-    return Problem(full.response, matrix, full.n_free, full.loss, full.freq, absorbed=full.absorbed)
+    return replace(full, matrix=matrix, constraints=None, rounding=None, groups=None)
 
 
-def fit_ridge(problem: Problem, level: float) -> Point:
+def fit_ridge(problem: Estimation, level: float) -> Point:
     """Fit a ridge at this level, or at one that keeps separating columns finite."""
     norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
     solver = PathSolver(problem, norm, choose_solver("newton", problem, 1))

@@ -14,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from berhureg.objective.problem import Problem
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.inputs import Estimator, Sample
+from berhureg.preprocessing.predictor import LinearPredictor
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.relaxation.descent import Descent
 from berhureg.relaxation.exact_search import ExactSearch
@@ -24,27 +26,12 @@ from berhureg.relaxation.likelihood import Likelihood
 from berhureg.relaxation.search import Search, final_basis, fit_ridge, on_basis
 from berhureg.relaxation.subsets import best_subset
 from berhureg.relaxation.units import Catalogue, Unit
-from berhureg.solvers.path import Point, fit_unpenalized
+from berhureg.solvers.path import Point
 from berhureg.tuning.dispersion import whole_problem
 from berhureg.tuning.preparation import constrained
 
 _BOUND_ROUNDS = 10
 """The most times that columns held at a bound of 0 make room for others."""
-
-
-class First(NamedTuple):
-    """The first fit's coefficients, and its linear predictor without any offset."""
-
-    params: np.ndarray
-    predictor: np.ndarray
-
-    def fitted(self, sample: Sample, whole: Standardized) -> np.ndarray:
-        """Return the fitted values on the scale of a problem."""
-        roots = 1.0 if sample.weights is None else np.sqrt(sample.weights)
-        if sample.absorbed is None:
-            return (self.predictor - whole.coordinates.level) * roots
-        # The problem's response is net of the absorbed factors, and has the same residuals.
-        return whole.problem.response - (sample.response - self.predictor) * roots
 
 
 class Relaxed(NamedTuple):
@@ -60,7 +47,7 @@ class Relaxed(NamedTuple):
 def reselect(
     sample: Sample,
     estimator: Estimator,
-    first: First,
+    first: LinearPredictor,
     dependence: Dependence | None = None,
     most: int | None = None,
 ) -> Relaxed:
@@ -83,17 +70,15 @@ def reselect(
     chosen = (first.params[columns] != 0) & penalized
     blocks = partial(_blocks, catalogue, whole, first.params)
     units = blocks(chosen, _most_to_start(problem))
-    fitted = first.fitted(sample, whole)
-    if catalogue.margins and 2 * problem.n_coefs < problem.nobs:
-        # The first fit depends on the origins of variables with powers or interactions.
-        units = set()
-        if problem.loss.is_additive:
-            full = fit_unpenalized(problem, "newton")
-            fitted = problem.fitted(full.coefs, full.effects)
     forced = blocks(chosen & settled[columns])
     banned = blocks(penalized & settled[columns]) - catalogue.with_margins(forced)
     descent = Descent(Likelihood(catalogue, not chosen.any()), forced, banned)
-    search = (Search if problem.loss.is_additive else ExactSearch)(descent, fitted, dependence)
+    kind = Search if problem.family.is_additive else ExactSearch
+    search = kind(descent, whole.fitted(sample, first), dependence)
+    if catalogue.margins and 2 * problem.n_coefs < problem.nobs:
+        # The first fit depends on the origins of variables with powers or interactions.
+        units = set()
+        search.forget_start()
     for _ in range(_BOUND_ROUNDS):
         best = search.best(units, most)
         basis = final_basis(best)
@@ -108,7 +93,9 @@ def reselect(
     return relaxed
 
 
-def shortlist(sample: Sample, estimator: Estimator, first: First, most: int) -> np.ndarray:
+def shortlist(
+    sample: Sample, estimator: Estimator, first: LinearPredictor, most: int
+) -> np.ndarray:
     """Mark the free design columns, and the `most` columns or terms of `first` that fit best."""
     estimator = replace(estimator, standardize=True)
     whole = whole_problem(sample, estimator)
@@ -121,7 +108,7 @@ def shortlist(sample: Sample, estimator: Estimator, first: First, most: int) -> 
     forced = _blocks(catalogue, whole, first.params, chosen & settled[columns])
     likelihood = Likelihood(catalogue, first_is_empty=False)
     df = problem.n_given + chosen.sum()
-    likelihood.follow(first.fitted(sample, whole), df)
+    likelihood.follow(Linearized(problem, whole.fitted(sample, first), df))
     kept = estimator.weights == 0
     for unit in best_subset(likelihood, units, forced, most):
         kept[columns[list(unit.columns)]] = True
@@ -141,7 +128,7 @@ def _blocks(
     return {catalogue.block_of(int(column)) for column in strongest[marked[strongest]][:most]}
 
 
-def _most_to_start(problem: Problem, least: int = 0) -> int | None:
+def _most_to_start(problem: Estimation, least: int = 0) -> int | None:
     """On wide data, a start must leave rows to spare."""
     return max(int(problem.nobs / 2), least) if problem.n_coefs > problem.nobs else None
 
@@ -183,7 +170,7 @@ def _fit(
     whole: Standardized,
     estimator: Estimator,
     basis: sparse.csr_array,
-    fit: Callable[[Problem], Point],
+    fit: Callable[[Estimation], Point],
     bundles: list[list[int]],
 ) -> Relaxed:
     """Fit the ridge on ``matrix @ basis`` under the model's own loss and constraints."""

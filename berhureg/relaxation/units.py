@@ -8,15 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from berhureg.families.estimation import Estimation
 from berhureg.matrices import ALL, Matrix
-from berhureg.objective.problem import Problem
+from berhureg.matrices.protocol import CHEAP_SQUARE
 
 _BUNDLED = 0.8
 """Columns this correlated may be tied. Below it, the wrong one of a pair seldom looks better."""
 _NEIGHBOURLY = 0.6
 """Columns less correlated than this with a candidate are not looked at for its bundle."""
-_MOST_CLUSTERED = 1000
-"""Beyond this many columns, only the neighbours of candidates are clustered."""
 
 
 class Unit(NamedTuple):
@@ -45,7 +44,9 @@ class Unit(NamedTuple):
 class Catalogue:
     """The blocks of a problem's penalized columns. Bundles form among those marked `loose`."""
 
-    def __init__(self, problem: Problem, loose: np.ndarray, margins: dict[int, list[int]]) -> None:
+    def __init__(
+        self, problem: Estimation, loose: np.ndarray, margins: dict[int, list[int]]
+    ) -> None:
         self.problem = problem
         self.margins = margins
         self.blocks: dict[int, Unit] = {}
@@ -61,7 +62,7 @@ class Catalogue:
                 self._record(Unit(int(start), tuple(range(start, stop))))
         self.count = len(starts)
         """The number of blocks; of columns, where they are too many to cluster in advance."""
-        if np.count_nonzero(loose) <= _MOST_CLUSTERED:
+        if np.count_nonzero(loose) <= CHEAP_SQUARE:
             for members in self._clusters(np.flatnonzero(loose)):
                 self._bundle(members)
                 self.count -= len(members) - 1
@@ -72,7 +73,7 @@ class Catalogue:
             closeness = np.abs(self.problem.products([column])[0]) / self._lengths
             closeness *= self._unclustered / self._lengths[column]
             near = np.flatnonzero(closeness >= _NEIGHBOURLY)
-            near = np.union1d(near[np.argsort(-closeness[near])[:_MOST_CLUSTERED]], [column])
+            near = np.union1d(near[np.argsort(-closeness[near])[:CHEAP_SQUARE]], [column])
             self._bundle(next(members for members in self._clusters(near) if column in members))
         return self.blocks[column]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import chdtri, ndtri
 
 from berhureg.fit.value import Fit
 from berhureg.inference import diagnostics
+from berhureg.matrices import ALL
 from berhureg.objective.losses import OUTLIER_SPREADS
 from berhureg.options import checks
 from berhureg.report import canvas
@@ -23,7 +25,6 @@ _LINEAR_UP_TO = 4.0
 """An axis stays linear until its end is this many times the ordinary values."""
 _FADED_FROM = 3000
 """From this many points, a crowd is drawn faintly so that its density shows."""
-_COOK_LEVELS = (0.5, 1.0)
 _MOST_COPIES = 10_000
 """A counted row is drawn as often as it counts, up to this many further points in all."""
 
@@ -36,10 +37,12 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     fitted = fit.predictor[points]
     leverage = diagnostics.leverage(fit)
     leverage /= 1 + leverage * (fit.counts == 0)  # what a row would have if it were put back
-    central = diagnostics.normal_residuals(fit)
+    display = fit.family.display
+    residuals = diagnostics.normal_residuals(fit)
+    central = residuals(ALL, 0.5)
     listed = diagnostics.outlying_rows(fit, central, OUTLIER_SPREADS)
     named = listed[:max_labels]
-    resid = diagnostics.normal_residuals(fit, points)
+    resid = residuals(points, np.random.default_rng(0).random(len(points)))
     resid[listed] = central[listed]  # a listed row is drawn where outliers() has it
     resid = resid.clip(-1e99, 1e99)
     labels = fit.design.row_labels
@@ -49,18 +52,20 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     # Huber's loss does not protect against leverage, so the worst such rows are named too.
     levers = np.argsort(-leverage, kind="stable")[: min(max_labels, 2)]
     levers = levers[leverage[levers] > 3 * leverage.mean()]
-    cooks = np.nan_to_num(diagnostics.cooks_distance(fit)) * fit.loss.is_additive
+    cooks = np.nan_to_num(diagnostics.cooks_distance(fit))
     strongest = np.argsort(-cooks, kind="stable")[: min(max_labels, 3)]
-    levers = np.union1d(levers, strongest[cooks[strongest] > _COOK_LEVELS[0]])
+    levers = np.union1d(
+        levers, strongest[cooks[strongest] > min(display.cook_levels, default=np.inf)]
+    )
 
     resistant = fit.rejected is not None
     figure = canvas.new_figure(9.0, 10.0 if resistant else 7.0)
     axes = figure.subplot_mosaic("ab;cd;ee" if resistant else "ab;cd")
-    if not (fit.loss.is_location or fit.loss.is_binary):
-        figure.suptitle("These residuals allow for any overdispersion.", fontsize=9)
+    if display.caption:
+        figure.suptitle(display.caption, fontsize=9)
     versus_fit, normal, location, versus_leverage = (axes[key] for key in "abcd")
-    standard = "residual / sigma" if fit.loss.is_location else "quantile residual"
-    across = "fitted value" if fit.loss.is_location else "linear predictor"
+    standard = display.residual_axis
+    across = display.fitted_axis
     root = np.sqrt(np.abs(resid))
     panels = [
         (versus_fit, fitted, resid, "Residuals vs fitted", across, standard),
@@ -94,25 +99,26 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
         if ax is normal:
             _compress(ax, "x", resid, OUTLIER_SPREADS)  # as the other axis, or the line would bend
             line = np.array([quantiles.min(), quantiles.max()])
-            ax.plot(line, _reference(fit, resid, line), color=INK, linewidth=0.8)
+            ax.plot(line, _reference(display.qq_points, resid, line), color=INK, linewidth=0.8)
         elif ax is not location:
             for level in (-OUTLIER_SPREADS, 0, OUTLIER_SPREADS):
                 ax.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
         if ax is versus_fit or ax is location:
             _running_median(ax, x[kept], y[kept])
-        if ax is versus_leverage and fit.loss.is_additive:
-            _cook_contours(ax, fit.df_used)
+        if ax is versus_leverage and display.cook_levels:
+            _cook_contours(ax, fit.df_used, display.cook_levels)
         rows = np.union1d(named, levers) if ax is versus_leverage else named
         _name_points(ax, x[rows], y[rows], [canvas.label(labels[row]) for row in rows])
     return figure
 
 
-def _reference(fit: Fit, resid: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    """Return the Q-Q line. A quantile's residuals are off centre, so it joins their quartiles."""
-    if fit.loss.outer_share is None:
+def _reference(points: Sequence[float], resid: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    """Return the Q-Q line: the diagonal, or the line through the quantiles at two `points`."""
+    if not points:
         return quantiles
-    lower, upper = np.quantile(resid, [0.25, 0.75])
-    return np.asarray((lower + upper) / 2 + quantiles * (upper - lower) / (2 * ndtri(0.75)))
+    lower, upper = np.quantile(resid, points)
+    left, right = ndtri(points)
+    return np.asarray(lower + (quantiles - left) * (upper - lower) / (right - left))
 
 
 def _compress(ax: Axes, name: str, values: np.ndarray, ordinary: float) -> None:
@@ -160,11 +166,11 @@ def _isolated(ax: Axes, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.bincount(cells)[cells] <= 2
 
 
-def _cook_contours(ax: Axes, df: float) -> None:
+def _cook_contours(ax: Axes, df: float, levels: Sequence[float]) -> None:
     ax.autoscale_view()
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # the contours must not widen the view
     hat = np.linspace(1e-6, min(ax.get_xlim()[1], 1.0), 200)
-    for level, dashes in zip(_COOK_LEVELS, ("--", "-."), strict=True):
+    for level, dashes in zip(levels, ("--", "-."), strict=True):
         size = np.sqrt(level * df / hat) * (1 - hat)
         x = [*hat, np.nan, *hat]
         y = [*size, np.nan, *-size]

@@ -12,12 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from berhureg.counts import are_counts
 from berhureg.errors import InputError, UnknownOptionError, suggest
 from berhureg.fit.bundles import bundle_name
 from berhureg.fit.value import Fit
-from berhureg.inference.hypotheses import Law, overall_test
-from berhureg.inference.likelihood import pseudo_r_squared
+from berhureg.inference.hypotheses import Distribution, overall_test
 from berhureg.options import checks
 
 _PLACEHOLDER = "(no coefficients)"
@@ -33,6 +31,8 @@ _STARGAZER_FIGURES = (
     "f_p_value",
 )
 _PSEUDO = "Pseudo R-squared"
+
+_PLAIN = "R-squared"
 _COUNT_OF_ROWS = re.compile(r"n|.*\b(n?obs|observations|rows)\b.*", re.IGNORECASE)
 
 
@@ -47,7 +47,7 @@ class _WithoutDropped:
         self.pvalues = table["p_value"]
         self.tvalues = self.params / self.bse
         fit = _fit_of(results)
-        is_r_squared = fit is not None and fit.loss.is_quadratic
+        is_r_squared = fit is not None and fit.family.display.explained == _PLAIN
         self.rsquared = results.rsquared if is_r_squared else np.nan
         self.rsquared_adj = results.rsquared_adj if is_r_squared else np.nan
         # statsmodels looks in `info_dict` for the name of the model's class.
@@ -83,11 +83,11 @@ def _explained(results: Any) -> dict[str, float]:
     fit = _fit_of(results)
     if fit is None:
         return {_PSEUDO: results.prsquared} if hasattr(type(_bare(results)), "prsquared") else {}
-    if fit.loss.is_quadratic:
-        return {}
-    own = {fit.loss.explained_name: fit.rsquared}
-    has_likelihood = not fit.loss.is_location and are_counts(fit.design.endog)
-    return {_PSEUDO: pseudo_r_squared(fit), **own} if has_likelihood else own
+    name = fit.family.display.explained
+    own = {} if name == _PLAIN else {name: fit.rsquared}
+    nothing = np.zeros(len(fit.params), dtype=bool)
+    pseudo = fit.observed.pseudo_r_squared(lambda: fit.scaled_columns(nothing).problem)
+    return own if pseudo is None else {_PSEUDO: pseudo, **own}
 
 
 def _bare(results: Any) -> Any:
@@ -195,10 +195,10 @@ def _stargazer_data(results: Any) -> dict[str, Any]:
     figures = {"nobs": results.nobs, "r2": shown.rsquared, "r2_adj": shown.rsquared_adj}
     figures["pseudo_r2"] = next(iter(_explained(results).values()), np.nan)
     fit = _fit_of(results)
-    if fit is not None and fit.loss.is_additive:
+    if fit is not None and "Sigma" in fit.observed.figures(fit.df_counted):
         figures |= {"resid_std_err": fit.sigma, "degree_freedom_resid": fit.df_resid}
         # stargazer prints the same denominator's degrees of freedom beside both figures.
-        if Law.of(fit).df == fit.df_resid:
+        if Distribution.of(fit).df == fit.df_resid:
             names = "f_statistic", "degree_freedom", "f_p_value"
             figures.update(zip(names, overall_test(fit), strict=True))
     known = {name: value for name, value in figures.items() if not np.isnan(value)}
@@ -215,10 +215,9 @@ def _stargazer_data(results: Any) -> dict[str, Any]:
     }
 
 
-def refuse_anova(frame: FrameType, reason: str) -> None:
-    """Raise if this frame is statsmodels' ``anova_lm``, which has no hook for a refusal."""
-    if frame.f_globals.get("__name__") == "statsmodels.stats.anova":
-        raise InputError(f"anova_lm {reason}")
+def is_anova(frame: FrameType) -> bool:
+    """Tell whether this frame is statsmodels' ``anova_lm``, which has no hook for a refusal."""
+    return frame.f_globals.get("__name__") == "statsmodels.stats.anova"
 
 
 @cache

@@ -46,7 +46,8 @@ def plot_effects(
 ) -> Figure:
     """Draw the named variables, or the strongest in the model."""
     alpha = checks.significance(alpha)
-    residuals = checks.flag("residuals", residuals) and fit.loss.is_location
+    # Partial residuals are on the scale of the linear predictor, and the plot on that of the mean.
+    residuals = checks.flag("residuals", residuals) and np.array_equal(fit.fitted, fit.predictor)
     max_panels = checks.whole_number("max_panels", max_panels, 1)
     effects = Effects(fit, data)
     names = _names(effects, variables, max_panels)
@@ -146,11 +147,11 @@ def _draw(ax: Axes, fit: Fit, effect: Effect, residuals: bool) -> None:
     for number, (means, widths) in enumerate(zip(effect.means, effect.widths, strict=True)):
         shown = _supported(effect, number, kept)
         x = axis.positions[shown] + shifts[number]
-        low, high = fit.loss.mean(np.array([means - widths, means + widths]))[:, shown]
-        reach = fit.loss.mean(
+        low, high = fit.family.mean(np.array([means - widths, means + widths]))[:, shown]
+        reach = fit.family.mean(
             np.array([means - _IN_VIEW * fit.sigma, means + _IN_VIEW * fit.sigma])
         )
-        means = fit.loss.mean(means)
+        means = fit.family.mean(means)
         colour = _CURVE_COLOURS[number]
         style: dict[str, Any] = {"color": colour, "zorder": 3, "gid": "effect"}
         if axis.labels is None:

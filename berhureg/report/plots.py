@@ -136,7 +136,7 @@ def plot_criterion(fit: Fit, ax: Axes | None) -> Figure:
         ax.errorbar(
             path.lams, values, errors, fmt="none", ecolor=GREY, lw=0.8, label="± 1 standard error"
         )
-        ax.set_ylabel(f"cross-validated {fit.model.options.loss.error_name}")
+        ax.set_ylabel(f"cross-validated {fit.family.display.error}")
     else:
         ax.set_ylabel(CRITERION_NAMES.get(fit.criterion or "", "criterion"))
     ax.plot(path.lams, values, "o-", color=BLUE, markersize=2.5, linewidth=1)

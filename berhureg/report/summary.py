@@ -1,9 +1,9 @@
-"""What the summaries of a fit and of a bootstrap say."""
+"""What the summary of a fit says."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from itertools import zip_longest
 from typing import Any
 
@@ -17,8 +17,15 @@ from berhureg.fit.value import Fit
 from berhureg.inference import filled_cells
 from berhureg.inference.double_selection import controls_table
 from berhureg.inference.hypotheses import bundle_totals, coefficient_table
-from berhureg.inference.resampling import Bootstrap, bootstrap_table
-from berhureg.inference.selective import Selective, bundle_table, selective_table
+from berhureg.report.phrases import (
+    NAMES_LISTED,
+    bundle_line,
+    count_text,
+    figure,
+    limit_headings,
+    numbered_notes,
+    shortened,
+)
 from berhureg.report.summary_notes import summary_notes
 from berhureg.report.tables import WIDTH, Report, Table, printable
 
@@ -29,26 +36,8 @@ CRITERION_NAMES = {
     "ebic": "EBIC",
     "loo": "leave-one-out",
 }
-_NAMES_LISTED = 20
-_BOOTSTRAP_ROWS = 50
 _MOST_DUMMIES = 60
 """About a page. With more, the largest terms are folded into a line each."""
-
-
-def _number(value: float) -> str:
-    if value == 0 or not math.isfinite(value):
-        return f"{value + 0.0:g}"
-    if not 1e-3 <= abs(value) < 1e6:
-        return f"{value:.2e}"
-    return f"{value:.4f}" if abs(value) < 100 else f"{value:.{2 if abs(value) < 1e4 else 0}f}"
-
-
-def _count(value: float) -> str:
-    return f"{value:.0f}" if float(value).is_integer() else f"{value:.2f}"
-
-
-def _limits(alpha: float) -> list[str]:
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def _how_chosen(fit: Fit) -> str:
@@ -68,7 +57,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
     model = fit.model.options
     kind = fit.model.options.penalty_kind
     by_terms = model.terms is not None
-    left = [("Loss:", model.loss.label), ("Penalty:", model.penalty)]
+    left = [("Loss:", fit.family.display.label), ("Penalty:", model.penalty)]
     if fit.pilot:
         left.append(("Pilot:", fit.pilot))
     if kind.penalizes:
@@ -86,23 +75,26 @@ def _overview(fit: Fit, title: str | None) -> Table:
         ("Converged:", f"{'yes' if fit.converged else 'NO'} (gap {gap})"),
     ]
     right = [
-        ("No. Observations:", _count(fit.nobs)),
+        ("No. Observations:", count_text(fit.nobs)),
         ("Rows dropped:", str(design.n_missing)),
         *([] if fit.rejected is None else [("Rows set aside:", str(fit.rejected.sum()))]),
         ("Selected:", f"{fit.selected.sum()} of {fit.design.slopes.sum()}"),
         *[("Terms selected:", f"{len(fit.selected_terms)} of {len(_terms(fit))}")] * by_terms,
-        ("Df Model:", _count(fit.df_model)),
-        ("Df Residuals:", _count(fit.df_resid)),
-        (f"{model.loss.explained_name}:", f"{round(fit.rsquared, 3) + 0.0:.3f}"),
-        *((f"{name}:", _number(value)) for name, value in _figures(fit).items()),
+        ("Df Model:", count_text(fit.df_model)),
+        ("Df Residuals:", count_text(fit.df_resid)),
+        (f"{fit.family.display.explained}:", f"{round(fit.rsquared, 3) + 0.0:.3f}"),
+        *(
+            (f"{name}:", figure(value))
+            for name, value in fit.observed.figures(fit.df_counted).items()
+        ),
     ]
     rows = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
     subject = ["Dep. Variable:", design.endog_name]
     if design.formula is not None:
-        subject = ["Formula:", _shortened(" ".join(design.formula.split()), 250)]
-    default = f"{'Penalized ' * kind.penalizes}{model.loss.title}"
+        subject = ["Formula:", shortened(" ".join(design.formula.split()), 250)]
+    default = f"{'Penalized ' * kind.penalizes}{fit.family.display.title}"
     default += " Regression Results" if fit.double_selection is None else " Double Selection"
-    event = [] if design.event is None else [["Event:", _shortened(_event(fit), 250)]]
+    event = [] if design.event is None else [["Event:", shortened(_event(fit), 250)]]
     return Table([subject, *event, *_row_options(fit), *rows], "lrlr", False, title or default)
 
 
@@ -112,7 +104,7 @@ def _row_options(fit: Fit) -> Iterator[list[str]]:
     recipe = design.recipe
     names = design.option_names
     reading = fit.weighting
-    if reading is Weighting.RELATIVE and not fit.options.covariance.needs_residuals(fit.loss):
+    if reading is Weighting.RELATIVE and not fit.needs_residuals:
         reading = Weighting.PRECISION  # in the errors of a result saved by an earlier release
     readings = {} if reading is None else {"weights": reading}
     if (freq := design.freq_weights) is not None:
@@ -132,28 +124,16 @@ def _row_options(fit: Fit) -> Iterator[list[str]]:
         "Offset:": " + ".join(offsets),
         "Exposure:": "".join(given.get("exposure", ())),
     }
-    yield from ([label, _shortened(text, 250)] for label, text in lines.items() if text)
-
-
-def _figures(fit: Fit) -> dict[str, float]:
-    """Return the size of the noise, or what a loss that has none shows in its place."""
-    if fit.loss.is_additive:
-        return {"Sigma": fit.sigma, fit.loss.scale_name: fit.scale, "Scale std err": fit.scale_se}
-    loss, response, predictor = fit.weighted
-    return loss.figures(response, predictor, fit.counts, fit.df_counted)
+    yield from ([label, shortened(text, 250)] for label, text in lines.items() if text)
 
 
 def _event(fit: Fit) -> str:
-    count = _count(fit.counts @ fit.design.endog)
+    count = count_text(fit.counts @ fit.design.endog)
     return f"{fit.design.endog_name} = {fit.design.event}, in {count} rows"
 
 
 def _terms(fit: Fit) -> list[str]:
     return [name for name, at in fit.design.terms.items() if at != (fit.design.intercept,)]
-
-
-def _shortened(text: str, limit: int) -> str:
-    return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
 def fit_summary(fit: Fit, alpha: float, title: str | None, max_rows: int | None = None) -> Report:
@@ -172,7 +152,7 @@ def fit_summary(fit: Fit, alpha: float, title: str | None, max_rows: int | None 
         shown[inside] = False
     for column, row in zip(np.flatnonzero(shown), table[shown].itertuples(), strict=True):
         lines[int(column)] = [row.Index, *_test_cells(row), *[marks[column]] * len(heading)]
-    rows = [["", "coef", "std err", letter, f"P>|{letter}|", *_limits(alpha), *heading]]
+    rows = [["", "coef", "std err", letter, f"P>|{letter}|", *limit_headings(alpha), *heading]]
     rows += [lines[column] for column in sorted(lines)[:max_rows]]
     hidden = len(lines) + 1 - len(rows)
     for number, row in enumerate(bundle_totals(fit, alpha).iloc[:max_rows].itertuples(), 1):
@@ -182,20 +162,16 @@ def fit_summary(fit: Fit, alpha: float, title: str | None, max_rows: int | None 
     if hidden > 0:
         paragraphs.append(f"{hidden:,} more coefficients: see summary() or tidy().")
     for number, members in enumerate(fit.bundle_members[:max_rows], 1):
-        paragraphs.append(_bundle_line(number, members))
+        paragraphs.append(bundle_line(number, members))
     paragraphs += _absorbed(fit)
     paragraphs += _controls(fit)
     if dropped := _not_selected(fit, folded):
-        paragraphs.append(f"Not selected ({len(dropped):,}): {listing(dropped, _NAMES_LISTED)}")
+        paragraphs.append(f"Not selected ({len(dropped):,}): {listing(dropped, NAMES_LISTED)}")
     paragraphs += _filled_cells(fit)
     coefficients = Table(rows, "l" + "r" * (len(rows[0]) - 1), True)
     return Report(
-        [_overview(fit, title), coefficients], [*paragraphs, *_numbered(summary_notes(fit))]
+        [_overview(fit, title), coefficients], [*paragraphs, *numbered_notes(summary_notes(fit))]
     )
-
-
-def _bundle_line(number: int, members: Sequence[str]) -> str:
-    return f"Bundle {number}: {listing(members, _NAMES_LISTED)}; per unit of {members[0]}"
 
 
 def _folded_terms(fit: Fit, shown: np.ndarray) -> dict[str, tuple[int, ...]]:
@@ -231,7 +207,7 @@ def _not_selected(fit: Fit, folded: dict[str, tuple[int, ...]]) -> list[str]:
 def _absorbed(fit: Fit) -> Iterator[str]:
     """Give each absorbed factor a line."""
     design = fit.design
-    if design.absorbed is None:
+    if not design.absorbed:
         return
     for variable, counts in zip(design.recipe.absorbed, design.absorbed.counts, strict=True):
         singles = np.count_nonzero(counts == 1)
@@ -254,7 +230,7 @@ def _controls(fit: Fit) -> Iterator[str]:
     }
     for side, members in sides.items():
         if members.any():
-            names = listing(table.index[members], _NAMES_LISTED)
+            names = listing(table.index[members], NAMES_LISTED)
             yield f"Controls {side} ({members.sum():,}): {names}"
     if table.empty:
         yield "No control predicts the response or the treatment."
@@ -273,13 +249,13 @@ def _filled_cells(fit: Fit) -> Iterator[str]:
             for name, n in ranked
         ]
         if shares:
-            yield f"{title} ({counts.sum():,}): {listing(shares, _NAMES_LISTED)}"
+            yield f"{title} ({counts.sum():,}): {listing(shares, NAMES_LISTED)}"
 
 
 def _test_cells(row: Any) -> list[str]:
     statistic = f"{row.statistic:.3f}" if abs(row.statistic) < 1e4 else f"{row.statistic:.1e}"
-    limits = _number(row.ci_lower), _number(row.ci_upper)
-    return [_number(row.coef), _number(row.std_err), statistic, f"{row.p_value:.3f}", *limits]
+    limits = figure(row.ci_lower), figure(row.ci_upper)
+    return [figure(row.coef), figure(row.std_err), statistic, f"{row.p_value:.3f}", *limits]
 
 
 def _marks(fit: Fit) -> tuple[list[str], np.ndarray]:
@@ -294,19 +270,20 @@ def brief(fit: Fit) -> str:
     """Return a few lines on a fit, in the manner of R's ``print``."""
     design = fit.design
     model = fit.model.options
-    setting = f"loss: {model.loss.label}; penalty: {model.penalty}"
+    setting = f"loss: {fit.family.display.label}; penalty: {model.penalty}"
     if model.penalty_kind.penalizes:
         setting += f"; lambda: {fit.lam:.4g} ({_how_chosen(fit)})"
     setting += "; relaxed" * fit.options.tuning.relax
     setting += "; double selection" * (fit.double_selection is not None)
+    sigma = fit.observed.figures(fit.df_counted).get("Sigma")
     aside = "" if fit.rejected is None else f" ({fit.rejected.sum():,} more set aside)"
     lines = [
-        _shortened(
+        shortened(
             printable(f"PenalizedHuberResults: {design.formula or design.endog_name}"), WIDTH
         ),
         setting,
-        f"{_count(fit.nobs)} rows{aside}; {fit.selected.sum()} of {design.slopes.sum()} columns "
-        "selected" + f"; sigma: {_number(fit.sigma)}" * model.loss.is_additive,
+        f"{count_text(fit.nobs)} rows{aside}; {fit.selected.sum()} of {design.slopes.sum()} "
+        "columns selected" + ("" if sigma is None else f"; sigma: {figure(sigma)}"),
         *([] if design.event is None else [printable(f"event: {_event(fit)}")]),
         *([] if fit.converged else ["The fit did NOT converge."]),
         "",
@@ -318,99 +295,13 @@ def brief(fit: Fit) -> str:
         shown = shown.iloc[fit.double_selection.treatment]
     names = ""
     values = ""
-    for name, value in shown.iloc[:_NAMES_LISTED].items():
-        width = max(len(printable(name)), len(_number(value))) + 2
+    for name, value in shown.iloc[:NAMES_LISTED].items():
+        width = max(len(printable(name)), len(figure(value))) + 2
         if names and len(names) + width > WIDTH:
             lines += [names, values]
             names = ""
             values = ""
         names = names + printable(name).rjust(width)
-        values = values + _number(value).rjust(width)
-    more = [f"  and {len(shown) - _NAMES_LISTED:,} more"] if len(shown) > _NAMES_LISTED else []
+        values = values + figure(value).rjust(width)
+    more = [f"  and {len(shown) - NAMES_LISTED:,} more"] if len(shown) > NAMES_LISTED else []
     return "\n".join([*lines, names, values, *more]).rstrip()
-
-
-def bootstrap_summary(boot: Bootstrap, alpha: float, title: str | None) -> Report:
-    """Return the report on a bootstrap."""
-    table = bootstrap_table(boot, alpha)
-    notes = []
-    unit = "rows" if boot.n_clusters is None else f"{boot.n_clusters} clusters"
-    overview = [
-        ["Resamples:", str(boot.n), "Failed:", str(boot.n_failed)],
-        ["Resampling:", unit],
-    ]
-    shown = table
-    if len(table) > _BOOTSTRAP_ROWS:
-        often = (
-            table["selection_frequency"].rank(ascending=False, method="first") <= _BOOTSTRAP_ROWS
-        )
-        shown = table[often]
-        notes.append(f"{len(table) - len(shown):,} columns selected less often are in tidy().")
-    rows = [["", "coef", "selected", "std err", *_limits(alpha)]]
-    for row in shown.itertuples():
-        limits = [_number(row.ci_lower), _number(row.ci_upper)]
-        frequency = f"{row.selection_frequency:.3f}"
-        rows.append([row.Index, _number(row.coef), frequency, _number(row.std_err), *limits])
-
-    if boot.terms is not None:
-        notes.append("Terms were selected as wholes: see term_frequency.")
-    notes.append(
-        "Each resample repeats the pilot, the tuning and the selection. 'selected' is the share "
-        "that kept the column. Errors and percentile intervals count a dropped column as 0."
-    )
-    if len(lost := table.index[table["resamples"] < len(boot.draws)]):
-        notes.append(
-            "Some resamples lacked the rows, such as a factor's level, to estimate these, and "
-            f"are left out of their figures: {listing(lost)}."
-        )
-    notes += [f"{count} failed: {reason}" for reason, count in list(boot.failures.items())[:3]]
-    tables = [
-        Table(overview, "lrlr", False, title or "Bootstrap Results"),
-        Table(rows, "lrrrrr", True),
-    ]
-    return Report(tables, _numbered(notes))
-
-
-_SELECTIVE_NOTES = {
-    "conditional": "The target is each column's coefficient in the model with every column. Given "
-    "that a column was selected, its p-value and interval hold their level. 'coef' and 'std err' "
-    "are that model's, and do not allow for the selection.",
-    "split": "The target is each column's coefficient in the model with every column, provided "
-    "that half of the rows can find its effects. Each split selects on one half and estimates on "
-    "the other. The figures are medians, and hold for all columns at once, so they are cautious.",
-}
-
-
-def selective_summary(found: Selective, alpha: float, title: str | None) -> Report:
-    """Return the report on selective inference."""
-    method = found.method if found.method != "split" else f"{len(found.estimates)} splits"
-    overview = [
-        ["Model:", _shortened(" ".join(found.subject.split()), 250)],
-        ["Method:", method, "Covariance:", found.covariance],
-    ]
-    sums = bundle_table(found, alpha)
-    sums.index = [f"Bundle {number}" for number in range(1, len(sums) + 1)]
-    rows = [["", "coef", "std err", "p-value", *_limits(alpha)]]
-    for name, coef, error, pvalue, *limits in pd.concat(
-        [sums, selective_table(found, alpha)]
-    ).itertuples():
-        rows.append([name, _number(coef), _number(error), f"{pvalue:.3f}", *map(_number, limits)])
-    tables = [
-        Table(overview, "lrlr", False, title or "Selective Inference"),
-        Table(rows, "lrrrrr", True),
-    ]
-    pairs = zip(found.term_names, found.term_pvalues, strict=True)
-    if terms := [[name, f"{pvalue:.3f}"] for name, pvalue in pairs if name not in found.names]:
-        tables.append(Table([["whole term", "p-value"], *terms], "lr", True))
-    paragraphs = [_bundle_line(number, members) for number, members in enumerate(found.bundles, 1)]
-    notes = list(found.notes)
-    if found.bundles:
-        notes.append("A bundle's row is the effect of moving all its columns together.")
-    if not found.names:
-        notes.append("No column was selected, so there is nothing to test.")
-    return Report(tables, [*paragraphs, *_numbered([*notes, _SELECTIVE_NOTES[found.method]])])
-
-
-def _numbered(notes: Iterable[str]) -> list[str]:
-    numbered = [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
-    return ["Notes:", *numbered] if numbered else []

@@ -8,10 +8,13 @@ import numpy as np
 from scipy import special
 
 from berhureg.errors import listing
+from berhureg.families.display import Check
 from berhureg.fit.value import Fit
 from berhureg.inference import diagnostics
+from berhureg.inference.resampling import check_resampling
 from berhureg.inference.selective import check_selective
 from berhureg.notes.advice import passes
+from berhureg.notes.remark import only_if_listed
 from berhureg.objective.losses import OUTLIER_SPREADS
 
 _BEYOND_CHANCE = 0.01
@@ -24,12 +27,13 @@ def summary_notes(fit: Fit) -> Iterator[str]:
         rows = listing(fit.design.row_labels[fit.rejected], 15)
         yield f"Set aside, as far from the model that most rows follow: {rows}. See outliers()."
     yield from fit.notes
-    if fit.rejected is None and fit.loss.resists_outliers and fit.loss.is_additive:
+    if fit.rejected is None:
         yield from _outlier_notes(fit)
     if np.isfinite(fit.bse).any():
         yield _assumptions(fit)
 
 
+@only_if_listed(Check.OUTLIERS)
 def _outlier_notes(fit: Fit) -> Iterator[str]:
     """Count the outliers, unless Gaussian noise would as well give so many, and so far out."""
     sizes = np.abs(diagnostics.standardized_residuals(fit))
@@ -50,12 +54,8 @@ def _assumptions(fit: Fit) -> str:
     noise = "independent rows" if covariance.groups is None else "independent clusters"
     if covariance.kind == "HAC":
         noise = f"rows over {covariance.maxlags} apart are independent"
-    is_symmetric = options.loss.resists_outliers
-    if not options.loss.is_additive:
-        noise += options.loss.assumption * (covariance.kind == "oracle")
-    elif is_symmetric or covariance.kind == "oracle":
-        noise += f" with {'symmetric ' * is_symmetric}noise"
-        noise += " of equal variance" * (covariance.kind == "oracle")
+    display = fit.family.display
+    noise += display.assumes if covariance.kind == "oracle" else display.assumes_if_robust
     if fit.is_imputed:
         noise += ", and values missing completely at random"
     text = f"P-values assume {noise}"
@@ -63,21 +63,20 @@ def _assumptions(fit: Fit) -> str:
         return f"{text}, and ignore the bias that ridge brings."
     is_penalized = options.penalty_kind.penalizes and fit.lam > 0
     if fit.double_selection is not None:
-        filled = " They take as known how cells were filled." * fit.ignores_filling
+        filled = " They take as known how cells were filled." * fit.ignores_imputation
         return f"{text}, and that no confounder is missing from the data.{filled}"
     ignored = ["the selection"] * bool(is_penalized or np.isinf(options.weights).any())
     if is_penalized and (fit.ridge or not fit.options.tuning.relax) and not fit.shrinkage:
         ignored.append("the shrinkage")
-    ignored += ["how cells were filled"] * fit.ignores_filling
+    ignored += ["how cells were filled"] * fit.ignores_imputation
     if not ignored:
         return f"{text}."
     *others, last = ignored
     text += f", and ignore {', '.join(others)}{' and ' * bool(others)}{last}"
-    # The bootstrap needs blocks of rows under these two covariances.
-    resamples = covariance.kind != "HAC" and covariance.crossed is None
+    resamples = passes(check_resampling, fit, covariance.groups)
     bootstrap = ": see bootstrap()." if resamples else "."
     if is_penalized and fit.shrinkage:
         return f"{text}. Intervals can be far too narrow{bootstrap}"
     if is_penalized and passes(check_selective, fit):
         return f"{text}: see selective()."
-    return text + (bootstrap if is_penalized or fit.n_filled else ".")
+    return text + (bootstrap if is_penalized or fit.n_imputed else ".")

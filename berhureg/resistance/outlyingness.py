@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from berhureg.matrices import arrays
+from berhureg.matrices.rank import split_spectrum
 
 _SHORTEST_HALF = 1.349
 """Its length under the standard normal law."""
@@ -22,6 +23,9 @@ _COMPONENTS = 3
 """A cluster shows in the first few, and each further one adds false extremes."""
 _PILE_SHARE = 0.25
 """Equal values from this share on would shrink the shortest half badly."""
+
+REMOTE = 5.0
+"""A cell this many standard deviations out is extreme. Fewer would catch skewed columns' tails."""
 
 
 def evenly_spaced(n_rows: int, count: int) -> np.ndarray:
@@ -142,7 +146,7 @@ def robust_distances(values: np.ndarray) -> tuple[np.ndarray, int]:
         if inside.sum() <= width + 1:
             inside = squares <= np.quantile(squares, share)
         centre = part[inside].mean(axis=0)
-        root, _ = arrays.split_spectrum(arrays.gram(part[inside] - centre) / inside.sum())
+        root, _ = split_spectrum(arrays.gram(part[inside] - centre) / inside.sum())
         kept = inside.mean() if step < 6 else 0.995
         root *= np.sqrt(chdtr(width + 2, chdtri(width, 1 - kept)) / kept)
         squares = np.sum(((part - centre) @ root) ** 2, axis=1)

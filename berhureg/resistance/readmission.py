@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from berhureg.covariance.bread import WHOLE_LEVERAGE
 from berhureg.matrices import arrays
+from berhureg.matrices.rank import split_spectrum
 from berhureg.resistance.spreads import level_spreads
 from berhureg.resistance.trimming import Rows
 
@@ -24,8 +26,6 @@ _STRICTEST = 0.7
 """The cutoff for the vaguest prediction, over the usual one."""
 _ROUNDS = 30
 """The rows nearly always settle in five."""
-_ALONE = 1 - 1e-8
-"""A leverage that is 1 but for rounding."""
 _VAGUE = 10.0
 """A prediction's variance, in those of the noise, beyond which its row waits for surer ones."""
 _VOTERS = 200
@@ -47,7 +47,7 @@ class Agreement(NamedTuple):
     def of(cls, rows: Rows, kept: np.ndarray) -> Agreement:
         """Fit least squares to the kept rows."""
         weights = kept * rows.freq
-        root, null = arrays.split_spectrum(arrays.gram(rows.matrix, weights))
+        root, null = split_spectrum(arrays.gram(rows.matrix, weights))
         coefs = root @ (weights * rows.response @ rows.matrix @ root)
         resid = rows.response - rows.matrix @ coefs
         hat = np.empty(len(kept))
@@ -57,7 +57,7 @@ class Agreement(NamedTuple):
         lost = np.abs(rows.matrix @ (null / np.linalg.norm(null, axis=0))).max(axis=1, initial=0.0)
         # Each row is judged as a prediction from the others, which spares good leverage points.
         own = hat * rows.freq
-        variance = np.where(own < _ALONE, (1 - own) * (1 - own + hat), np.inf)
+        variance = np.where(own < WHOLE_LEVERAGE, (1 - own) * (1 - own + hat), np.inf)
         variance = np.where(kept, variance, 1 + hat)
         # Matching a vague prediction proves little, so the cutoff is one on the density instead.
         strictness = np.maximum(1 - np.log1p(hat * ~kept) / _CUTOFF**2, _STRICTEST**2)

@@ -10,11 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from berhureg.families.huber import HuberFamily
 from berhureg.matrices import ALL, DenseMatrix, arrays
 from berhureg.objective.losses import Huber
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.resistance.copies import as_evidence, distinct_rows, limited
 from berhureg.resistance.outlyingness import (
+    REMOTE,
     evenly_spaced,
     locations,
     outlyingness,
@@ -30,8 +32,6 @@ _ROWS_PER_COLUMN = 4
 """With fewer, half of the rows can be fitted too well by all the columns."""
 _SUBSAMPLE = 1000
 """Trimming on more rows costs time, and readmission uses them all anyway."""
-_REMOTE = 5.0
-"""A cell this many deviations out is extreme. Lower would catch the tails of skewed columns."""
 _SPARSE_ROUNDS = 4
 """Rows and columns nearly always settle in two."""
 
@@ -69,8 +69,8 @@ def _agreeing_among_many(sample: Sample, estimator: Estimator, columns: np.ndarr
     """Alternate between choosing columns on the kept rows, and rows by the chosen columns."""
     scores = robust_scores(np.column_stack([sample.exog.block(ALL, columns), sample.response]))
     remoteness = outlyingness(scores)
-    kept = remoteness <= np.clip(_REMOTE, *np.quantile(remoteness, [0.6, 0.75]))
-    robust = replace(estimator, loss=Huber(1.345), constraints=None, hierarchy=None)
+    kept = remoteness <= np.clip(REMOTE, *np.quantile(remoteness, [0.6, 0.75]))
+    robust = replace(estimator, family=HuberFamily(Huber(1.345)), constraints=None, hierarchy=None)
     uncounted = replace(sample, freq=None, incomplete=None)
     for number in range(_SPARSE_ROUNDS):
         # The first round has too few rows to tell many effects from noise.
@@ -98,7 +98,7 @@ def _scaled_rows(
         for part in arrays.row_chunks(len(values), values.shape[1]):
             scores = (values[part] - centres) / spreads
             if values is matrix:
-                far[part] = (np.abs(scores) > _REMOTE) & varied
+                far[part] = (np.abs(scores) > REMOTE) & varied
             values[part] = (scores if shifted else values[part] / spreads).clip(-1e12, 1e12)
     matrix[:, columns == sample.intercept] = 1.0
     ties = Ties.of(response[:, 0], freq)

@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from berhureg.matrices import ALL, arrays
+from berhureg.matrices.absorbed import NOTHING
 from berhureg.objective.penalties import Penalty
 from berhureg.preprocessing.inputs import Estimator, Sample
-from berhureg.relaxation import First, reselect
+from berhureg.preprocessing.predictor import LinearPredictor
+from berhureg.relaxation import reselect
 from berhureg.resistance.outlyingness import locations
 from berhureg.tuning.preparation import prepare
 
@@ -34,7 +36,7 @@ def columns_that_matter(sample: Sample, estimator: Estimator, thorough: bool) ->
         return arrays.median_spread(resid, None, skip=int(np.count_nonzero(params)))
 
     def relaxed(first: np.ndarray) -> np.ndarray:
-        return reselect(sample, estimator, First(first, sample.exog @ first)).params
+        return reselect(sample, estimator, LinearPredictor(first, None, NOTHING)).params
 
     params = relaxed(start)
     for share in _LASSO_SHARES if thorough else ():

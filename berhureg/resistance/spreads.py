@@ -21,8 +21,6 @@ _NOISIER_LEVEL = 0.01
 """A level has a spread of its own at this p-value. A false one only widens its cutoff a bit."""
 _FEWEST_IN_LEVEL = 8
 """Fewer rows cannot tell a noisy level from one with outliers."""
-_TREND_LEVEL = 0.005
-"""The note that follows must be rare on even noise."""
 
 
 class Ties(NamedTuple):
@@ -96,23 +94,3 @@ def _shortest_half_spread(values: np.ndarray) -> float:
     ranked = np.sort(values)
     half = len(ranked) // 2
     return float((ranked[half:] - ranked[: len(ranked) - half]).min() / 1.349)
-
-
-def column_that_sets_the_noise(columns: np.ndarray, resid: np.ndarray) -> int | None:
-    """Return the one of the (n × p) `columns` with which the residuals' size clearly changes.
-
-    This is Spearman's correlation of the absolute residuals with each column, and with its distance
-    from its median, under Bonferroni's correction.
-    """
-    from scipy import stats  # slow to import
-
-    sizes = stats.rankdata(np.abs(resid))
-    if not columns.size or len(sizes) < 10 or np.ptp(sizes) == 0:
-        return None
-    ranks = stats.rankdata(np.hstack([columns, np.abs(columns - np.median(columns, 0))]), axis=0)
-    ranks -= ranks.mean(axis=0)
-    sizes -= sizes.mean()
-    lengths = np.linalg.norm(ranks, axis=0) * np.linalg.norm(sizes)
-    z = np.abs(sizes @ ranks) / np.maximum(lengths, 1e-9) * np.sqrt(len(sizes) - 1)
-    is_clear = 2 * special.ndtr(-z.max()) * len(z) < _TREND_LEVEL
-    return int(z.argmax()) % columns.shape[1] if is_clear else None

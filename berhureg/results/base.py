@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import pkgutil
 from collections.abc import Callable
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
@@ -70,7 +71,7 @@ class Result(Saveable[V]):
     """A result with a table of coefficients.
 
     A subclass gives `_table`, the function of its value and ``alpha`` that makes the table, and
-    `_layout`, the name of its report in `berhureg.report.summary`.
+    `_layout`, the module and the name of its report in `berhureg.report`.
     """
 
     _table: ClassVar[Callable[[Any, float], pd.DataFrame]]
@@ -101,10 +102,9 @@ class Result(Saveable[V]):
         It is a statsmodels ``Summary``: print it, or export it with ``as_html``, ``as_latex``
         or ``as_csv``.
         """
-        from berhureg.report import summary  # statsmodels is slow to import
-
+        layout = pkgutil.resolve_name(f"berhureg.report.{self._layout}")  # slow to import
         title = None if title is None else checks.text("title", title)
-        return getattr(summary, self._layout)(self._value, checks.significance(alpha), title)
+        return layout(self._value, checks.significance(alpha), title)
 
     if not TYPE_CHECKING:  # or a type checker would accept any member
 

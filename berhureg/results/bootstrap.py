@@ -21,7 +21,7 @@ class BootstrapResults(Result[Bootstrap], wraps=Bootstrap):
     """
 
     _table = bootstrap_table
-    _layout = "bootstrap_summary"
+    _layout = "bootstrap_summary:bootstrap_summary"
 
     n: int = shown("n", "The number of resamples drawn.")
     n_failed: int = shown("n_failed", "The number of resamples that could not be fitted.")

@@ -1,46 +1,30 @@
-"""A fitted model, and everything that an analyst can ask of it."""
+"""A fitted model: its coefficients and figures. Its other members are in this package's mixins."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from berhureg.errors import InputError, check_choice
-from berhureg.execution import Progress
 from berhureg.fit.value import Fit
-from berhureg.fitting import steps
-from berhureg.inference import diagnostics, filled_cells, hypotheses, intervals, resampling
-from berhureg.inference.coded_rows import design_matrix
-from berhureg.inference.double_selection import controls_table, double_selection
+from berhureg.inference import hypotheses
 from berhureg.inference.fixed_effects import fixed_effects
 from berhureg.inference.grouping import grouping_table
-from berhureg.inference.hypotheses import Law
-from berhureg.inference.likelihood import log_likelihood
-from berhureg.inference.selective import METHODS, selective
-from berhureg.inference.term_table import term_table
-from berhureg.notes.collected import with_confounding_of
-from berhureg.objective.losses import OUTLIER_SPREADS
 from berhureg.options import checks
-from berhureg.options.fit_options import revised_covariance
-from berhureg.options.folds import group_codes
-from berhureg.report.ecosystem import refuse_anova, register_with_stargazer
+from berhureg.report.ecosystem import register_with_stargazer
 from berhureg.results.base import Result, shown, wrap
-from berhureg.results.bootstrap import BootstrapResults
+from berhureg.results.hypotheses import FitTests
+from berhureg.results.new_rows import FitPredictions
 from berhureg.results.path import RegularizationPath, regularization_path
 from berhureg.results.plots import FitPlots
-from berhureg.results.prediction import PredictionResults
-from berhureg.results.selective import SelectiveResults
-
-if TYPE_CHECKING:
-    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from berhureg.results.refits import Refits
+from berhureg.results.rows import FitRows
 
 
-class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
+class PenalizedHuberResults(
+    FitTests, FitRows, FitPredictions, Refits, FitPlots, Result[Fit], wraps=Fit
+):
     """The result of `PenalizedHuber.fit`.
 
     A name that statsmodels also has means the same, except that under Huber's loss `scale` is the
@@ -54,7 +38,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
 
     model: Any
     _table = hypotheses.coefficient_table
-    _layout = "fit_summary"
+    _layout = "summary:fit_summary"
 
     @classmethod
     def _of(cls, value: Fit, model: Any = None) -> Self:
@@ -85,9 +69,6 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
 
     def _by_column(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self._value.design.names.copy(), copy=True)
-
-    def _by_row(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, self._value.design.row_labels.copy(), copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -182,7 +163,7 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
     @property
     def llf(self) -> float:
         """The log-likelihood at `params`: of the law that the loss belongs to."""
-        return log_likelihood(self._value)
+        return self._value.observed.log_likelihood
 
     @property
     def aic(self) -> float:
@@ -193,434 +174,6 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
     def bic(self) -> float:
         """``-2·llf + log(nobs)·k``. The criterion that chose `lam` is in `path`."""
         return float(-2 * self.llf + np.log(self._value.n_counted) * self._value.df_used)
-
-    @property
-    def fvalue(self) -> float:
-        """Wald's F that the selected columns add nothing to a constant or to absorbed effects."""
-        return hypotheses.overall_test(self._value)[0]
-
-    @property
-    def f_pvalue(self) -> float:
-        """The p-value of `fvalue`. After a selection it is too small."""
-        return hypotheses.overall_test(self._value)[2]
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The fitted means or quantiles, offset included."""
-        return self._by_row(self._value.fitted)
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response minus the fitted values."""
-        return self._by_row(self._value.resid)
-
-    @property
-    def resid_pearson(self) -> pd.Series:
-        """The residuals over their standard deviations under the model."""
-        return self._by_row(diagnostics.standardized_residuals(self._value))
-
-    @property
-    def ssr(self) -> float:
-        """The weighted sum of squared residuals."""
-        if not self._value.model.options.loss.is_quadratic:
-            refuse_anova(
-                sys._getframe(1),
-                "divides sums of squares by `scale`, which is a variance only under least squares. "
-                "Use the larger fit's wald_test_terms() or f_test().",
-            )
-        return float(self._value.weighted_resid**2 @ self._value.counts)
-
-    @property
-    def leverage(self) -> pd.Series:
-        """Each row's hat value on the model's columns; that of a row set aside can exceed 1."""
-        return self._by_row(diagnostics.leverage(self._value))
-
-    @property
-    def rejected(self) -> pd.Series:
-        """Whether ``resistant=True`` set each row aside."""
-        return self._by_row(self._value.counts == 0)
-
-    @property
-    def imputed(self) -> pd.DataFrame:
-        """By row and variable, whether ``missing="impute"`` filled a hole."""
-        return filled_cells.imputed(self._value)
-
-    @property
-    def bad_cells(self) -> pd.DataFrame:
-        """What ``resistant="cells"`` found: each cell's row, variable, value and expected value."""
-        return filled_cells.bad_cells(self._value)
-
-    @property
-    def cooks_distance(self) -> pd.Series:
-        """Cook's distance of each row, from `resid_pearson` and `leverage`."""
-        return self._by_row(diagnostics.cooks_distance(self._value))
-
-    @property
-    def robust_weights(self) -> pd.Series:
-        """Each row's Huber weight, ``min(1, M·ŝ/|r|)``; 1 under least squares; 0 if set aside."""
-        return self._by_row(diagnostics.robust_weights(self._value))
-
-    def outliers(self, threshold: float = OUTLIER_SPREADS) -> pd.DataFrame:
-        """List the rows whose residual exceeds `threshold` times `sigma`, and any set aside.
-
-        Parameters
-        ----------
-        threshold : float
-            At 3, about 0.3% of rows with Gaussian noise exceed it. Classes and counts have quantile
-            residuals, which allow for any overdispersion.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Those rows under their own labels, the most extreme first.
-        """
-        return diagnostics.outliers(self._value, checks.positive_number("threshold", threshold))
-
-    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
-        """Test linear hypotheses on selected coefficients, one by one.
-
-        Parameters
-        ----------
-        r_matrix : str, list of str, array_like or tuple
-            Text such as ``"a = b"``, a matrix ``R`` with a column per coefficient for
-            ``R @ params = 0``, or a pair ``(R, q)``.
-        use_t : bool, optional
-            Overrides the fit's choice between Student's t and the normal law.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return hypotheses.t_test(self._value, r_matrix, Law.of(self._value, use_t))
-
-    def wald_test(
-        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear hypotheses on selected coefficients, jointly.
-
-        Parameters
-        ----------
-        r_matrix : str, list of str, array_like or tuple
-            As for `t_test`.
-        use_f : bool, optional
-            F or chi-squared. By default F if the fit uses Student's t.
-        scalar : bool
-            Accepted as in statsmodels. The statistic is always a scalar.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return hypotheses.wald_test(self._value, r_matrix, Law.of(self._value, use_f))
-
-    def f_test(self, r_matrix: Any) -> ContrastResults:
-        """Return `wald_test` with the F law."""
-        return self.wald_test(r_matrix, use_f=True)
-
-    @checks.known_keywords
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test each term in the model, on its selected columns, taking the selection as given.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Whether to leave out the terms of one column.
-        extra_constraints : list of (str, array_like), optional
-            Further hypotheses, each with its name.
-        combine_terms : list of str, optional
-            Each adds a joint test of the terms whose names contain it.
-        scalar : bool
-            Accepted as in statsmodels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its `table` has a row per test.
-        """
-        extra = checks.listed("extra_constraints", extra_constraints)
-        if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in extra):
-            raise InputError("extra_constraints must list pairs of a name and a hypothesis.")
-        parts = checks.listed("combine_terms", combine_terms)
-        combined = [checks.text("Each of combine_terms", part) for part in parts]
-        return hypotheses.term_tests(self._value, skip_single, extra, combined)
-
-    def term_table(self) -> pd.DataFrame:
-        """Return a row for each term: whether it is in, its test, and how much it explains.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `selected` and `df` describe the term's columns in the model. `sum_sq`, `F` and
-            `p_value` are of type II: they take the term after all others that do not contain it.
-            The test uses the fit's covariance, and takes the selection as given. `share` divides
-            the variation of the fitted values among the terms, and adds up to 1. Among collinear
-            columns, a term is tested on what it adds to the others. After `relax`, each bundle
-            has a further row with its test and `sum_sq`, and its members have the shares.
-        """
-        return term_table(self._value)
-
-    def design_matrix(self, data: Any = None) -> pd.DataFrame:
-        """Code rows as the fit did, so that a product with `params` predicts.
-
-        Any offset and any absorbed effects must be added to that product.
-
-        Parameters
-        ----------
-        data : DataFrame or array_like, optional
-            New rows, with every variable of the model. By default, the rows of the fit.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A column for each entry of `params`, in that order.
-        """
-        return design_matrix(self._value, data)
-
-    @checks.known_keywords
-    def predict(
-        self,
-        data: Any = None,
-        *,
-        offset: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-        lam: ArrayLike | None = None,
-        which: str = "mean",
-        exog: Any = None,
-    ) -> Any:
-        """Predict the response.
-
-        Parameters
-        ----------
-        data : DataFrame or array_like, optional
-            New rows, laid out as the model's were. Only the selected columns are needed. By
-            default, the rows of the fit.
-        offset, exposure : array_like, optional
-            Those of the new rows, if the model's were given as arrays.
-        lam : float or sequence, optional
-            Predict with the fit `at` this level, or at each of these.
-        which : {"mean", "linear"}
-            The response's mean or quantile, or the linear predictor. Under the logistic loss
-            those are the event's probability and its log-odds.
-        exog : optional
-            statsmodels' name for `data`.
-
-        Returns
-        -------
-        pandas.Series
-            One value for each row, NaN where a selected column is missing and not imputed. With
-            several levels, a DataFrame with a column for each.
-        """
-        data = _new_data(data, exog)
-        if lam is not None:
-            lams = checks.non_negative_array("lam", lam)
-            if not lams.size:
-                raise InputError("lam is empty. Give at least one value, or leave it out.")
-            columns = [
-                self.at(level).predict(data, offset=offset, exposure=exposure, which=which)
-                for level in lams
-            ]
-            return pd.concat(columns, axis=1, keys=lams) if np.ndim(lam) else columns[0]
-        linear = intervals.predict(self._value, data, offset, exposure)
-        if check_choice("which", which, ("mean", "linear")) == "linear":
-            return linear
-        return pd.Series(self._value.loss.mean(linear.to_numpy()), linear.index)
-
-    @checks.known_keywords
-    def get_prediction(
-        self,
-        data: Any = None,
-        *,
-        weights: ArrayLike | None = None,
-        offset: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-        exog: Any = None,
-    ) -> PredictionResults:
-        """Predict with intervals, which the result's ``summary_frame()`` gives.
-
-        Parameters
-        ----------
-        data, offset, exposure, exog
-            As for `predict`.
-        weights : float or array_like, optional
-            The rows' precision weights, for the intervals of new observations. By default 1 for
-            new rows, and the model's own for the rows of the fit.
-
-        Returns
-        -------
-        PredictionResults
-        """
-        return PredictionResults(self, _new_data(data, exog), weights, offset, exposure)
-
-    def at(self, lam: float) -> PenalizedHuberResults:
-        """Return the fit at another penalty level, solved exactly, with the same pilot and `lam2`.
-
-        Parameters
-        ----------
-        lam : float
-            It need not lie on the grid. A relaxed result is relaxed again at the new level.
-
-        Returns
-        -------
-        PenalizedHuberResults
-        """
-        level = 0.0 if not np.iterable(lam) and lam == 0 else checks.positive_number("lam", lam)
-        return self._of(steps.at_level(self._value, level))
-
-    def relax(self) -> PenalizedHuberResults:
-        """Choose the columns again, now that they need not be shrunk to be chosen.
-
-        Columns are added and dropped while the model's posterior probability rises. Near-duplicates
-        that the data cannot tell apart form a bundle, and a power or an interaction brings its
-        lower terms. Only weak effects are shrunk. Clusters and serial correlation count as they do
-        in the covariance.
-
-        Returns
-        -------
-        PenalizedHuberResults
-            With `bundles`. Its `lam` and `path` are those of this first stage.
-        """
-        return self._of(steps.relax(self._value), self.model)
-
-    @checks.known_keywords
-    def refit(
-        self,
-        *,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool | None = None,
-    ) -> PenalizedHuberResults:
-        """Fit the selected columns again, without a penalty.
-
-        The loss, the rows and the constraints stay. Columns that were dropped stay at 0.
-
-        Parameters
-        ----------
-        cov_type, cov_kwds, use_t : optional
-            As for `PenalizedHuber.fit`. By default, those of this fit.
-
-        Returns
-        -------
-        PenalizedHuberResults
-        """
-        fit = self._value
-        changes = (cov_type, cov_kwds, use_t)
-        covariance = revised_covariance(fit.design, fit.loss, fit.options.covariance, *changes)
-        return self._of(with_confounding_of(fit, steps.refit(fit, covariance)))
-
-    @checks.known_keywords
-    def double_selection(
-        self,
-        treatment: Any,
-        *,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool | None = None,
-    ) -> PenalizedHuberResults:
-        """Estimate a treatment's effect, with controls chosen for both it and the response.
-
-        All the other terms are candidates, whatever this fit selected, and `unpenalized` ones stay
-        in. The treatment's p-value and interval allow for the selection. The controls' do not.
-
-        Parameters
-        ----------
-        treatment : name or list of names
-            Terms of the model: numeric, binary or factors.
-        cov_type, cov_kwds, use_t : optional
-            As for `PenalizedHuber.fit`. By default, those of this fit.
-
-        Returns
-        -------
-        PenalizedHuberResults
-            The fit of the treatment and its `controls` without a penalty.
-        """
-        fit = self._value
-        changes = (cov_type, cov_kwds, use_t)
-        covariance = revised_covariance(fit.design, fit.loss, fit.options.covariance, *changes)
-        return self._of(double_selection(fit, treatment, covariance))
-
-    @property
-    def controls(self) -> pd.DataFrame:
-        """After `double_selection`, whether each control was chosen for each side; else empty."""
-        return controls_table(self._value)
-
-    @checks.known_keywords
-    def bootstrap(
-        self,
-        n: int = 500,
-        *,
-        seed: int = 0,
-        groups: ArrayLike | str | None = None,
-        n_jobs: int | None = None,
-        progress: bool | Literal["auto"] = "auto",
-    ) -> BootstrapResults:
-        """Repeat the whole procedure, pilot and tuning included, on resampled data.
-
-        Parameters
-        ----------
-        n : int
-            The number of resamples.
-        seed : int
-            Decides the resamples.
-        groups : array_like or column name, optional
-            A label per row, to resample whole clusters. By default those of
-            ``cov_type="cluster"``, if the fit used it; else single rows.
-        n_jobs, progress
-            As for `PenalizedHuber.fit`. The result does not depend on them.
-
-        Returns
-        -------
-        BootstrapResults
-        """
-        n = checks.whole_number("n", n, 2)
-        seed = checks.whole_number("seed", seed, 0)
-        checks.execution_options(n_jobs, progress)
-        fit = self._value
-        codes = self._value.options.covariance.groups
-        codes = codes if groups is None else group_codes(fit.design, groups, "groups")
-        with Progress(progress, "Bootstrap", "resample") as bar:
-            return BootstrapResults._of(resampling.bootstrap(fit, n, seed, codes, n_jobs, bar))
-
-    @checks.known_keywords
-    def selective(
-        self,
-        method: str = "auto",
-        *,
-        n_splits: int = 25,
-        seed: int = 0,
-        n_jobs: int | None = None,
-        progress: bool | Literal["auto"] = "auto",
-    ) -> SelectiveResults:
-        """Return p-values and intervals that allow for the selection.
-
-        The target is each selected column's coefficient in the model with every column. The whole
-        procedure is repeated, with its pilot, its tuning and any `relax`.
-
-        Parameters
-        ----------
-        method : {"auto", "conditional", "split"}
-            ``"conditional"`` finds the responses that would have selected each column, and needs
-            the model with every column to be identified. Where it is not, ``"auto"`` takes
-            ``"split"``, which selects on one half of the rows and tests on the other.
-        n_splits, seed : int
-            The number of splits, and what decides them.
-        n_jobs, progress
-            As for `PenalizedHuber.fit`. The result does not depend on them.
-
-        Returns
-        -------
-        SelectiveResults
-        """
-        method = check_choice("method", method, METHODS)
-        splits = checks.whole_number("n_splits", n_splits, 1), checks.whole_number("seed", seed)
-        checks.execution_options(n_jobs, progress)
-        with Progress(progress, "Selective inference", "step") as bar:
-            return SelectiveResults._of(selective(self._value, method, *splits, n_jobs, bar))
 
     def grouping(self) -> pd.DataFrame:
         """Set the grouping bound of the paper's Theorem 1 beside what it bounds.
@@ -644,9 +197,3 @@ class PenalizedHuberResults(FitPlots, Result[Fit], wraps=Fit):
         from berhureg.report.summary import fit_summary
 
         return fit_summary(self._value, 0.05, None, max_rows=50).as_html()
-
-
-def _new_data(data: Any, exog: Any) -> Any:
-    if data is not None and exog is not None:
-        raise InputError("`exog` is another name for `data`. Give only one of them.")
-    return exog if data is None else data

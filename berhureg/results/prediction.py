@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from berhureg.errors import InputError
-from berhureg.inference.hypotheses import Law
+from berhureg.inference.hypotheses import Distribution
 from berhureg.inference.intervals import observation_width, predict_with_error
 from berhureg.options import checks
 from berhureg.results.base import Saveable
@@ -28,13 +28,10 @@ class PredictionResults:
         # A pickle holds these attributes by name.
         self._results = results
         fit = results._value
-        self.predicted_mean, self.se_mean = linear = predict_with_error(fit, data, offset, exposure)
-        if not fit.loss.is_location:
-            self._linear = linear
-            predictor = linear[0].to_numpy()
-            self.predicted_mean = pd.Series(fit.loss.mean(predictor), linear[0].index, name="mean")
-            # Under a canonical link, the mean's slope is the loss's curvature.
-            self.se_mean = linear[1] * fit.loss.curvature(0 * predictor, predictor, 1.0)
+        self._linear = predictor, error = predict_with_error(fit, data, offset, exposure)
+        eta = predictor.to_numpy(copy=True)
+        self.predicted_mean = pd.Series(fit.family.mean(eta), predictor.index, name="mean")
+        self.se_mean = error * fit.family.slope(eta)
         weights = fit.model.design.weights if weights is None and data is None else weights
         self._weights = checks.non_negative_array("weights", 1.0 if weights is None else weights)
         if len(self._weights) not in (1, len(self.se_mean)) or not self._weights.all():
@@ -57,16 +54,14 @@ class PredictionResults:
             The limits, in columns 0 and 1.
         """
         fit = self._results._value
-        errors = self.se_mean.to_numpy()
         alpha = checks.significance(alpha)
+        # Earlier releases' pickles lack this where the link is the identity.
+        predictor, error = getattr(self, "_linear", (self.predicted_mean, self.se_mean))
+        half = Distribution.of(fit).critical(alpha) * error.to_numpy()
         if obs:
-            half = observation_width(fit, errors, self._weights, alpha)
-        elif fit.loss.is_location:
-            half = Law.of(fit).critical(alpha) * errors
-        else:
-            predictor, half = self._linear[0], Law.of(fit).critical(alpha) * self._linear[1]
-            return pd.DataFrame({0: predictor - half, 1: predictor + half}).apply(fit.loss.mean)
-        return pd.DataFrame({0: self.predicted_mean - half, 1: self.predicted_mean + half})
+            half = observation_width(fit, error.to_numpy(), self._weights, alpha)
+        limits = [fit.family.mean(predictor.to_numpy() + sign * half) for sign in (-1, 1)]
+        return pd.DataFrame(dict(enumerate(limits)), predictor.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions and both kinds of interval, under statsmodels' column names.
@@ -83,9 +78,9 @@ class PredictionResults:
             new observations.
         """
         frame = pd.DataFrame({"mean": self.predicted_mean, "mean_se": self.se_mean})
-        frame[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(False, alpha).to_numpy()
-        if self._results._value.loss.is_additive:
-            frame[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(True, alpha).to_numpy()
+        for kind in self._results._value.family.display.intervals:
+            limits = self.conf_int(kind == "obs", alpha)
+            frame[[f"{kind}_ci_lower", f"{kind}_ci_upper"]] = limits.to_numpy()
         return frame
 
     def __repr__(self) -> str:

@@ -24,7 +24,7 @@ class SelectiveResults(Result[Selective], wraps=Selective):
     """
 
     _table = selective_table
-    _layout = "selective_summary"
+    _layout = "selective_summary:selective_summary"
 
     method: str = shown("method", "``'conditional'`` or ``'split'``.")
 

@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.objective.penalties import Penalty, WeightedL1
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers import plan
 from berhureg.solvers.batched_losses import BatchedLoss, LossBatch, outers
 from berhureg.solvers.null_fit import NullFit

@@ -20,13 +20,14 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from berhureg.matrices import arrays
+from berhureg.matrices.rank import BY_COLUMNS, is_new, null_space
 from berhureg.objective.groups import Groups
 from berhureg.objective.losses import Quantile
 from berhureg.objective.penalties import Penalty
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers import plan
 from berhureg.solvers.huber.flat_levels import centre_flat_levels
 from berhureg.solvers.least_distance import nearest_point
@@ -73,7 +74,7 @@ class _TieBreaker:
         coefs = self._through(pinned, penalty, solution)
         cone = self._cone(penalty, solution)
         fixed = np.vstack([self._rows(pinned, cone.columns), self._tight(solution, cone.columns)])
-        free = _null_space(fixed @ cone.axes)
+        free = null_space(fixed @ cone.axes)
         if free.size:
             coefs = self._nearest(solution._replace(coefs=coefs), cone, cone.axes @ free)
         vanishes = np.abs(coefs) <= 10 * _NEGLIGIBLE * problem.coef_units
@@ -119,7 +120,7 @@ class _TieBreaker:
         columns = np.flatnonzero((coefs != 0) | (penalty.lam * penalty.norm.weights == 0))
         binding = self._rules[problem.violations(coefs) >= -1e-9][:, columns]
         system = np.vstack([self._rows(rows, columns), binding])
-        step = np.linalg.lstsq(system, np.pad(missed, (0, len(binding))), rcond=1e-9)[0]
+        step = np.linalg.lstsq(system, np.pad(missed, (0, len(binding))), rcond=BY_COLUMNS)[0]
         coefs = coefs.copy()
         coefs[columns] += step * problem.coef_units[columns]
         return coefs
@@ -170,7 +171,7 @@ class _TieBreaker:
         scales = units / problem.unit
         gram = problem.gram_on(columns) * np.outer(scales, scales) / problem.nobs
         values, vectors = np.linalg.eigh(moves.T @ gram @ moves)
-        unseen = values < 1e-12
+        unseen = ~is_new(values, 1.0)
         moves = moves @ vectors / np.sqrt(np.where(unseen, _UNSEEN, values))
         pull = (arrays.counted(self._constant - fitted, problem.freq) @ matrix)[columns] * scales
         target = np.where(
@@ -211,15 +212,3 @@ class _TieBreaker:
 
 def _normalized(rows: np.ndarray) -> np.ndarray:
     return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
-
-
-def _null_space(rows: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis of what the rows take to 0. Cholesky shows when that is none."""
-    if not rows.size:
-        return np.eye(rows.shape[1])
-    if len(rows) >= rows.shape[1]:
-        if linalg.lapack.dpotrf(rows.T @ rows - 1e-9 * len(rows) * np.eye(rows.shape[1]))[1] == 0:
-            return np.zeros((rows.shape[1], 0))
-        rows = arrays.triangle(rows)
-    _, singular, axes = np.linalg.svd(rows)
-    return np.asarray(axes[np.count_nonzero(singular > 1e-9 * max(singular[0], 1.0)) :].T)

@@ -16,7 +16,9 @@ import numpy as np
 from berhureg.execution import interruptible
 from berhureg.matrices import arrays
 from berhureg.objective.penalties import Penalty, WeightedL1
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
+from berhureg.solvers import plan
 
 _TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 """As far as Clarabel can go. Less would leave in doubt which coefficients are 0."""
@@ -40,9 +42,10 @@ class ConicProgram:
         null_resid = problem.residuals(null_coefs)
         # Constraints can force the fit far from the null fit, however well that one does.
         forced = problem.unit * problem.violations(null_coefs).max(initial=0.0)
-        self.unit = max(problem.spread(null_resid), forced, 1e-6 * problem.unit)
+        size = problem.loss.size(null_resid, problem.freq, problem.negligible_residual)
+        self.unit = max(size, forced, 1e-6 * problem.unit)
         self.loss_unit = problem.nobs * self.unit**problem.loss.degree
-        if not problem.loss.is_homogeneous:
+        if not plan.may_change_units(problem):
             self.unit = 1.0
             self.loss_unit = problem.nobs
         self.responses = [problem.response / self.unit]

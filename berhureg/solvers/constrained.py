@@ -18,7 +18,8 @@ import numpy as np
 
 from berhureg.objective.hessians import Hessian
 from berhureg.objective.penalties import Penalty
-from berhureg.objective.problem import Constraints, Problem, Solution
+from berhureg.objective.problem import Constraints, Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers.patience import Patience
 from berhureg.solvers.plan import state_by_row
 from berhureg.solvers.smoothing import first_floor, solve_with_score
@@ -97,9 +98,8 @@ def refine(problem: Problem, penalty: Penalty, start: Solution) -> Solution:
     matrix, limits, equal = constraints
     units = np.abs(matrix) @ problem.coef_units
     stiffness = _STIFFNESS * problem.loss_unit / units**2
-    if problem.loss.degree == 1:  # its curvature grows as its scale falls
-        stiffness *= problem.unit / max(start.scale, 1e-4 * problem.unit)
-
+    # The curvature of a loss of degree 1 grows as its scale falls.
+    stiffness *= (problem.unit / max(start.scale, 1e-4 * problem.unit)) ** (2 - problem.loss.degree)
     multipliers = start.multipliers
     patience = Patience(_IDLE_ROUNDS)
     while not patience.is_spent:

@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from berhureg.objective.groups import Groups
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 
 _TOLERANCE = 1e-11
 """Columns this close are one column, up to the rounding of their scaling."""

@@ -14,14 +14,8 @@ from berhureg.objective.penalties import Grouped, WeightedL1
 from berhureg.objective.problem import Problem
 
 
-def needs_joint(problem: Problem) -> bool:
-    """Tell whether a problem's absorbed effects are still to be solved for."""
-    return problem.absorbed is not None and not problem.loss.is_quadratic
-
-
 def joint_problem(problem: Problem) -> Problem:
     """Return the problem with a free column for each absorbed level, before its own columns."""
-    assert problem.absorbed is not None
     dummies = problem.absorbed.dummies.cells
     count = dummies.shape[1]
     shape = problem.n_rows, count + problem.width
@@ -29,7 +23,7 @@ def joint_problem(problem: Problem) -> Problem:
     matrix = SparseMatrix(cells, count + np.arange(problem.width), problem.matrix.block())
     groups = None if problem.groups is None else _with_lone_labels(problem.groups, count)
     n_free = count + problem.n_free
-    return Problem(problem.response, matrix, n_free, problem.loss, problem.freq, groups=groups)
+    return Problem(problem.response, matrix, n_free, problem.loss, freq=problem.freq, groups=groups)
 
 
 def joint_norm(norm: WeightedL1, count: int) -> WeightedL1:

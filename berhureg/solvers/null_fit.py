@@ -8,10 +8,11 @@ import numpy as np
 
 from berhureg.matrices import arrays
 from berhureg.objective.penalties import Penalty
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
+from berhureg.solvers import plan
 from berhureg.solvers.canonical import tie_breaker
-from berhureg.solvers.joint import joint_problem, needs_joint
-from berhureg.solvers.plan import start_state
+from berhureg.solvers.joint import joint_problem
 from berhureg.solvers.smoothing import first_floor, solve_point
 from berhureg.solvers.step_rules import RELATIVE_TOLERANCE
 
@@ -21,7 +22,6 @@ class NullFit(NamedTuple):
 
     solution: Solution
     score: np.ndarray
-    spread: float
 
     def is_optimal(self, penalty: Penalty) -> bool:
         """Tell whether the penalty keeps every coefficient at 0."""
@@ -30,19 +30,18 @@ class NullFit(NamedTuple):
 
 def fit_null(problem: Problem) -> NullFit:
     """Fit the free columns with every penalized coefficient at 0."""
-    if needs_joint(problem):
+    if plan.needs_joint(problem):
         joint = joint_problem(problem)
         count = joint.width - problem.width
         found = fit_null(joint)
         effects, coefs = np.split(found.solution.coefs, [count])
         solution = found.solution._replace(coefs=coefs, effects=effects)
-        return NullFit(solution, found.score[count:], found.spread)
+        return NullFit(solution, found.score[count:])
     free = problem.on_columns(slice(problem.n_free))
-    start = start_state(free, np.zeros(free.width), free.unit, first_floor(free, free.unit))
+    start = plan.start_state(free, np.zeros(free.width), free.unit, first_floor(free, free.unit))
     nothing = Penalty.nothing(free.width)
     solution = tie_breaker(free)(nothing, solve_point(start, nothing)[0])
-    resid = free.residuals(solution.coefs)
     score = arrays.counted(free.row_scores(solution), problem.freq) @ problem.matrix
     score[np.abs(score) <= 1e-13 * problem.score_units] = 0.0
     coefs = np.append(solution.coefs, np.zeros(problem.width - free.width))
-    return NullFit(solution._replace(coefs=coefs), score, problem.spread(resid))
+    return NullFit(solution._replace(coefs=coefs), score)

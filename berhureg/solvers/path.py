@@ -14,12 +14,13 @@ from berhureg.matrices import ALL, DenseMatrix
 from berhureg.matrices.arrays import counted
 from berhureg.objective.duality_gap import CONVERGED_GAP, TARGET_GAP, Certificate, certify
 from berhureg.objective.penalties import Penalty, WeightedL1
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers import plan
 from berhureg.solvers.canonical import tie_breaker
 from berhureg.solvers.constrained import refine
 from berhureg.solvers.duplicates import Duplicates
-from berhureg.solvers.joint import joint_norm, joint_problem, needs_joint
+from berhureg.solvers.joint import joint_norm, joint_problem
 from berhureg.solvers.null_fit import NullFit, fit_null
 from berhureg.solvers.patience import Patience
 from berhureg.solvers.warm_starts import NewtonPath, solve_from
@@ -59,7 +60,7 @@ class PathSolver:
     def solve(self, penalties: Sequence[Penalty]) -> Iterator[Point]:
         """Yield a point for each penalty. Work is done lazily, so a caller may stop early."""
         problem = self.problem
-        if needs_joint(problem):
+        if plan.needs_joint(problem):
             yield from self._solve_jointly(penalties)
             return
         if plan.uses_row_space(problem, penalties):

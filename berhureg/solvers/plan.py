@@ -4,11 +4,12 @@ The active-set Newton method can solve any job without constraints. Each other r
 way to the same minimiser, for one kind of job, and hands back what it cannot settle. The choice
 depends on sizes alone, and never on the clock, so that a call always gives the same result.
 
-This is the only module outside the losses that asks which loss it has.
+This is the only module of the solvers that asks which loss it has.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,10 +17,12 @@ import numpy as np
 from berhureg.errors import InputError
 from berhureg.matrices import SparseMatrix
 from berhureg.matrices.grams import BlockGram
-from berhureg.matrices.protocol import DENSE_CELLS
+from berhureg.matrices.protocol import CHEAP_SQUARE, DENSE_CELLS
 from berhureg.objective.losses import Huber, LeastSquares, Quantile
+from berhureg.objective.losses.quasi import QuasiLikelihood
 from berhureg.objective.penalties import Grouped, Penalty, WeightedL1
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers.batched_losses import BatchedLoss, BatchedSquares
 from berhureg.solvers.huber.batched import BatchedHuber
 from berhureg.solvers.huber.screening import screened_state
@@ -66,9 +69,6 @@ _DUAL_SHARE = 0.2
 _ROW_SPACE_COLUMNS_PER_ROW = 2
 """From here, ridge is cheaper after one QR decomposition than with a Woodbury solve per step."""
 
-_TIE_BREAKING_COLUMNS = 1000
-"""Choosing among minimisers takes the cube of the model's size, which the sparse routes avoid."""
-
 
 def choose_solver(solver: str, problem: Problem, n_points: int) -> str:
     """Resolve ``"auto"``. Only cvxpy can start a path under constraints."""
@@ -78,7 +78,7 @@ def choose_solver(solver: str, problem: Problem, n_points: int) -> str:
         raise InputError("solver='cvxpy' needs the design as an array, and this one is too large.")
     if solver != "auto":
         return solver
-    if problem.absorbed is not None or problem.matrix.is_sparse or not problem.loss.is_additive:
+    if problem.absorbed or problem.matrix.is_sparse or isinstance(problem.loss, QuasiLikelihood):
         return "newton"
     return "cvxpy" if _conic_seconds(problem, n_points) <= _SMALL_JOB_SECONDS else "newton"
 
@@ -99,6 +99,16 @@ def _conic_seconds(problem: Problem, n_points: int) -> float:
     else:
         per_point = 4e-3 + rows * (5e-5 + 1.3e-6 * width + 2e-8 * width * min(width, rows))
     return n_points * per_point + 1e-7 * rows * width
+
+
+def may_change_units(problem: Problem) -> bool:
+    """Tell whether cvxpy may be given the response in other units, which suit it better."""
+    return problem.loss.is_homogeneous
+
+
+def needs_joint(problem: Problem) -> bool:
+    """Tell whether a problem's absorbed effects are still to be solved for."""
+    return bool(problem.absorbed) and not problem.loss.is_quadratic
 
 
 def start_state(problem: Problem, coefs: np.ndarray, guess: float, floor: float) -> State:
@@ -139,13 +149,18 @@ def may_have_flat_levels(problem: Problem) -> bool:
     """Tell whether to look for unpenalized levels in which all rows are outliers."""
     if not isinstance(problem.loss, Huber) or problem.constraints is not None:
         return False
-    is_affordable = problem.n_free <= _TIE_BREAKING_COLUMNS
+    is_affordable = problem.n_free <= CHEAP_SQUARE
     return problem.n_free > 1 and (is_affordable or isinstance(problem.matrix, SparseMatrix))
+
+
+def may_lack_curvature(problem: Problem) -> bool:
+    """Tell whether the loss is linear in some rows, which then add nothing to a Hessian."""
+    return math.isfinite(problem.loss.linear_beyond(1.0))
 
 
 def breaks_ties(problem: Problem, solution: Solution) -> bool:
     """Tell whether it is affordable to choose among the minimisers that are as good as this one."""
-    is_large = np.count_nonzero(solution.coefs) > _TIE_BREAKING_COLUMNS
+    is_large = np.count_nonzero(solution.coefs) > CHEAP_SQUARE
     return problem.width > 0 and not (is_large and problem.sparse_gram is not None)
 
 

@@ -13,7 +13,8 @@ from __future__ import annotations
 import numpy as np
 
 from berhureg.objective.penalties import Penalty
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers.active_set import minimize
 from berhureg.solvers.states import State
 

@@ -16,7 +16,8 @@ import numpy as np
 
 from berhureg.objective.duality_gap import Certificate, certify
 from berhureg.objective.penalties import Penalty, WeightedL1
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers import plan
 from berhureg.solvers.batched import solve_batched
 from berhureg.solvers.duplicates import Duplicates

@@ -6,15 +6,16 @@ from collections.abc import Callable
 from typing import Any
 
 from berhureg.covariance.factor import Covariance
-from berhureg.covariance.sandwich import CovarianceOptions
+from berhureg.covariance.options import CovarianceOptions
 from berhureg.errors import BerhuregError, StorageError
-from berhureg.fit.value import DoubleSelection, Fit, Model, Trace
+from berhureg.families.registry import family_for, is_named
+from berhureg.fit.model import Model
+from berhureg.fit.value import DoubleSelection, Fit, Trace
 from berhureg.imputation.filling import Completion
 from berhureg.imputation.normal import Normal
 from berhureg.imputation.projection import Projection
 from berhureg.inference.resampling import Bootstrap
 from berhureg.inference.selective import Selective
-from berhureg.objective.losses import LOSSES
 from berhureg.objective.problem import Constraints
 from berhureg.options.fit_options import FitOptions
 from berhureg.preprocessing.dependence import Dependence
@@ -58,14 +59,16 @@ class _Design(_Record):
 
 class _Options(_Record):
     def write(self, value: Any) -> dict[str, Any]:
-        state = super().write(value) | {"loss": value.loss.name}
-        if state["loss"] not in LOSSES or LOSSES[state["loss"]](**state) != value.loss:
-            raise StorageError(f"Cannot save a model with a loss of your own, {value.loss!r}.")
+        state = super().write(value) | {"loss": value.family.loss.name}
+        if not is_named(value.family, state):
+            raise StorageError(
+                f"Cannot save a model with a loss of your own, {value.family.loss!r}."
+            )
         return state
 
 
-def _options(loss: str, **fields: Any) -> Estimator:
-    return Estimator(LOSSES[loss](**fields), **fields)
+def _options(family: str, **fields: Any) -> Estimator:
+    return Estimator(family_for(family, fields), **fields)
 
 
 _MODEL = _Record(
@@ -74,7 +77,8 @@ _MODEL = _Record(
     design=_Design(dict, ""),
     options=_Options(
         _options,
-        "loss penalty M L gamma standardize pilot weights constraints terms resistant factors q",
+        """loss:family penalty M L gamma standardize pilot weights constraints terms resistant
+        factors q""",
         terms=_Record(Terms, "labels composite"),
         constraints=_Record(Constraints, "matrix limits equal"),
     ),

@@ -1,8 +1,7 @@
 """K-fold cross-validation of the whole procedure, the scaling and the pilot included.
 
 The score is the mean held-out loss, and the rule of one standard error is that of Breiman,
-Friedman, Olshen and Stone (1984), Classification and Regression Trees. Leaving out of that error
-what an outlier adds to every candidate alike is ours.
+Friedman, Olshen and Stone (1984), Classification and Regression Trees.
 """
 
 from __future__ import annotations
@@ -16,20 +15,15 @@ import numpy as np
 from berhureg.counts import are_counts
 from berhureg.errors import InputError
 from berhureg.execution import Progress, run_tasks
+from berhureg.families.estimation import Estimation
+from berhureg.families.held_out import HeldOut
 from berhureg.matrices import arrays
-from berhureg.objective.losses import OUTLIER_SPREADS
-from berhureg.objective.problem import Problem
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
-from berhureg.solvers.path import Point
-from berhureg.tuning.information import winsorized_response
 from berhureg.tuning.preparation import prepare
 
 TRAINED = 1
 TESTED = 2
 """A row's roles in a split. They are part of the saved format."""
-_CERTAIN = 15.0
-"""On the scale of the link. A fold that separates predicts beyond this, wherever its solver stops,
-and must cost every λ alike."""
 _MOST_DEALT = 2_000_000
 """More copies than this are divided by a multinomial draw, which needs no array of them."""
 
@@ -65,7 +59,7 @@ class Scores(NamedTuple):
     worst_gap: float
 
 
-def assign_folds(problem: Problem, tuning: Tuning) -> list[Split]:
+def assign_folds(problem: Estimation, tuning: Tuning) -> list[Split]:
     """Return the splits that have rows on both sides."""
     folds = tuning.folds
     freq = arrays.counted(np.ones(problem.n_rows), problem.freq)
@@ -82,7 +76,7 @@ def assign_folds(problem: Problem, tuning: Tuning) -> list[Split]:
     return splits
 
 
-def _dealt(problem: Problem, copies: np.ndarray | None, n_folds: int, seed: int) -> list[Split]:
+def _dealt(problem: Estimation, copies: np.ndarray | None, n_folds: int, seed: int) -> list[Split]:
     """Deal the rows, or their `copies`, out at random; class by class, if the response has two."""
     rng = np.random.default_rng(seed)
     counts = np.ones(problem.n_rows, dtype=int) if copies is None else copies.round().astype(int)
@@ -95,9 +89,7 @@ def _dealt(problem: Problem, copies: np.ndarray | None, n_folds: int, seed: int)
         shares = rng.multinomial(counts, np.full(n_folds, 1 / n_folds)).T
         return [Split(np.flatnonzero(share), None, 1.0 * share[share > 0]) for share in shares]
     rows = np.repeat(np.arange(problem.n_rows), counts)
-    ranks = rng.permutation(len(rows))
-    if problem.loss.is_binary:
-        ranks = np.argsort(np.lexsort((ranks, problem.response[rows])))
+    ranks = np.argsort(np.lexsort((rng.permutation(len(rows)), problem.strata[rows])))
     hands = (np.unique(rows[ranks % n_folds == k], return_counts=True) for k in range(n_folds))
     return [Split(tested, None, None if copies is None else 1.0 * held) for tested, held in hands]
 
@@ -106,8 +98,7 @@ def _dealt(problem: Problem, copies: np.ndarray | None, n_folds: int, seed: int)
 class CrossValidation:
     """Scores grids of penalties on fixed folds.
 
-    `reference` holds the fitted values of one full-data fit, and `spread` its noise level. They
-    set the scale of the robust loss, and what each outlier adds to every candidate alike.
+    `reference` holds the fitted values of one fit to all the rows, beside which `held_out` scores.
     """
 
     sample: Sample
@@ -115,7 +106,7 @@ class CrossValidation:
     folds: list[Split]
     solver: str
     reference: np.ndarray
-    spread: float
+    held_out: HeldOut
 
     def scores(
         self, lams: np.ndarray, lam2s: np.ndarray, n_jobs: int | None, progress: Progress
@@ -134,8 +125,7 @@ class CrossValidation:
         means = (sums - common[:, None, None]) / sizes[:, None, None]
         mean = np.tensordot(shares, means, 1)
         error = np.sqrt(np.tensordot(shares, (means - mean) ** 2, 1) / (len(sizes) - 1 or np.nan))
-        if not self.estimator.loss.resists_outliers:
-            mean += common.sum() / sizes.sum()  # stays the plain mean loss
+        mean += common.sum() / sizes.sum()
         return Scores(mean, error, float(gaps.max()))
 
     @property
@@ -148,9 +138,9 @@ class CrossValidation:
         counts = fold.trained(self._freq)
         trained = np.flatnonzero(counts)
         sample = self.sample if fold.copies is None else replace(self.sample, freq=counts)
-        sample = sample.filled_from(trained)
+        sample = sample.imputed_from(trained)
         training = sample.rows(trained)
-        self.estimator.loss.check_response(training.response, "Without one fold, the response")
+        self.estimator.family.check_response(training.response, "Without one fold, the response")
         prepared = prepare(training, self.estimator, self.solver)
         share = training.nobs / self.sample.nobs
         kind = self.estimator.penalty_kind
@@ -162,57 +152,21 @@ class CrossValidation:
             )
         ]
         params = prepared.standardized.coordinates.params(np.array([p.coefs for p in points]))
-        effects = (
-            np.zeros(0) if training.absorbed is None else all_effects(training, params, points)
-        )
-
-        held_out = fold.tested
+        predictor = training.predictor(params, points)
         held_counts = fold.held_out(self._freq)
         sums = np.zeros(len(params))
         common = 0.0
-        for part in arrays.row_chunks(len(held_out), len(params)):
-            rows = held_out[part]
-            fits = (sample.exog.take(rows) @ params.T).T
-            if training.absorbed is not None and sample.factors is not None:
-                fits += training.absorbed.total(effects, sample.factors.codes[rows])
-                # A level that the fold has not seen tells no candidate from another.
-                fits = np.where(np.isnan(fits), self.reference[rows], fits)
-            losses, shared = self._row_losses(rows, fits)
+        for part in arrays.row_chunks(len(fold.tested), len(params)):
+            rows = fold.tested[part]
+            reference = self.reference[rows]
+            fits = sample.fitted(predictor, rows)
+            # An absorbed level that the fold has not seen tells no candidate from another.
+            np.copyto(fits, reference, where=np.isnan(fits))
+            given = arrays.take(sample.weights, rows), arrays.take(sample.offset, rows)
+            losses, shared = self.held_out.losses(sample.response[rows], *given, fits, reference)
             sums += (losses * held_counts[part]).sum(axis=1)
             common += arrays.total(shared, held_counts[part])
         return sums.reshape(len(lam2s), -1), common, max(point.gap for point in points)
-
-    def _row_losses(self, rows: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each candidate's loss on each row, and the part that is an outlier's own."""
-        sample = self.sample
-        weights = arrays.take(sample.weights, rows)
-        if not self.estimator.loss.is_location:
-            usual = self.reference[rows]
-            fits = fits.clip(np.minimum(usual, 0.0) - _CERTAIN, np.maximum(usual, 0.0) + _CERTAIN)
-        if sample.offset is not None:
-            fits = fits + sample.offset[rows]
-        loss, response, fits = self.estimator.loss.weighted(sample.response[rows], fits, weights)
-        if not loss.is_location:
-            return loss.row_values(response, fits, 1.0), np.zeros(len(rows))
-        reference = self.reference[rows] * (1.0 if weights is None else np.sqrt(weights))
-        far = OUTLIER_SPREADS * self.spread
-        scale = loss.typical_scale(self.spread)
-        if loss.resists_outliers:
-            margin = max(far, loss.linear_beyond(scale))
-            response = winsorized_response(response, fits, reference, margin)
-        resid = response - reference
-        own = loss.row_values(resid, 0.0, scale) - loss.row_values(
-            resid.clip(-far, far), 0.0, scale
-        )
-        return loss.row_values(response, fits, scale), own
-
-
-def all_effects(sample: Sample, params: np.ndarray, points: list[Point]) -> np.ndarray:
-    """Return the absorbed levels' (L × m) effects at some points, which have these `params`."""
-    effects = sample.effects(params)
-    for place, point in enumerate(points):
-        effects[:, place] += 0.0 if point.effects is None else point.effects
-    return effects
 
 
 def within_one_error(mean: np.ndarray, error: np.ndarray, best: int) -> int:

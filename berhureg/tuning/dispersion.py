@@ -1,4 +1,4 @@
-"""The dispersion of counts when there are many columns for the rows.
+"""An unknown dispersion, where there are many columns for the rows.
 
 At too small a fit it takes in the signal, and the model comes out empty. At too large a fit the
 noise has been fitted away, and is then selected. So it is measured once, apart from the search:
@@ -17,14 +17,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from berhureg.families.linearized import linearized
-from berhureg.matrices import arrays
-from berhureg.objective.losses import LeastSquares
-from berhureg.objective.problem import Problem
+from berhureg.families.additive import Gaussian
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
+from berhureg.matrices.rank import split_spectrum
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import Standardized, standardize
 from berhureg.solvers.path import fit_unpenalized
-from berhureg.tuning.evidence import WIDE_SHARE, Evidence
+from berhureg.tuning.evidence import WIDE_SHARE, forward_test
 
 _LEVEL = 0.05
 """A false column lowers the estimate a little, and a missed one can raise it manyfold."""
@@ -41,35 +41,36 @@ def whole_problem(sample: Sample, estimator: Estimator) -> Standardized:
     standardized = standardize(sample, estimator)
     problem = standardized.problem
     is_crowded = problem.width > WIDE_SHARE * problem.nobs and problem.width > problem.n_free
-    if not is_crowded or problem.is_huge or problem.loss.keeps_dispersion:
+    if not is_crowded or problem.is_huge or problem.family.measured is not None:
         return standardized
-    if (linked := problem.loss.linked(problem.response)) is None:
+    if (linked := problem.family.linked(problem.response)) is None:
         return standardized
     n_variables = sample.n_variables
     is_table = n_variables is not None and n_variables <= math.log2(2 * problem.n_rows)
     kept = np.ones(problem.width, dtype=bool) if is_table else _supported(problem, linked)
-    loss = problem.loss.with_dispersion_at(problem, *_fit(problem, kept))
-    return replace(standardized, problem=replace(problem, loss=loss))
+    family = problem.family.measured_at(problem, *_fit(problem, kept))
+    return replace(standardized, problem=problem.under(family))
 
 
-def _fit(problem: Problem, kept: np.ndarray) -> tuple[np.ndarray, float]:
+def _fit(problem: Estimation, kept: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the predictor and the degrees of freedom of the unpenalized fit of some columns."""
     part = problem.on_columns(kept)
-    rank = arrays.split_spectrum(part.matrix.gram(part.freq))[0].shape[1] if part.width else 0
-    return part.predictor(fit_unpenalized(part, "newton").coefs), float(rank)
+    rank = split_spectrum(part.matrix.gram(part.freq))[0].shape[1] if part.width else 0
+    return part.fitted(fit_unpenalized(part, "newton")), float(rank)
 
 
-def _supported(problem: Problem, linked: np.ndarray) -> np.ndarray:
+def _supported(problem: Estimation, linked: np.ndarray) -> np.ndarray:
     """Mark the free columns and those that explain the response, first on the link's scale."""
     kept = np.arange(problem.width) < problem.n_free
     count = problem.width - problem.n_free
-    local = replace(problem, response=linked, loss=LeastSquares())
+    local = problem.under(Gaussian(), response=linked)
     resid = linked
     for number in range(_ROUNDS):
-        found = Evidence(local, count, _LEVEL).test(resid, kept).missing
+        found = forward_test(local, resid, kept, count, _LEVEL).missing
         if (number and not found.size) or kept.sum() + found.size > problem.nobs / 2:
             break
         kept[found] = True
-        local, resid, _ = linearized(problem, *_fit(problem, kept))
-        local = replace(local, variance=None)
+        around = Linearized(problem, *_fit(problem, kept))
+        local = replace(around.problem, variance=None)
+        resid = around.resid
     return kept

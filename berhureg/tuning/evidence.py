@@ -15,9 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from berhureg.families.linearized import linearized
+from berhureg.covariance.degrees import DegreesOfFreedom
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
 from berhureg.matrices import arrays
-from berhureg.objective.problem import Problem
+from berhureg.matrices.rank import inverse_root, is_new
 from berhureg.solvers.path import Point, fit_unpenalized
 
 WIDE_SHARE = 0.4
@@ -48,9 +50,8 @@ ACCEPTED = Verdict(np.zeros(0, dtype=int))
 class Evidence:
     """Tests fits of one problem, whose penalized columns came from `n_candidates`."""
 
-    def __init__(self, problem: Problem, n_candidates: int, level: float = _LEVEL) -> None:
+    def __init__(self, problem: Estimation, n_candidates: int) -> None:
         self.problem = problem
-        self.level = level
         self.n_candidates = n_candidates
 
     def against(self, point: Point) -> Verdict:
@@ -60,41 +61,33 @@ class Evidence:
         kept = (coefs != 0) | (np.arange(problem.width) < problem.n_free)
         if problem.constraints is not None:
             kept |= problem.constraints.matrix.any(axis=0)
-        if np.count_nonzero(kept) + problem.n_absorbed + 1 > problem.nobs:
+        if np.count_nonzero(kept) + problem.absorbed.rank + 1 > problem.nobs:
             return ACCEPTED
         # Among tied rows on the loss's kink, residuals can call for columns that cannot help.
         is_kinked = point.scale == 0 and not (problem.is_wide or problem.is_huge)
         if is_kinked and point.loss <= (1 + _SAME_LOSS) * self._full_fit.loss:
             return ACCEPTED
-        fitted = problem.fitted(coefs, point.effects)
-        df = int(np.count_nonzero(coefs)) + problem.n_absorbed
-        if problem.loss.is_additive:
-            return self._judge(problem.response - fitted, kept, df)
-        local, resid, _ = linearized(problem, fitted, df)
-        return Evidence(local, self.n_candidates, self.level)._judge(resid, kept, df)
-
-    def _judge(self, resid: np.ndarray, kept: np.ndarray, df: int) -> Verdict:
-        problem = self.problem
-        if problem.is_huge:
-            return Verdict(clear_columns(problem, self._winsorized(resid, df), kept, self.level))
-        for response in self._responses(resid, df):
-            verdict = self.test(problem.net(response), kept)
+        df = DegreesOfFreedom(problem, effective=False).total(point)
+        around = Linearized(problem, problem.fitted(point), df)
+        local = around.problem
+        responses = self._responses(local, around.resid, df)
+        if local.is_huge:
+            return Verdict(clear_columns(local, next(responses), kept, _LEVEL))
+        for response in map(local.absorbed.net, responses):
+            verdict = forward_test(local, response, kept, self.n_candidates, _LEVEL)
             if verdict.rejects:
                 return verdict
         return ACCEPTED
 
-    def _responses(self, resid: np.ndarray, df: int) -> Iterator[np.ndarray]:
+    def _responses(self, local: Estimation, resid: np.ndarray, df: float) -> Iterator[np.ndarray]:
         """Yield the residuals to explain. Beside a poor fit, outliers and misfit look alike."""
-        problem = self.problem
-        yield self._winsorized(resid, df)
-        is_crowded = WIDE_SHARE * problem.nobs < self.n_candidates and not problem.is_wide
-        if problem.loss.resists_outliers and is_crowded:
+        spread = local.spread(resid, df)
+        yield local.winsorized(resid, spread)
+        is_crowded = WIDE_SHARE * local.nobs < self.n_candidates and not local.is_wide
+        if is_crowded and math.isfinite(local.outlier_limit(spread)):
             yield resid
-            if problem.n_coefs + 2 < problem.n_rows:
+            if local.n_coefs + 2 < local.n_rows:
                 yield resid - self._outliers_of_full_fit
-
-    def _winsorized(self, resid: np.ndarray, df: int) -> np.ndarray:
-        return self.problem.loss.winsorized(resid, self.problem.spread(resid, df))
 
     @cached_property
     def _full_fit(self) -> Point:
@@ -104,72 +97,75 @@ class Evidence:
     def _outliers_of_full_fit(self) -> np.ndarray:
         problem = self.problem
         point = self._full_fit
-        resid = problem.response - problem.fitted(point.coefs, point.effects)
-        return resid - self._winsorized(resid, problem.n_coefs)
+        resid = problem.response - problem.fitted(point)
+        return resid - problem.winsorized(resid, problem.spread(resid, problem.n_coefs))
 
-    def test(self, resid: np.ndarray, kept: np.ndarray) -> Verdict:
-        """Regress the residuals on the kept columns, then on the best of the others in turn."""
-        problem = self.problem
-        columns = np.flatnonzero(kept)
-        weighted = arrays.counted(resid, problem.freq)
-        scores = weighted @ problem.matrix
-        misfit = float(weighted @ resid)
-        products = problem.products(columns)
-        root = arrays.inverse_root(products[:, columns])
-        loadings = root.T @ products
-        explained = scores[columns] @ root
-        left = problem.nobs - problem.n_absorbed - len(explained)
-        rss = problem.noise_squares(misfit - explained @ explained, left)
-        misfit = rss + explained @ explained
-        if misfit <= problem.exact_squares:
-            return ACCEPTED
-        share = max(rss / misfit, 0.0)
-        shrunk = share < 0.25 and special.betainc(left / 2, len(explained) / 2, share) < self.level
-        if rss <= max(1e-12 * misfit, problem.exact_squares):
-            return Verdict(ACCEPTED.missing, shrunk)
 
-        most = min(int(np.count_nonzero(~kept)), math.ceil(left) - 1)
-        if problem.width > 2 * problem.n_rows:
-            most = min(most, _STEPS_WHEN_VERY_WIDE)
-        added, gains = self._add_greedily(scores - explained @ loadings, loadings, most)
-        sizes = np.arange(1, len(added) + 1)
-        remaining = np.maximum(1 - np.cumsum(gains) / rss, 1e-14)
-        tails = special.betainc((left - sizes) / 2, sizes / 2, remaining)
-        candidates = self.n_candidates + problem.n_free - len(columns)
-        # The weights 1/j(j + 1) share the level out over the sizes; "all the rest" gets half too.
-        shares = np.where(sizes == candidates, 0.5, 1 / (sizes * (sizes + 1)))
-        log_pvalues = np.log(np.maximum(tails, 1e-300) / shares) + log_choose(candidates, sizes)
-        clear = len(added) and log_pvalues.min() < math.log(self.level)
-        return Verdict(added[: log_pvalues.argmin() + 1] if clear else ACCEPTED.missing, shrunk)
+def forward_test(
+    problem: Estimation, resid: np.ndarray, kept: np.ndarray, n_candidates: int, level: float
+) -> Verdict:
+    """Regress the residuals on the kept columns, then on the best of the others in turn."""
+    columns = np.flatnonzero(kept)
+    weighted = arrays.counted(resid, problem.freq)
+    scores = weighted @ problem.matrix
+    misfit = float(weighted @ resid)
+    products = problem.products(columns)
+    root = inverse_root(products[:, columns])
+    loadings = root.T @ products
+    explained = scores[columns] @ root
+    left = problem.nobs - problem.absorbed.rank - len(explained)
+    rss = problem.noise_squares(misfit - explained @ explained, left)
+    misfit = rss + explained @ explained
+    if misfit <= problem.exact_squares:
+        return ACCEPTED
+    share = max(rss / misfit, 0.0)
+    shrunk = share < 0.25 and special.betainc(left / 2, len(explained) / 2, share) < level
+    if not is_new(rss, misfit) or rss <= problem.exact_squares:
+        return Verdict(ACCEPTED.missing, shrunk)
 
-    def _add_greedily(
-        self, scores: np.ndarray, loadings: np.ndarray, most: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return columns in the order of forward selection, and the squares that each explains."""
-        squares = self.problem.column_squares
-        residual_squares = squares - np.einsum("ij,ij->j", loadings, loadings)
-        known = len(loadings)
-        loadings = np.vstack([loadings, np.empty((most, len(scores)))])
-        added = []
-        gains = []
-        for row in range(known, known + most):
-            is_new = residual_squares > 1e-10 * squares
-            explained = scores**2 / np.where(is_new, residual_squares, np.inf)
-            best = int(explained.argmax())
-            if not explained[best] > 0:
-                break
-            overlap = self.problem.products([best])[0] - loadings[:row, best] @ loadings[:row]
-            length = math.sqrt(residual_squares[best])
-            loadings[row] = overlap / length
-            scores = scores - loadings[row] * scores[best] / length
-            residual_squares = residual_squares - loadings[row] ** 2
-            added.append(best)
-            gains.append(explained[best])
-        return np.array(added, dtype=int), np.array(gains)
+    most = min(int(np.count_nonzero(~kept)), math.ceil(left) - 1)
+    if problem.width > 2 * problem.n_rows:
+        most = min(most, _STEPS_WHEN_VERY_WIDE)
+    added, gains = _add_greedily(problem, scores - explained @ loadings, loadings, most)
+    sizes = np.arange(1, len(added) + 1)
+    remaining = np.maximum(1 - np.cumsum(gains) / rss, 1e-14)
+    tails = special.betainc((left - sizes) / 2, sizes / 2, remaining)
+    candidates = n_candidates + problem.n_free - len(columns)
+    # The weights 1/j(j + 1) share the level out over the sizes; "all the rest" gets half too.
+    shares = np.where(sizes == candidates, 0.5, 1 / (sizes * (sizes + 1)))
+    log_pvalues = np.log(np.maximum(tails, 1e-300) / shares) + log_choose(candidates, sizes)
+    clear = len(added) and log_pvalues.min() < math.log(level)
+    return Verdict(added[: log_pvalues.argmin() + 1] if clear else ACCEPTED.missing, shrunk)
+
+
+def _add_greedily(
+    problem: Estimation, scores: np.ndarray, loadings: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return columns in the order of forward selection, and the squares that each explains."""
+    squares = problem.column_squares
+    residual_squares = squares - np.einsum("ij,ij->j", loadings, loadings)
+    known = len(loadings)
+    loadings = np.vstack([loadings, np.empty((most, len(scores)))])
+    added = []
+    gains = []
+    for row in range(known, known + most):
+        divisors = np.where(is_new(residual_squares, squares), residual_squares, np.inf)
+        explained = scores**2 / divisors
+        best = int(explained.argmax())
+        if not explained[best] > 0:
+            break
+        overlap = problem.products([best])[0] - loadings[:row, best] @ loadings[:row]
+        length = math.sqrt(residual_squares[best])
+        loadings[row] = overlap / length
+        scores = scores - loadings[row] * scores[best] / length
+        residual_squares = residual_squares - loadings[row] ** 2
+        added.append(best)
+        gains.append(explained[best])
+    return np.array(added, dtype=int), np.array(gains)
 
 
 def clear_columns(
-    problem: Problem, resid: np.ndarray, kept: np.ndarray, level: float
+    problem: Estimation, resid: np.ndarray, kept: np.ndarray, level: float
 ) -> np.ndarray:
     """Test each absent column of a huge problem alone, the clearest first, with no square array.
 
@@ -178,12 +174,9 @@ def clear_columns(
     """
     columns = np.flatnonzero(kept)
     absent = np.flatnonzero(~kept)
-    if problem.sparse_gram is None or not len(absent):
+    if not len(absent) or (coefs := problem.regressed(resid, columns)) is None:
         return absent[:0]
     squares = problem.column_squares
-    solve = problem.sparse_gram.on(columns).solver(0.0 * columns, 1e-10 * squares[columns], 1e-6)
-    coefs = np.zeros(problem.width)
-    coefs[columns] = solve((arrays.counted(resid, problem.freq) @ problem.matrix)[columns])
     resid = resid - problem.matrix @ coefs
     weighted = arrays.counted(resid, problem.freq)
     df = problem.nobs - len(columns)

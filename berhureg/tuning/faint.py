@@ -10,29 +10,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from berhureg.matrices import arrays
-from berhureg.objective.problem import Problem
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
+from berhureg.matrices.protocol import CHEAP_SQUARE
 from berhureg.solvers.path import Point
 
 _FAINT = 2.0
 """As for a t statistic at the 5% level."""
 _CLOSE = 0.7
 """Columns this correlated share half of their variance."""
-_MOST_COLUMNS = 1000
-"""A larger selection is not judged, as that takes a square array of its columns."""
 
 
-def count_faint(problem: Problem, point: Point, df: float) -> tuple[int, int]:
+def count_faint(problem: Estimation, point: Point, df: float) -> tuple[int, int]:
     """Return the numbers of faint and of selected columns, or terms, in a fit of `df` degrees."""
     columns = problem.n_free + np.flatnonzero(point.coefs[problem.n_free :])
-    if not 0 < len(columns) <= _MOST_COLUMNS:
+    if not 0 < len(columns) <= CHEAP_SQUARE:
         return 0, len(columns)
-    predictor = problem.fitted(point.coefs, point.effects)
-    if problem.loss.is_additive:
-        variance = problem.spread(problem.response - predictor, df) ** 2
-    else:
-        _, curvature, dispersion = problem.loss.expansion(problem, predictor, df)
-        variance = dispersion * problem.nobs / arrays.total(curvature, problem.freq)
+    variance = Linearized(problem, problem.fitted(point), df).sigma ** 2
     gram = problem.gram_on(columns)
     lengths = np.sqrt(problem.column_squares[columns])
     is_close = np.abs(gram) >= _CLOSE * np.outer(lengths, lengths)

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from berhureg.covariance.degrees import DegreesOfFreedom
 from berhureg.execution import Progress
 from berhureg.objective.penalties import PenaltyKind
 from berhureg.preprocessing.inputs import Tuning
 from berhureg.solvers.path import PathSolver, Point
-from berhureg.tuning.information import DegreesOfFreedom, has_turned
+from berhureg.tuning.information import has_turned
 from berhureg.tuning.krylov import spectrum_of
 from berhureg.tuning.preparation import Prepared
 from berhureg.tuning.spectrum import GRID_SIZE
@@ -33,8 +34,8 @@ def first_grids(prepared: Prepared, tuning: Tuning) -> tuple[np.ndarray, np.ndar
     if lam2s is None or (lams is None and is_ridge):
         spectrum = spectrum_of(problem)
         # The spectrum's levels are for a sum of squares, which the loss is some multiple of.
-        predictor = problem.fitted(null.solution.coefs, null.solution.effects)
-        curvature = problem.loss.typical_curvature(problem, predictor, null.spread)
+        predictor = problem.fitted(null.solution)
+        curvature = problem.family.typical_curvature(problem, predictor, problem.sigma(predictor))
         lam2s = spectrum.lam2_grid() * curvature if lam2s is None else lam2s
         lams = spectrum.ridge_grid * curvature if lams is None and is_ridge else lams
     return prepared.top * np.geomspace(1, GRID_DEPTH, GRID_SIZE) if lams is None else lams, lam2s
@@ -60,12 +61,14 @@ class Path:
     @property
     def is_saturated(self) -> bool:
         """Whether two classes are all but separated, so that a smaller λ only inflates the fit."""
-        is_binary = self.solver.problem.loss.is_binary
-        return is_binary and self.points[-1].loss < _SATURATED * self.points[0].loss
+        first = self.points[0].loss
+        return first > 0 and self.degrees.problem.separates(
+            self.points[-1].loss / first, _SATURATED
+        )
 
     def has_turned(self, price: float) -> bool:
         """Tell whether many columns have entered since the best fit, and paid far too little."""
-        return has_turned(self.solver.problem, self.points, self.df, price)
+        return has_turned(self.degrees.problem, self.points, self.df, price)
 
     def solve(
         self, lams: np.ndarray, df_limit: float, progress: Progress, price: float = 0.0

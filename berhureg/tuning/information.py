@@ -1,10 +1,9 @@
-"""Degrees of freedom and information criteria along a path.
+"""Information criteria along a path.
 
 A criterion is ``log(loss) + price·df·degree/(2n)``. The price is ``log n`` for BIC (Schwarz, 1978),
 2 for AIC (Akaike, 1974) and ``log n + log p`` for the extended BIC (Chen and Chen, 2008, with γ =
-½). For the lasso, the count of non-zero coefficients is an unbiased ``df`` (Zou, Hastie and
-Tibshirani, 2007). A loss that is not additive has its own term in place of ``log(loss)``. The
-robust form, which takes the gross outliers' part off the loss, is ours.
+½). A family with a dispersion has its deviance in place of ``log(loss)``. The robust form, which
+takes the gross outliers' part off the loss, is ours.
 """
 
 from __future__ import annotations
@@ -15,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from berhureg.families.estimation import Estimation
+from berhureg.families.held_out import winsorized_response
 from berhureg.matrices.arrays import total
-from berhureg.objective.problem import Problem
+from berhureg.objective.losses import OUTLIER_SPREADS
 from berhureg.solvers.path import Point
-from berhureg.solvers.plan import start_state
-from berhureg.solvers.states import State
 
 CRITERIA = ("bic", "robust-bic", "aic", "ebic", "cv")
 _GROSS_SPREADS = 20.0
@@ -31,55 +30,6 @@ _TURN_SHARE = 0.2
 """They must have left this share of their price unpaid. Real effects pay it many times over."""
 
 
-class DegreesOfFreedom:
-    """Counts the non-zero penalized coefficients, or takes the local hat matrix's trace."""
-
-    def __init__(self, problem: Problem, effective: bool) -> None:
-        self.problem = problem
-        self.effective = effective
-        self._state: State | None = None
-
-    def __call__(self, point: Point) -> float:
-        """Return the degrees of freedom that the penalized columns use at a point."""
-        problem = self.problem
-        count = float(np.count_nonzero(point.coefs[problem.n_free :]))
-        if not count or (problem.constraints is None and not self.effective):
-            return count
-        columns = active_columns(problem, point)
-        rules = binding_rows(problem, point.coefs)[:, columns]
-        bound = int(np.linalg.matrix_rank(rules)) if rules.size else 0
-        if not self.effective:
-            return max(count - bound, 0.0)
-        # A tiny floor turns the rows that are fitted exactly into the inliers.
-        floor = 1e-8 * problem.unit
-        if self._state is None or point.effects is not None:
-            problem = problem.around(point.coefs, point.effects, point.scale)
-            self._state = start_state(problem, point.coefs, point.scale, floor)
-        self._state = self._state.moved(point.coefs - self._state.coefs)
-        hessian = self._state.hessian(columns, profiled=False)
-        derivatives = point.penalty.derivatives(point.coefs)
-        given: float = problem.n_free
-        if given > 1 and problem.loss.resists_outliers:
-            # An unpenalized level without inliers adds nothing to the trace.
-            free = columns[: problem.n_free]
-            given = self._state.hessian(free, profiled=False).hat_trace(derivatives, free)
-        return max(hessian.hat_trace(derivatives, columns) - given - bound, 0.0)
-
-
-def active_columns(problem: Problem, point: Point) -> np.ndarray:
-    """Return the free columns and the selected ones."""
-    selected = point.penalty.norm.magnitudes(point.coefs) > 0
-    return np.flatnonzero(selected | (np.arange(problem.width) < problem.n_free))
-
-
-def binding_rows(problem: Problem, coefs: np.ndarray) -> np.ndarray:
-    """Return the rows of the constraints that hold with equality at `coefs`."""
-    if problem.constraints is None:
-        return np.zeros((0, problem.width))
-    rows = problem.constraints.matrix[problem.violations(coefs) >= -1e-9]
-    return rows / (np.abs(rows) @ problem.coef_units)[:, None]
-
-
 class Reference(NamedTuple):
     """The least penalized admissible fit, which says which rows are gross outliers."""
 
@@ -88,30 +38,22 @@ class Reference(NamedTuple):
     df: float
 
     @classmethod
-    def of(cls, problem: Problem, point: Point, df: float) -> Reference:
+    def of(cls, problem: Estimation, point: Point, df: float) -> Reference:
         """Describe the fit at a point whose penalized columns use `df` degrees of freedom."""
-        fitted = problem.fitted(point.coefs, point.effects)
+        fitted = problem.fitted(point)
         df += problem.n_given
-        return cls(fitted, problem.spread(problem.response - fitted, df), df)
+        return cls(fitted, problem.sigma(fitted, df), df)
 
 
-def winsorized_response(
-    response: np.ndarray, fits: np.ndarray, reference: np.ndarray, margin: float
+def _robust_losses(
+    problem: Estimation, points: Sequence[Point], losses: np.ndarray, reference: Reference
 ) -> np.ndarray:
-    """Move each response to within `margin` of all its fits, of which `fits` has a row each.
-
-    Where the loss is linear beyond `margin`, that takes the same constant off every fit's
-    loss, and no outlier is left to drown their differences in rounding.
-    """
-    low = np.minimum(fits.min(axis=0), reference) - margin
-    return response.clip(low, np.maximum(fits.max(axis=0), reference) + margin)
-
-
-def _robust_losses(problem: Problem, points: Sequence[Point], reference: Reference) -> np.ndarray:
     """Take off each loss what the gross outliers add to it at the reference fit."""
     loss = problem.loss
-    losses = np.array([point.loss for point in points])
-    far = _GROSS_SPREADS * reference.spread
+    far = problem.outlier_limit(reference.spread) * _GROSS_SPREADS / OUTLIER_SPREADS
+    gross = np.flatnonzero(np.abs(problem.response - reference.fitted) > far)
+    if not gross.size:
+        return losses
 
     def constant(response: np.ndarray) -> float:
         resid = response - reference.fitted
@@ -120,13 +62,10 @@ def _robust_losses(problem: Problem, points: Sequence[Point], reference: Referen
     if (whole := constant(problem.response)) < 1e3 * problem.loss_unit:
         return losses - whole
     response = problem.response.copy()
-    gross = np.flatnonzero(np.abs(response - reference.fitted) > far)
-    fits = np.array([problem.fitted(point.coefs, point.effects)[gross] for point in points])
+    fits = np.array([problem.fitted(point)[gross] for point in points])
     margin = max(far, 2 * loss.linear_beyond(max(point.scale for point in points)))
     response[gross] = winsorized_response(response[gross], fits, reference.fitted[gross], margin)
-    values = [
-        loss.value(response, problem.fitted(p.coefs, p.effects), problem.freq) for p in points
-    ]
+    values = [loss.value(response, problem.fitted(p), problem.freq) for p in points]
     return np.array(values) - constant(response)
 
 
@@ -137,7 +76,7 @@ def price_of(name: str, nobs: float, n_candidates: int) -> float:
 
 
 def has_turned(
-    problem: Problem, points: Sequence[Point], df: Sequence[float], price: float
+    problem: Estimation, points: Sequence[Point], df: Sequence[float], price: float
 ) -> bool:
     """Tell whether a criterion has risen so far above its least that it will not come back.
 
@@ -147,9 +86,9 @@ def has_turned(
     """
 
     def last_fit() -> tuple[np.ndarray, float]:
-        return problem.fitted(points[-1].coefs, points[-1].effects), df[-1] + problem.n_given
+        return problem.fitted(points[-1]), df[-1] + problem.n_given
 
-    misfit = problem.loss.misfit(np.array([point.loss for point in points]), problem, last_fit)
+    misfit = problem.misfit(np.array([point.loss for point in points]), last_fit)
     misfit = 2 * problem.nobs * misfit / problem.loss.degree
     best = int(np.argmin(misfit + price * np.array(df)))
     more = df[-1] - df[best]
@@ -162,7 +101,7 @@ def has_turned(
 
 def information_criterion(
     name: str,
-    problem: Problem,
+    problem: Estimation,
     points: Sequence[Point],
     df: np.ndarray,
     n_candidates: int,
@@ -171,11 +110,10 @@ def information_criterion(
     """Return the criterion at each point."""
     nobs = problem.nobs
     price = price_of(name, nobs, n_candidates)
-    if problem.loss.resists_outliers and name != "bic":
-        losses = _robust_losses(problem, points, reference)
-    else:
-        losses = np.array([point.loss for point in points])
-    misfit = problem.loss.misfit(losses, problem, lambda: (reference.fitted, reference.df))
+    losses = np.array([point.loss for point in points])
+    if name != "bic":
+        losses = _robust_losses(problem, points, losses, reference)
+    misfit = problem.misfit(losses, lambda: (reference.fitted, reference.df))
     return misfit + price * df * problem.loss.degree / (2 * nobs)
 
 

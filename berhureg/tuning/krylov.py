@@ -11,8 +11,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
+from berhureg.families.estimation import Estimation
 from berhureg.matrices.arrays import counted
-from berhureg.objective.problem import Problem
 from berhureg.tuning.spectrum import Spectrum
 
 _STEPS = 40
@@ -21,7 +21,7 @@ _PROBES = 4
 """Over thousands of columns, each probe alone gives the trace to about a percent."""
 
 
-def spectrum_of(problem: Problem) -> Spectrum:
+def spectrum_of(problem: Estimation) -> Spectrum:
     """Return the exact spectrum, unless the problem is huge."""
     return KrylovSpectrum(problem) if problem.is_huge else Spectrum(problem)
 
@@ -29,7 +29,7 @@ def spectrum_of(problem: Problem) -> Spectrum:
 class KrylovSpectrum(Spectrum):
     """Its `values` stand for as many eigenvalues as their `counts`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Estimation) -> None:
         self.problem = problem
         count = problem.width - problem.n_free
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, count))

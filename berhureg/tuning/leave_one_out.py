@@ -16,23 +16,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from berhureg.covariance.degrees import active_columns
+from berhureg.families.estimation import Estimation
 from berhureg.matrices import arrays
-from berhureg.objective.problem import Problem
-from berhureg.solvers.null_fit import fit_null
+from berhureg.matrices.rank import inverse_root
 from berhureg.solvers.path import Point
 from berhureg.tuning.evidence import WIDE_SHARE
-from berhureg.tuning.information import active_columns, first_minimum
+from berhureg.tuning.information import first_minimum
 from berhureg.tuning.limits import Binding
 from berhureg.tuning.search import Estimate
 
 LEAVE_ONE_OUT = "loo"
 """A result's `criterion`, where this chose λ."""
-NEARLY_SEPARATED = 0.25
-"""The share of the null fit's loss below which a few rows carry what is left."""
 CLEARLY_WORSE = 1.1
 """A fit is given up only if its leave-one-out loss is this many times the least."""
-_MOST_COLUMNS = 1000
-"""Each fit needs the inverse of its Hessian, which among more columns outweighs the fit."""
 
 
 def checked_by_leave_one_out(found: Estimate) -> Estimate:
@@ -41,7 +38,7 @@ def checked_by_leave_one_out(found: Estimate) -> Estimate:
     problem = prepared.problem
     if found.criterion in (None, "cv") or len(found.lams) < 2 or found.path.lam2:
         return found
-    if not is_nearly_separated(problem, problem.predictor(found.point.coefs)):
+    if not problem.is_nearly_separated(problem.fitted(found.point)):
         return found
     # Among many columns the pilot has seen each row too closely to vouch for a larger fit.
     is_crowded = prepared.n_candidates > WIDE_SHARE * problem.nobs
@@ -54,26 +51,17 @@ def checked_by_leave_one_out(found: Estimate) -> Estimate:
     return replace(found, chosen=best, criterion=LEAVE_ONE_OUT, values=values, binding=Binding())
 
 
-def is_nearly_separated(problem: Problem, predictor: np.ndarray) -> bool:
-    """Tell whether a fit of two classes leaves little of the null fit's loss."""
-    if not problem.loss.is_binary or problem.width > _MOST_COLUMNS:
-        return False
-    fits = predictor, problem.predictor(fit_null(problem).solution.coefs)
-    left, whole = (problem.loss.value(problem.response, fit, problem.freq) for fit in fits)
-    return left < NEARLY_SEPARATED * whole
-
-
-def leave_one_out(problem: Problem, point: Point) -> float:
+def leave_one_out(problem: Estimation, point: Point) -> float:
     """Return the mean of each row's loss under the fit to the other rows.
 
     The penalty stays out of ``H``: its adaptive weights have seen the row, and cannot steady it.
     """
     loss = problem.loss
     columns = active_columns(problem, point)
-    predictor = problem.predictor(point.coefs)
+    predictor = problem.fitted(point)
     curvature = loss.curvature(problem.response, predictor, point.scale)
     hessian = problem.matrix.gram(arrays.counted(curvature, problem.freq), columns)
-    forms = problem.matrix.row_forms(arrays.inverse_root(hessian), columns)
+    forms = problem.matrix.row_forms(inverse_root(hessian), columns)
     score = loss.score(problem.response, predictor, point.scale)
     held_out = predictor - forms * score / np.maximum(1 - curvature * forms, 1e-9)
     return loss.value(problem.response, held_out, problem.freq) / problem.nobs

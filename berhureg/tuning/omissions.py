@@ -14,9 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from berhureg.families.linearized import linearized
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
 from berhureg.matrices import ALL, arrays
-from berhureg.objective.problem import Problem
+from berhureg.matrices.protocol import CHEAP_SQUARE
+from berhureg.matrices.rank import inverse_root, is_new, new_directions, split_spectrum
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.solvers.path import fit_unpenalized
@@ -29,8 +31,6 @@ _MOST_NAMED = 4
 """Each one that is named is added before the others are tested again, which costs a regression."""
 _MOST_MEASURED = 20
 """Under a robust covariance only this many are tested, as each needs a pass over the rows."""
-_WIDEST_FULL_MODEL = 1000
-"""Beyond this, its inverse would cost a good part of the fit."""
 _WIDEST_TERM = 300
 """The rest of a larger factor is not tested as a whole, which would cost more than a sparse fit."""
 _MASKED = 2.0
@@ -52,16 +52,16 @@ class _Regression:
     """Least squares on the columns marked `inside`, and every column net of those."""
 
     def __init__(
-        self, problem: Problem, scores: np.ndarray, total: float, inside: np.ndarray
+        self, problem: Estimation, scores: np.ndarray, total: float, inside: np.ndarray
     ) -> None:
         self.inside = inside
         products = problem.products(np.flatnonzero(inside))
-        self.root = arrays.inverse_root(products[:, inside])
+        self.root = inverse_root(products[:, inside])
         self.explained = scores[inside] @ self.root
         self.loadings = self.root.T @ products
         self.scores = scores - self.explained @ self.loadings
         self.squares = problem.column_squares - arrays.column_squares(self.loadings, None)
-        self.df = problem.nobs - problem.n_absorbed - self.root.shape[1]
+        self.df = problem.nobs - problem.absorbed.rank - self.root.shape[1]
         self.rss = problem.noise_squares(total - float(self.explained @ self.explained), self.df)
 
 
@@ -77,7 +77,7 @@ class Candidates(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """A fit's degrees of freedom, its residuals' deviation, and how they depend on each other."""
+    """A fit's degrees of freedom, its residuals' standard deviation, and their dependence."""
 
     df: float
     sigma: float
@@ -107,10 +107,9 @@ def left_out(
     terms = [rest for term in wide if len(rest := np.sort(term[term >= 0])) > 1]
     if candidates.whole:
         absent[[column for term in terms for column in term]] = False
-    if problem.loss.is_additive:
-        resid = problem.loss.winsorized(problem.response - predictor, noise.sigma)
-    else:
-        problem, resid, _ = linearized(problem, predictor, noise.df)
+    around = Linearized(problem, predictor, noise.df)
+    problem = around.problem
+    resid = problem.winsorized(around.resid, noise.sigma)
     singles = np.flatnonzero(absent)
     found = _omitted(problem, resid, in_model[columns], singles, terms, noise.dependence, level)
     if found and not whole.problem.loss.linear_beyond(1.0):
@@ -118,7 +117,9 @@ def left_out(
     return [columns[group] for group in found]
 
 
-def _confirmed(problem: Problem, inside: np.ndarray, found: list[np.ndarray]) -> list[np.ndarray]:
+def _confirmed(
+    problem: Estimation, inside: np.ndarray, found: list[np.ndarray]
+) -> list[np.ndarray]:
     """Keep the candidates that an exact fit uses.
 
     Tied rows on a loss's kink can take any of many scores, so a score test can be wrong there.
@@ -132,7 +133,7 @@ def _confirmed(problem: Problem, inside: np.ndarray, found: list[np.ndarray]) ->
 
 
 def _omitted(
-    problem: Problem,
+    problem: Estimation,
     response: np.ndarray,
     inside: np.ndarray,
     singles: np.ndarray,
@@ -147,8 +148,10 @@ def _omitted(
     if problem.is_huge:
         clear = singles[:0] if dependence else clear_columns(problem, response, inside, _LEVELS[12])
         return [np.array([column]) for column in clear if column in singles][:_MOST_NAMED]
-    terms = [term for term in terms if len(term) <= _WIDEST_TERM or not problem.matrix.is_sparse]
-    tester = _Tester(problem, problem.net(response), inside, dependence)
+    # A term is tested whole if it is small, or has no more columns than a row has stored cells.
+    widest = max(_WIDEST_TERM, problem.matrix.n_stored / problem.n_rows)
+    terms = [term for term in terms if len(term) <= widest]
+    tester = _Tester(problem, problem.absorbed.net(response), inside, dependence)
     found: list[np.ndarray] = []
     while len(found) < _MOST_NAMED and (clearest := tester.clearest(inside, singles, terms, level)):
         found.append(clearest.columns)
@@ -162,7 +165,7 @@ def _omitted(
 class _Tester:
     def __init__(
         self,
-        problem: Problem,
+        problem: Estimation,
         response: np.ndarray,
         inside: np.ndarray,
         dependence: Dependence | None,
@@ -174,8 +177,8 @@ class _Tester:
         self.scores = weighted @ problem.matrix
         self.total = float(weighted @ response)
         self.full: _Regression | None = None
-        spare = problem.n_rows - problem.n_absorbed - problem.width
-        if problem.width <= _WIDEST_FULL_MODEL and 2 * spare >= problem.n_rows - inside.sum():
+        spare = problem.n_rows - problem.absorbed.rank - problem.width
+        if problem.width <= CHEAP_SQUARE and 2 * spare >= problem.n_rows - inside.sum():
             self.full = self._regression(np.ones(problem.width, dtype=bool))
 
     def _regression(self, inside: np.ndarray) -> _Regression:
@@ -185,14 +188,14 @@ class _Tester:
         self, inside: np.ndarray, singles: np.ndarray, terms: list[np.ndarray], level: float | None
     ) -> _Test | None:
         """Return the test with the smallest p-value, if that is significant."""
-        if inside.sum() + self.problem.n_absorbed + 2 > self.problem.nobs or not (
+        if inside.sum() + self.problem.absorbed.rank + 2 > self.problem.nobs or not (
             len(singles) or terms
         ):
             return None
         model = self._regression(inside)
-        if model.rss <= max(1e-12 * self.total, self.problem.exact_squares):
+        if not is_new(model.rss, self.total) or model.rss <= self.problem.exact_squares:
             return None
-        singles = singles[model.squares[singles] > 1e-9 * self.problem.column_squares[singles]]
+        singles = singles[is_new(model.squares, self.problem.column_squares)[singles]]
         explained = model.scores[singles] ** 2 / model.squares[singles]
         strongest = np.argsort(-explained)[: _MOST_MEASURED if self.dependence else 1]
         tests = [self._test(model, explained[at], 1, singles[[at]], inside) for at in strongest]
@@ -227,10 +230,10 @@ class _Tester:
 
     def _term_test(self, model: _Regression, term: np.ndarray) -> _Test:
         loadings = model.loadings[:, term]
-        values, vectors = np.linalg.eigh(self.problem.gram_on(term) - loadings.T @ loadings)
-        new = values > 1e-9 * self.problem.column_squares[term].max()
-        parts = model.scores[term] @ vectors[:, new]
-        return self._test(model, parts**2 @ (1 / values[new]), int(new.sum()), term, model.inside)
+        gram = self.problem.gram_on(term) - loadings.T @ loadings
+        values, vectors = new_directions(gram, self.problem.column_squares[term].max())
+        parts = model.scores[term] @ vectors
+        return self._test(model, parts**2 @ (1 / values), len(values), term, model.inside)
 
     def _masked_tests(self, model: _Regression, singles: np.ndarray) -> Iterator[_Test]:
         full = self.full
@@ -250,7 +253,7 @@ class _Tester:
         problem = self.problem
         beside = np.flatnonzero(test.beside)
         products = problem.products(beside)
-        root = arrays.inverse_root(products[:, beside])
+        root = inverse_root(products[:, beside])
         fitted = np.zeros((problem.width, len(test.columns) + 1))
         right = np.column_stack([products[:, test.columns], self.scores[beside]])
         fitted[beside] = root @ (root.T @ right)
@@ -260,9 +263,9 @@ class _Tester:
         resid = net[:, -1]
         effect = dependence.design_effect(added, resid, problem.freq)
         # The design effect is relative to this model's noise, and not to the full one's.
-        basis = added @ arrays.split_spectrum(arrays.gram(added, problem.freq))[0]
+        basis = added @ split_spectrum(arrays.gram(added, problem.freq))[0]
         explained = float(np.sum((arrays.counted(resid, problem.freq) @ basis) ** 2))
-        df = problem.nobs - problem.n_absorbed - root.shape[1] - test.rank
+        df = problem.nobs - problem.absorbed.rank - root.shape[1] - test.rank
         rss = max(arrays.total(resid**2, problem.freq) - explained, 1e-14 * self.total)
         statistic = explained / test.rank / (rss / df) / effect.ratio
         return test._replace(pvalue=float(special.fdtrc(test.rank, min(df, effect.df), statistic)))

@@ -10,21 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from berhureg.covariance.degrees import DegreesOfFreedom
 from berhureg.errors import InputError
+from berhureg.families.estimation import Estimation
+from berhureg.families.linearized import Linearized
 from berhureg.matrices import arrays
+from berhureg.matrices.rank import split_spectrum
 from berhureg.objective.penalties import Penalty, PenaltyKind, WeightedL1, by_groups
-from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers.null_fit import NullFit
 from berhureg.solvers.path import PathSolver, Point, fit_unpenalized
 from berhureg.solvers.separation import escape
 from berhureg.tuning.evidence import WIDE_SHARE, Evidence
-from berhureg.tuning.information import (
-    DegreesOfFreedom,
-    Reference,
-    first_minimum,
-    has_turned,
-    information_criterion,
-)
+from berhureg.tuning.information import Reference, first_minimum, has_turned, information_criterion
 from berhureg.tuning.krylov import spectrum_of
 from berhureg.tuning.spectrum import Spectrum
 
@@ -59,7 +57,7 @@ class Pilot(NamedTuple):
 
 
 def fit_pilot(
-    choice: str, kind: PenaltyKind, problem: Problem, null: NullFit, solver: str
+    choice: str, kind: PenaltyKind, problem: Estimation, null: NullFit, solver: str
 ) -> Pilot:
     """Fit the pilot that `choice` names, or the one that suits the penalty and the data."""
     name = choice
@@ -76,7 +74,7 @@ def fit_pilot(
     if name == "unpenalized":
         if _is_identified(problem):
             point = fit_unpenalized(problem, solver)
-            is_regular = problem.loss.has_errors(point.scale) and escape(problem, point) is None
+            is_regular = problem.has_errors(point.scale) and escape(problem, point) is None
             if is_regular or choice != "auto":
                 return Pilot(name, point.coefs[problem.n_free :], point.gap)
         elif choice != "auto" and problem.is_huge:
@@ -90,53 +88,54 @@ def fit_pilot(
     return Pilot("ridge", _ridge(problem, null)[problem.n_free :])
 
 
-def _is_identified(problem: Problem) -> bool:
+def _is_identified(problem: Estimation) -> bool:
     width = problem.n_coefs
     if width > problem.n_rows or width >= problem.nobs or problem.is_huge:
         return False
-    return not arrays.split_spectrum(problem.gram, problem.rounding)[1].size
+    return not split_spectrum(problem.gram, problem.rounding)[1].size
 
 
-def _ridge(problem: Problem, null: NullFit) -> np.ndarray:
-    """Ridge tuned by generalized cross-validation, iterated on the loss's working response."""
+def _ridge(problem: Estimation, null: NullFit) -> np.ndarray:
+    """Ridge tuned by generalized cross-validation, iterated on the working response."""
     spectrum = spectrum_of(problem)
-    if problem.loss.is_quadratic:
-        return spectrum.best_ridge(problem.response)[0]
-    if not problem.loss.is_additive:
+    if not problem.family.is_additive:
         return _likeliest_ridge(problem, null, spectrum)
-    coefs = null.solution.coefs
-    df = float(problem.n_given)
-    fitted = problem.fitted(coefs, null.solution.effects)
+    fitted = problem.fitted(null.solution)
+    around = Linearized(problem, fitted, problem.n_given)
     for _ in range(_RIDGE_ROUNDS):
-        working = problem.loss.working(problem, fitted, df)
-        net = problem.net(working.response)
+        net, effects = problem.absorbed.split(around.response)
         coefs, df = spectrum.best_ridge(net)
         before = fitted
-        fitted = problem.matrix @ coefs + (working.response - net)
+        fitted = problem.fitted(Solution(coefs, 1.0, effects=effects))
         # Done when the change is a small part of a coefficient's standard error.
-        if arrays.total((fitted - before) ** 2, problem.freq) <= 1e-3 * df * working.spread**2:
+        if arrays.total((fitted - before) ** 2, problem.freq) <= 1e-3 * df * around.spread**2:
+            break
+        last = around
+        around = Linearized(problem, fitted, df)
+        if around.is_like(last):
             break
     return coefs
 
 
-def _likeliest_ridge(problem: Problem, null: NullFit, spectrum: Spectrum) -> np.ndarray:
+def _likeliest_ridge(problem: Estimation, null: NullFit, spectrum: Spectrum) -> np.ndarray:
     """Ridge at the level with the highest marginal likelihood, by Laplace's approximation.
 
     That minimises ``2·objective/φ + Σ log(1 + m·d/(2λ))``, over the columns' eigenvalues ``d``,
     with the mean curvature ``m``. Cross-validating a working response would drift toward
     separation.
     """
-    loss = problem.loss
+    family = problem.family
     norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
     path = PathSolver(problem, norm, "newton", null)
-    curvature = loss.typical_curvature(problem, problem.predictor(null.solution.coefs), null.spread)
+    start = problem.fitted(null.solution)
+    curvature = family.typical_curvature(problem, start, problem.sigma(start))
     points: list[Point] = []
     volumes = []
     for level in curvature * spectrum.ridge_grid[::_RIDGE_STRIDE]:
         points += path.solve([Penalty(norm, 0.0, level)])
         ratios = spectrum.values * curvature / level
         df = problem.n_given + float(np.sum(spectrum.counts * ratios / (1 + ratios)))
-        local = loss.expansion(problem, problem.predictor(points[-1].coefs), df)
+        local = family.expansion(problem, problem.fitted(points[-1]), df)
         curvature = arrays.total(local.curvature, problem.freq) / problem.nobs / 2
         volumes.append(np.sum(spectrum.counts * np.log1p(spectrum.values * curvature / level)))
         scores = 2 * np.array([point.objective for point in points]) / local.dispersion + volumes
@@ -147,7 +146,7 @@ def _likeliest_ridge(problem: Problem, null: NullFit, spectrum: Spectrum) -> np.
     return points[best].coefs
 
 
-def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
+def _elastic_net(problem: Estimation, null: NullFit, solver: str) -> Pilot:
     """The elastic net with equal parts on a standardized response, tuned by BIC."""
     norm = by_groups(WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free)), problem.groups)
     path = PathSolver(problem, norm, solver, null)
@@ -156,9 +155,10 @@ def _elastic_net(problem: Problem, null: NullFit, solver: str) -> Pilot:
     points: list[Point] = []
     df: list[float] = []
     top = float(norm.dual(null.score))
+    span = problem.span(null.solution)
     for depth in range(_DEEPER_GRIDS):
         lams = top * 1e-4**depth * np.geomspace(1, 1e-4, 100)[1:]
-        for point in path.solve([Penalty(norm, lam, lam / (2 * null.spread)) for lam in lams]):
+        for point in path.solve([Penalty(norm, lam, lam / (2 * span)) for lam in lams]):
             used = degrees(point)
             if points and used > problem.nobs / 2 and problem.needs_spare_rows:
                 break

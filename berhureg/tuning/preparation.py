@@ -9,9 +9,10 @@ import numpy as np
 from scipy.optimize import linprog
 
 from berhureg.errors import InputError
+from berhureg.families.estimation import Estimation
 from berhureg.matrices import arrays
 from berhureg.objective.penalties import WeightedL1, by_groups
-from berhureg.objective.problem import Constraints, Problem
+from berhureg.objective.problem import Constraints
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.solvers.null_fit import NullFit, fit_null
@@ -39,7 +40,7 @@ class Prepared:
     screened_out: np.ndarray
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> Estimation:
         """The problem to solve."""
         return self.standardized.problem
 
@@ -73,7 +74,12 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     pilot = None
     columns = standardized.coordinates.columns
     weights = estimator.weights[columns[n_free:]]
-    if estimator.pilot and len(weights) and null.score[n_free:].any() and null.spread > 0:
+    if (
+        estimator.pilot
+        and len(weights)
+        and null.score[n_free:].any()
+        and problem.span(null.solution) > 0
+    ):
         pilot_solver = "cvxpy" if solver == "cvxpy" else "newton"
         pilot = fit_pilot(estimator.pilot, estimator.penalty_kind, problem, null, pilot_solver)
         sizes = _pilot_sizes(pilot, problem, estimator, columns[n_free:])
@@ -109,7 +115,7 @@ def constrained(standardized: Standardized, constraints: Constraints | None) -> 
 
 
 def _pilot_sizes(
-    pilot: Pilot, problem: Problem, estimator: Estimator, columns: np.ndarray
+    pilot: Pilot, problem: Estimation, estimator: Estimator, columns: np.ndarray
 ) -> np.ndarray:
     """Return the magnitudes of the pilot's coefficients, of which a 0 leaves the column out.
 

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from berhureg.covariance.degrees import DegreesOfFreedom
 from berhureg.execution import Progress
-from berhureg.matrices import arrays
+from berhureg.families.held_out import HeldOut
 from berhureg.preprocessing.inputs import Sample, Tuning
 from berhureg.solvers.path import Point
 from berhureg.solvers.plan import choose_solver
@@ -18,13 +19,7 @@ from berhureg.tuning.cross_validation import (
     within_one_error,
 )
 from berhureg.tuning.grids import Path, first_grids
-from berhureg.tuning.information import (
-    DegreesOfFreedom,
-    Reference,
-    first_minimum,
-    information_criterion,
-    price_of,
-)
+from berhureg.tuning.information import Reference, first_minimum, information_criterion, price_of
 from berhureg.tuning.limits import Binding, Limits
 from berhureg.tuning.preparation import Prepared
 
@@ -171,15 +166,11 @@ class Search:
         assert self.folds is not None
         problem = self.problem
         (point, df) = self._reference()
-        if problem.loss.resists_outliers:
-            spread = Reference.of(problem, point, df).spread
-        else:
-            resid = problem.response - problem.fitted(point.coefs, point.effects)
-            spread = arrays.median_spread(resid, problem.freq, skip=round(df) + problem.n_given)
+        held_out = HeldOut.beside(problem, problem.fitted(point), problem.n_given + df)
         params = self.prepared.standardized.coordinates.params(point.coefs)
-        fitted = self.sample.predictor(params, point.effects)
+        fitted = self.sample.fitted(self.sample.predictor(params, [point]))
         estimator = self.prepared.estimator
-        return CrossValidation(self.sample, estimator, self.folds, self.solver, fitted, spread)
+        return CrossValidation(self.sample, estimator, self.folds, self.solver, fitted, held_out)
 
     def _cross_validate(self) -> None:
         unscored = self.limits.lams[self.values.shape[1] :]

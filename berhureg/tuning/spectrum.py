@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
+from berhureg.families.estimation import Estimation
 from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted, gram, row_chunks
-from berhureg.objective.problem import Problem
+from berhureg.matrices.arrays import counted
 
 GRID_SIZE = 100
 """As glmnet's. Steps of 10% in λ are finer than any criterion can tell apart."""
@@ -23,13 +23,14 @@ GRID_SIZE = 100
 class Spectrum:
     """Decomposes ``X'X``, or ``XX'`` if smaller. ``X`` is orthogonal to the free columns."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Estimation) -> None:
         self.problem = problem
         free = problem.n_free
         self.wide = problem.is_wide
         if self.wide:
             self.roots = np.sqrt(counted(np.ones(problem.n_rows), problem.freq))
-            products = _row_products(problem) * np.outer(self.roots, self.roots)
+            products = problem.matrix.row_products(np.arange(free, problem.width))
+            products *= np.outer(self.roots, self.roots)
         else:
             products = problem.gram[free:, free:]
         values, vectors = np.linalg.eigh(products)
@@ -96,14 +97,3 @@ class Spectrum:
         else:
             slopes = self.vectors @ (np.sqrt(self.values) * shrunk)
         return np.append(problem.free_root @ level, slopes), float(df[best])
-
-
-def _row_products(problem: Problem) -> np.ndarray:
-    """Return ``XX'`` for the penalized columns, of which a sparse matrix gives a few at a time."""
-    penalized = np.arange(problem.n_free, problem.width)
-    if not problem.matrix.is_sparse:
-        block = problem.matrix.block(ALL, slice(problem.n_free, None))
-        return block @ block.T
-    parts = row_chunks(len(penalized), problem.n_rows, 1 << 23)
-    grams = (gram(problem.matrix.block(ALL, penalized[part]).T) for part in parts)
-    return sum(grams, np.zeros((problem.n_rows,) * 2))

@@ -36,6 +36,7 @@ LOSSES = {
     "logit": lambda signal, rng: rng.binomial(1, expit(signal)),
     "poisson": lambda signal, rng: rng.negative_binomial(6, 6 / (6 + 3 * np.exp(signal / 2))),
     "quantile": _with_outliers,
+    "gamma": lambda signal, rng: rng.gamma(3, np.exp(signal / 2)),
 }
 
 

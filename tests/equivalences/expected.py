@@ -23,7 +23,7 @@ def listed(case, entries):
     return next((entry for entry in entries if entry.covers(case)), None)
 
 
-NOT_ADDITIVE = ["logit", "poisson", "quantile"]
+NOT_ADDITIVE = ["logit", "poisson", "quantile", "gamma"]
 IMPUTED = [name for name in RESTATEMENTS if name.startswith("imputed")]
 
 # These must be refused, and no others. The text is part of the message.

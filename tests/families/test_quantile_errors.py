@@ -9,8 +9,10 @@ import pytest
 from scipy import stats
 
 import berhureg
+from berhureg.families.quantile import QuantileFamily
+from berhureg.families.quantile_spreads import relative_spreads
 from berhureg.matrices import DenseMatrix
-from berhureg.objective.losses import Quantile, quantile
+from berhureg.objective.losses import Quantile
 from berhureg.objective.problem import Problem
 
 
@@ -42,7 +44,9 @@ def test_the_dispersion_is_the_scores_variance_over_its_curvature(q, heavy):
     loss = Quantile(q=q, weights=w)
     problem = Problem(roots * np.tile(ideal(4001, q), 2), DenseMatrix(roots[:, None]), 1, loss)
     expected = q * (1 - q) * (w @ w) / (w.sum() * density(q))
-    assert loss.expansion(problem, 0 * w, 1).dispersion == pytest.approx(expected, rel=0.02)
+    assert QuantileFamily(loss).expansion(problem, 0 * w, 1).dispersion == pytest.approx(
+        expected, rel=0.02
+    )
 
 
 def test_the_scale_of_the_weights_changes_neither_selection_nor_errors():
@@ -88,7 +92,7 @@ def test_equal_spreads_seldom_get_a_scale_model(q):
         X = np.column_stack([np.ones(200), rng.normal(size=(200, 4))])
         resid = rng.standard_t(2, 200) - stats.t.ppf(q, 2) + X @ rng.normal(0, 0.2, 5)
         problem = Problem(resid, DenseMatrix(X), 5, Quantile(q=q))
-        found.append(quantile.relative_spreads(problem, np.arange(5), resid, q, None))
+        found.append(relative_spreads(problem, np.arange(5), resid, q, None))
     assert sum(spreads is not None for spreads in found) <= 4
 
 

@@ -9,7 +9,8 @@ import berhureg
 from berhureg.matrices import DenseMatrix
 from berhureg.objective.losses import Quantile
 from berhureg.objective.penalties import Penalty
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers.canonical import tie_breaker
 from berhureg.solvers.least_distance import nearest_point
 

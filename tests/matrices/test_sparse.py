@@ -11,7 +11,7 @@ from support import each_loss, model, simulate
 import berhureg
 from berhureg.design.data import limits
 from berhureg.matrices import ALL, SparseMatrix, grams
-from berhureg.objective import problem
+from berhureg.matrices.data import Data
 from berhureg.sklearn import PenalizedHuberRegressor
 from berhureg.tuning import information
 
@@ -100,11 +100,9 @@ def test_a_huge_problem_finds_the_effects_with_no_array_of_its_size(
 ):
     y, X = sparse_data()
     store_sparse()
-    monkeypatch.setattr(problem, "_WIDEST_SQUARE", 100)
+    monkeypatch.setattr("berhureg.matrices.data.WIDEST_SQUARE", 100)
     monkeypatch.setattr(information, "_TURN_COLUMNS", 30)
-    monkeypatch.setattr(
-        problem.Problem, "gram", property(_unless_narrow(problem.Problem.gram.func))
-    )
+    monkeypatch.setattr(Data, "gram", property(_unless_narrow(Data.gram.func)))
     monkeypatch.setattr(SparseMatrix, "block", _unless_large(SparseMatrix.block))
     for penalty in ("adaptive-berhu", "adaptive-lasso"):
         res = berhureg.PenalizedHuber(y, X, loss, penalty=penalty).fit()
@@ -135,7 +133,7 @@ def test_the_krylov_pilot_is_near_the_exact_one(store_sparse, monkeypatch):
     options = {"loss": "ls", "pilot": "ridge"}
     exact = berhureg.PenalizedHuber(y, X, **options).fit(50.0, solver="newton")
     store_sparse()
-    monkeypatch.setattr(problem, "_WIDEST_SQUARE", 100)
+    monkeypatch.setattr("berhureg.matrices.data.WIDEST_SQUARE", 100)
     res = berhureg.PenalizedHuber(y, X, **options).fit(50.0)
     ratios = res.penalty_weights[:10] / exact.penalty_weights[:10]
     assert 0 < (ratios - 1).abs().max() < 0.02

@@ -8,7 +8,8 @@ from berhureg.matrices import DenseMatrix
 from berhureg.objective.duality_gap import certify
 from berhureg.objective.losses import Huber, LeastSquares
 from berhureg.objective.penalties import BerHu, Penalty, WeightedL1
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers.path import PathSolver
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from support import berhu_penalty, huber_loss
 
+from berhureg.families.huber import HuberFamily
 from berhureg.matrices import arrays
 from berhureg.objective.hessians import DenseHessian, FactoredHessian
 from berhureg.objective.losses import Huber
@@ -49,8 +50,9 @@ def test_frequencies_equal_repeats(seed):
 
 def test_the_scale_of_gaussian_noise():
     noise = np.random.default_rng(0).normal(size=400_000)
-    assert Huber(1.345).gaussian_scale == pytest.approx(0.6765, abs=1e-4)
-    assert Huber(2.0).scale(noise, 0.0, None) == pytest.approx(Huber(2.0).gaussian_scale, rel=5e-3)
+    assert HuberFamily(Huber(1.345)).gaussian_scale == pytest.approx(0.6765, abs=1e-4)
+    expected = HuberFamily(Huber(2.0)).gaussian_scale
+    assert Huber(2.0).scale(noise, 0.0, None) == pytest.approx(expected, rel=5e-3)
 
 
 @seeds

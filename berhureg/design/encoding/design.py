@@ -22,7 +22,7 @@ from berhureg.design.encoding.new_rows import Recipe
 from berhureg.design.encoding.sources import Sources
 from berhureg.errors import DataWarning, InputError, listing, suggest, warn
 from berhureg.matrices import ALL, DenseMatrix, Matrix, SparseMatrix
-from berhureg.matrices.absorbed import Absorbed
+from berhureg.matrices.absorbed import NOTHING, Absorbed
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +108,10 @@ class Design:
         return values
 
     @cached_property
-    def absorbed(self) -> Absorbed | None:
+    def absorbed(self) -> Absorbed:
         """The factors after ``|``, if any, under the rows' weights."""
         if self.codes is None:
-            return None
+            return NOTHING
         sizes = [len(variable.levels or ()) for variable in self.recipe.absorbed]
         roots = None if self.weights is None else np.sqrt(self.weights)
         return Absorbed(self.codes, sizes, roots, self.freq_weights)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from berhureg.design.data import limits
 from berhureg.errors import ConvergenceWarning, InputError, listing, warn
 from berhureg.execution import Progress, run_each, single_threaded
+from berhureg.families.display import Check
+from berhureg.families.requirements import require_additive
 from berhureg.fit.value import Fit
 from berhureg.inference.selective import truncated
 from berhureg.inference.selective.full_model import FullModel, full_model, testing_options
@@ -19,10 +22,11 @@ from berhureg.inference.selective.splitting import Splitter
 from berhureg.inference.selective.targets import Measure, Target, single_targets, term_targets
 from berhureg.inference.selective.value import Selective, upper_median
 from berhureg.matrices import ALL, arrays
-from berhureg.notes.collected import CONFOUNDED, UNEVEN_NOISE
-from berhureg.notes.confounding import confounding
+from berhureg.matrices.rank import split_spectrum
+from berhureg.notes.confounding import CONFOUNDED, confounding
+from berhureg.notes.remark import only_if_listed
+from berhureg.notes.set_aside import UNEVEN_NOISE
 from berhureg.options.fit_options import FitOptions
-from berhureg.options.loss_options import require_additive
 from berhureg.options.refusals import absorbed_refusal
 from berhureg.preprocessing.standardize import standardize
 
@@ -38,21 +42,26 @@ def check_selective(fit: Fit) -> None:
             f"selective() allows for a selection, and penalty={fit.model.options.penalty!r} makes "
             "none. Call it on a fit by BerHu, the lasso or the elastic net, before any refit()."
         )
-    if fit.n_filled:
+    if fit.n_imputed:
         raise InputError(
             "selective() does not go with filled cells. A filled value is made of the other "
             "columns, so any flaw in that model lends them its effect, and no p-value would hold "
             "its level. Use bootstrap(), which fills the cells again in each resample."
         )
-    if fit.effects is not None:
+    if fit.design.absorbed:
         raise absorbed_refusal("selective()")
     if fit.options.covariance.crossed is not None:
         raise InputError("selective() does not go with two sets of clusters. Use the coarser one.")
     limits.check_size(*fit.design.matrix.shape, " selective() needs it as an array.")
     varying = np.not_equal(*fit.sample.exog.extremes()) | ~fit.design.slopes
     n_columns = np.count_nonzero(np.isfinite(fit.model.options.weights) & varying)
-    if not fit.loss.is_additive or n_columns > fit.nobs - 1:
+    if _must_split(fit) or n_columns > fit.nobs - 1:
         _check_splitting(fit)
+
+
+def _must_split(fit: Fit) -> bool:
+    """Tell whether the response cannot be moved along a line, as the conditional method needs."""
+    return not fit.family.is_additive
 
 
 def _check_splitting(fit: Fit) -> None:
@@ -75,8 +84,8 @@ def selective(
     """Test the selected columns, bundles and terms of a fit, allowing for their selection."""
     check_selective(fit)
     if method == "conditional":
-        require_additive(fit.loss, "method='conditional'", "Use method='split'.")
-    method = method if fit.loss.is_additive else "split"
+        require_additive(fit.family, "method='conditional'", "Use method='split'.")
+    method = "split" if _must_split(fit) else method
     singles = single_targets(fit)
     terms = term_targets(fit)
     wide_terms = [target for target in terms.values() if len(target.columns) > 1]
@@ -125,30 +134,27 @@ def selective(
     )
 
 
-def _treatment_notes(fit: Fit, method: str) -> list[str]:
+@only_if_listed(Check.CONFOUNDING)
+def _treatment_notes(fit: Fit, method: str) -> Iterator[str]:
     """Point to double selection if controls predict an unpenalized term."""
     options = fit.model.options
     is_free = options.weights == 0
     is_noted = any(note.startswith(CONFOUNDED) for note in fit.notes)
     # A split may leave out any control, even one that the fit has.
-    if (
-        not fit.loss.is_additive
-        or not (is_free & fit.design.slopes).any()
-        or not (is_noted or method == "split")
-    ):
-        return []
+    if not (is_free & fit.design.slopes).any() or not (is_noted or method == "split"):
+        return
     whole = standardize(fit.sample, options)
     found = confounding(fit, whole, fit.in_model if is_noted else is_free)
     if found is None:
-        return []
+        return
     if method == "split":
         consequence = "which takes up their effects in a split that leaves them out. To test it"
     else:
         consequence = "which is tested here beside every control. To keep only those needed"
-    return [
+    yield (
         f"Controls ({listing(found.controls, 3)}) strongly predict {listing(found.terms, 3)}, "
         f"{consequence}, use double_selection({found.terms[0]!r})."
-    ]
+    )
 
 
 def _conditional(
@@ -219,7 +225,7 @@ def _degrees_of_freedom(options: FitOptions, model: FullModel, target: Target) -
     covariance = full.covariance
     block = sample.exog.block(ALL, covariance.columns)
     block = block - block[:, :1] * covariance.centre
-    root, _ = arrays.split_spectrum(arrays.gram(block, sample.shares))
+    root, _ = split_spectrum(arrays.gram(block, sample.shares))
     row = target.rows[0] @ np.equal.outer(target.columns, covariance.columns)
     shares = np.bincount(groups, sample.shares * (block @ (root @ (row @ root))) ** 2)
     effective = shares.sum() ** 2 / (shares @ shares) if shares.any() else math.inf

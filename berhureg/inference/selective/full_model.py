@@ -30,10 +30,10 @@ def testing_options(fit: Fit) -> FitOptions:
     """Return the fit's options for the rows kept, with clusters by the jackknife and Student's t.
 
     Selection favours the columns whose errors happen to be too small, and the usual cluster errors
-    are too small to begin with. A law's own variance is not trusted either, as counts exceed it.
+    are too small to begin with. A known dispersion is not trusted either, as counts exceed it.
     """
     options = fit.options.on_rows(fit.kept)
-    if options.covariance.kind == "oracle" and not fit.loss.is_location:
+    if not fit.needs_residuals:
         return replace(options, covariance=replace(options.covariance, kind="HC3"))
     if options.covariance.kind != "cluster":
         return options

@@ -47,7 +47,7 @@ class Splitter:
         first, second = self._halves(np.random.default_rng([self.seed, number]))
         outcome = np.full((len(self.targets), 5), np.nan)
         try:
-            self.model.loss.check_response(second[0].response, "The response")
+            self.model.family.check_response(second[0].response, "The response")
             chosen = self._select(first, second)
         except BerhuregError:
             return outcome

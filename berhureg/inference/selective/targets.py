@@ -9,7 +9,7 @@ import numpy as np
 from berhureg.fit.bundles import total_row
 from berhureg.fit.value import Fit
 from berhureg.fitting.steps import Plain
-from berhureg.matrices.arrays import split_spectrum
+from berhureg.matrices.rank import split_spectrum
 
 
 class Target(NamedTuple):

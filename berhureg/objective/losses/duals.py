@@ -11,15 +11,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted, inverse_root, total
-
-if TYPE_CHECKING:
-    from berhureg.objective.problem import Problem, Solution
+from berhureg.matrices.arrays import counted
+from berhureg.matrices.data import Data
+from berhureg.objective.solution import Solution
 
 
 class DualPoints(ABC):
@@ -51,45 +48,6 @@ class DualPoints(ABC):
         """Return ``-Σ f·ℓ*(-t·u)`` at the projected ``u``, for a factor ``t`` per solution."""
 
 
-class RowwiseDuals(DualPoints):
-    """For any smooth loss, from its `conjugate` in each row."""
-
-    def __init__(self, problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]) -> None:
-        self.problem = problem
-        loss = problem.loss
-        response = problem.response
-        self._predictors = problem.predictor(coefs)
-        self._scales = [solution.scale for solution in solutions]
-        self._rows = np.empty(self._predictors.shape)
-        self.loss = self.primal = np.empty(len(coefs))
-        for at, (predictor, solution) in enumerate(zip(self._predictors, solutions, strict=True)):
-            self.loss[at] = loss.value(response, predictor, problem.freq)
-            scores = solution.row_scores
-            if scores is None:
-                scores = loss.score(response, predictor, solution.scale)
-            self._rows[at] = scores
-        self.score = counted(self._rows, problem.freq) @ problem.matrix
-
-    def project(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Move each row in proportion to its curvature, which keeps it inside the domain."""
-        problem = self.problem
-        free = problem.matrix.take(ALL, slice(problem.n_free))
-        excess = (self.score - forces)[:, : problem.n_free]
-        self._projected = self._rows.copy()
-        for at, (predictor, scale) in enumerate(zip(self._predictors, self._scales, strict=True)):
-            curvature = problem.loss.curvature(problem.response, predictor, scale)
-            root = inverse_root(free.gram(counted(curvature, problem.freq)))
-            self._projected[at] -= curvature * (free @ (root @ (excess[at] @ root)))
-        return counted(self._projected, problem.freq) @ problem.matrix, np.ones(len(forces))
-
-    def value(self, factors: np.ndarray) -> np.ndarray:
-        """Sum the conjugate over the rows."""
-        problem = self.problem
-        scaled = (factor * row for factor, row in zip(factors, self._projected, strict=True))
-        conjugates = (problem.loss.conjugate(problem.response, row) for row in scaled)
-        return -np.array([total(values, problem.freq) for values in conjugates])
-
-
 class SummedDuals(DualPoints):
     """For a loss whose dual depends on ``u`` only through a few sums, which one pass collects.
 
@@ -106,29 +64,29 @@ class SummedDuals(DualPoints):
     peaks: np.ndarray
     free_products: np.ndarray
 
-    def __init__(self, problem: Problem, coefs: np.ndarray) -> None:
-        self.problem = problem
+    def __init__(self, data: Data, coefs: np.ndarray) -> None:
+        self.data = data
         self.coefs = coefs
 
     def adopt_row_scores(self, solutions: Sequence[Solution], far: float) -> None:
         """Take the scores that solvers brought. Any give a valid bound, and theirs are sharper."""
-        problem = self.problem
+        data = self.data
         given = [at for at, solution in enumerate(solutions) if solution.row_scores is not None]
         if not given:
             return
         scores = np.array([solutions[at].row_scores for at in given])
-        resid = (problem.response - problem.predictor(self.coefs[given])).clip(-far, far)
-        weighted = counted(scores, problem.freq)
-        self.score[given] = weighted @ problem.matrix
+        resid = (data.response - data.predictor(self.coefs[given])).clip(-far, far)
+        weighted = counted(scores, data.freq)
+        self.score[given] = weighted @ data.matrix
         self.squares[given] = np.einsum("ij,ij->i", weighted, scores)
         self.products[given] = np.einsum("ij,ij->i", weighted, resid)
         self.peaks[given] = np.abs(scores).max(axis=1)
 
     def project(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Subtract from ``u`` its regression on the free columns, and update the sums."""
-        problem = self.problem
-        n_free = self.problem.n_free
-        slopes, removed = problem.free_slopes((self.score - forces)[:, :n_free])
+        data = self.data
+        n_free = self.data.n_free
+        slopes, removed = data.free_slopes((self.score - forces)[:, :n_free])
         change = np.einsum("ij,ij->i", slopes, removed[:, :n_free] - 2 * self.score[:, :n_free])
         score = self.score - removed
         self.squares = np.maximum(self.squares + change, 0.0)

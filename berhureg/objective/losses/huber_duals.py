@@ -7,50 +7,44 @@ device is ours.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 
 from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted, row_chunks, take
+from berhureg.matrices.arrays import counted, take, winsorized
+from berhureg.matrices.data import Data
 from berhureg.objective.losses.duals import SummedDuals
-
-if TYPE_CHECKING:
-    from berhureg.objective.losses.huber import Huber
-    from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.solution import Solution
 
 
 class HuberDuals(SummedDuals):
-    """The dual is ``u'y``, over ``|u| ≤ 2M`` and ``u'u ≤ 4n``."""
+    """The dual is ``u'y``, over ``|u| ≤ 2M`` and ``u'u ≤ 4n``. `far` is as `Loss.far` gives it."""
 
     def __init__(
-        self, loss: Huber, problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]
+        self, M: float, data: Data, coefs: np.ndarray, solutions: Sequence[Solution], far: float
     ) -> None:
-        super().__init__(problem, coefs)
-        self.steepest = 2 * loss.M
+        super().__init__(data, coefs)
+        self.steepest = 2 * M
         count = len(coefs)
         scales = np.array([solution.scale for solution in solutions])
         collapsed = scales == 0
-        far = problem.far(scales.max())
-        used = np.flatnonzero(coefs.any(axis=0))
-        columns = used if 2 * len(used) < problem.width and not problem.matrix.is_sparse else ALL
-        free = problem.matrix.take(ALL, slice(problem.n_free))
+        free = data.matrix.take(ALL, slice(data.n_free))
 
         clipped_products = np.zeros(coefs.shape)
-        self.free_products = np.zeros((count, problem.n_free))
+        self.free_products = np.zeros((count, data.n_free))
         squares, products, absolute, beyond = np.zeros((4, count))
-        for fits, rows in _pieces(problem, count):
-            block = problem.matrix.take(rows)
-            freq = take(problem.freq, rows)
+        for fits, rows, columns in data.pieces(coefs):
+            block = data.matrix.take(rows)
+            freq = take(data.freq, rows)
             resid = (block.take(ALL, columns) @ coefs[fits, columns].T).T
-            np.subtract(problem.response[rows], resid, out=resid)
+            np.subtract(data.response[rows], resid, out=resid)
             if resid.max() > far or resid.min() < -far:
                 remote = np.flatnonzero(((resid > far) | (resid < -far)).any(axis=0))
                 excess = np.maximum(np.abs(resid[:, remote]) - far, 0.0)
                 beyond[fits] += counted(excess, take(freq, remote)).sum(axis=1)
                 resid[:, remote] = resid[:, remote].clip(-far, far)
-            clipped = loss.clipped(resid, scales[fits, None])
+            clipped = winsorized(resid, M * scales[fits, None])
             if (is_flat := collapsed[fits]).any():
                 absolute[fits][is_flat] += counted(np.abs(resid[is_flat]), freq).sum(axis=1)
             weighted = counted(clipped, freq)
@@ -60,7 +54,7 @@ class HuberDuals(SummedDuals):
             self.free_products[fits] += counted(resid, freq) @ free.take(rows)
 
         to_score = 2 / np.where(scales > 0, scales, 2.0)
-        self.primal = problem.nobs * scales + to_score * (products - squares / 2)
+        self.primal = data.nobs * scales + to_score * (products - squares / 2)
         self.primal[collapsed] = self.steepest * absolute[collapsed]
         self.loss = self.primal + self.steepest * beyond
         self.score = to_score[:, None] * clipped_products
@@ -71,18 +65,11 @@ class HuberDuals(SummedDuals):
 
     def largest_factors(self, slopes: np.ndarray) -> np.ndarray:
         """Scale ``u`` back into the box and the ball."""
-        problem = self.problem
-        peaks = self.peaks + problem.free_peaks(slopes)
-        excess = np.maximum(peaks / self.steepest, np.sqrt(self.squares / (4 * problem.nobs)))
+        data = self.data
+        peaks = self.peaks + data.free_peaks(slopes)
+        excess = np.maximum(peaks / self.steepest, np.sqrt(self.squares / (4 * data.nobs)))
         return 1 / np.maximum(excess, 1.0)
 
     def value(self, factors: np.ndarray) -> np.ndarray:
         """Return ``t·u'y``."""
         return factors * self.linear
-
-
-def _pieces(problem: Problem, count: int) -> Iterator[tuple[slice, slice]]:
-    """Cut the work into fits and rows. A sparse matrix's rows are dearer to cut than to reread."""
-    if problem.matrix.is_sparse:
-        return ((slice(fit, fit + 1), ALL) for fit in range(count))
-    return ((ALL, rows) for rows in row_chunks(problem.n_rows, count))

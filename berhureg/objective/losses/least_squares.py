@@ -5,17 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from berhureg.matrices import DenseMatrix
 from berhureg.matrices.arrays import counted
+from berhureg.matrices.data import Data
 from berhureg.objective.losses.duals import DualPoints, SummedDuals
-from berhureg.objective.losses.protocol import ConicForm, Loss, Predictor, Working
-
-if TYPE_CHECKING:
-    from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.losses.protocol import ConicForm, Loss, Predictor
+from berhureg.objective.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -23,19 +22,8 @@ class LeastSquares(Loss):
     """``Σ r²``."""
 
     name = "ls"
-    title = "Least Squares"
     is_homogeneous = True
     is_quadratic = True
-
-    @property
-    def error_name(self) -> str:
-        """What its mean over held-out rows is called."""
-        return "squared error"
-
-    @property
-    def label(self) -> str:
-        """Its name for a summary."""
-        return "least squares"
 
     def row_values(self, response: np.ndarray, predictor: Predictor, scale: float) -> np.ndarray:
         """Return ``r²``."""
@@ -54,10 +42,10 @@ class LeastSquares(Loss):
         return score * (score / 4 - response)
 
     def dual_points(
-        self, problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]
+        self, data: Data, coefs: np.ndarray, solutions: Sequence[Solution], unit: float
     ) -> DualPoints:
         """Get the sums for a whole batch from one pass over the rows."""
-        return _Duals(problem, coefs, solutions)
+        return _Duals(data, coefs, solutions)
 
     def conic(
         self, cp: Any, response: np.ndarray, matrix: np.ndarray, coefs: Any, shares: np.ndarray
@@ -66,33 +54,23 @@ class LeastSquares(Loss):
         factor = DenseMatrix(np.column_stack([matrix, response])).triangular_factor(shares)
         return ConicForm(cp.sum_squares(factor[:, -1] - factor[:, :-1] @ coefs))
 
-    def working(self, problem: Problem, predictor: np.ndarray, df: float) -> Working:
-        """Return the response itself."""
-        return Working(problem.response, math.inf, 1.0)
-
-    def log_likelihood(self, response: np.ndarray, predictor: Predictor, freq: np.ndarray) -> float:
-        """Return the Gaussian log-likelihood."""
-        nobs = freq.sum()
-        variance = freq @ (response - predictor) ** 2 / nobs
-        return float(-nobs / 2 * (math.log(2 * math.pi * variance) + 1)) if variance else math.inf
-
 
 class _Duals(SummedDuals):
     """Expands around the last fit, the closest, which avoids cancellation in the sums."""
 
-    def __init__(self, problem: Problem, coefs: np.ndarray, solutions: Sequence[Solution]) -> None:
-        super().__init__(problem, coefs)
-        resid = problem.residuals(coefs[-1])
-        weighted = counted(resid, problem.freq)
-        last_products = weighted @ problem.matrix
+    def __init__(self, data: Data, coefs: np.ndarray, solutions: Sequence[Solution]) -> None:
+        super().__init__(data, coefs)
+        resid = data.residuals(coefs[-1])
+        weighted = counted(resid, data.freq)
+        last_products = weighted @ data.matrix
         shifts = coefs - coefs[-1]
-        products = last_products - problem.gram_times(shifts)
+        products = last_products - data.gram_times(shifts)
         fall = np.einsum("ij,ij->i", shifts, last_products + products)
         self.loss = self.primal = np.maximum(weighted @ resid - fall, 0.0)
         self.score = 2 * products
         self.squares = 4 * self.loss
         self.products = 2 * self.loss
-        self.free_products = products[:, : problem.n_free]
+        self.free_products = products[:, : data.n_free]
         self.peaks = np.zeros(len(coefs))
         self.adopt_row_scores(solutions, math.inf)
 

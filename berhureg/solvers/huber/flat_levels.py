@@ -12,13 +12,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from berhureg.matrices import ALL, SparseMatrix, arrays
+from berhureg.matrices.rank import BY_PRODUCTS, is_new, root_and_null
 from berhureg.objective.penalties import Penalty
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 
 _AT_EDGE = 1e-5
 """A residual within this share of ``M·s`` is at the end of such an interval."""
-_NO_INLIER = 1e-10
-"""A direction with less than this share of its squares among the inliers has none."""
 
 
 def centre_flat_levels(problem: Problem, _: Penalty, solution: Solution) -> Solution:
@@ -66,9 +66,10 @@ def _flat_directions(
     # The free columns are orthonormal, so a level is a combination of them.
     gram = matrix.gram(weights, free) / problem.nobs
     null = gram[:, :0]
-    if arrays.root_and_null(gram)[1].size or gram.diagonal().min() < _NO_INLIER:
+    precision = max(BY_PRODUCTS, matrix.precision)
+    if root_and_null(gram)[1].size or not is_new(gram.diagonal().min(), 1.0, precision):
         shares, axes = np.linalg.eigh(gram)
-        null = axes[:, shares < _NO_INLIER]
+        null = axes[:, ~is_new(shares, 1.0, precision)]
         null = null[:, arrays.column_squares(matrix.take(ALL, free) @ null, problem.freq) > 0.5]
     if not null.size:
         return null, sparse.csc_array((problem.n_rows, 0))

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.matrices.arrays import counted
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 
 _DAMPING = 1e-7
 """Less would cost the steps their accuracy, and more would cost more steps."""

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from berhureg.objective.penalties import Penalty
-from berhureg.objective.problem import Problem, Solution
+from berhureg.objective.problem import Problem
+from berhureg.objective.solution import Solution
 from berhureg.solvers.huber.dual_active_set.exchange import Exchange
 from berhureg.solvers.huber.dual_active_set.interior import find_pattern
 from berhureg.solvers.huber.dual_active_set.rows import Guess, Rows

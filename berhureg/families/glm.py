@@ -1,0 +1,151 @@
+"""Generalized linear models: a link, a variance function ``V`` and a dispersion ``φ``.
+
+The working weights are ``(dμ/dη)²/V(μ)``. Where ``φ`` is unknown, it is Pearson's statistic over
+the degrees of freedom left. See McCullagh and Nelder (1989), Generalized Linear Models, chapter 2.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from berhureg.families.display import Check, Display
+from berhureg.families.information import Information
+from berhureg.families.protocol import Family
+from berhureg.matrices.arrays import counted, total
+from berhureg.objective.losses.canonical import Canonical
+from berhureg.objective.losses.deviance import Deviance
+from berhureg.objective.losses.protocol import Expansion, Frequencies
+from berhureg.objective.problem import Problem
+
+D = TypeVar("D", bound=Deviance, covariant=True)
+C = TypeVar("C", bound=Canonical, covariant=True)
+
+
+def glm_display(title: str, **words: Any) -> Display:
+    """Return the words of a generalized linear model, with any that differ from the usual."""
+    usual = Display(
+        title=title,
+        label=title,
+        error="half deviance",
+        explained="Deviance explained",
+        fitted_axis="linear predictor",
+        residual_axis="quantile residual",
+    )
+    return replace(usual, **words)
+
+
+@dataclass(frozen=True)
+class GLM(Family[D]):
+    """A subclass gives its `display`, its `dispersion`, and the four functions below."""
+
+    is_location = False
+
+    @property
+    def checks(self) -> Collection[Check]:
+        """Likelihoods of two fits can be compared only at one dispersion."""
+        return Check.INFLUENCE, *[Check.LOST_LIKELIHOOD] * (self.dispersion is not None)
+
+    @abstractmethod
+    def link(self, mean: np.ndarray) -> np.ndarray:
+        """Return ``η``."""
+
+    @abstractmethod
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        """Return ``μ``."""
+
+    @abstractmethod
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        """Return ``dμ/dη``."""
+
+    @abstractmethod
+    def working_weights(self, eta: np.ndarray) -> np.ndarray:
+        """Return ``(dμ/dη)²/V(μ)``."""
+
+    def level(self, response: np.ndarray, offset: np.ndarray | None, freq: Frequencies) -> float:
+        """Return the link of the mean response, less the mean offset."""
+        shift = 0.0 if offset is None else np.average(offset, weights=freq)
+        return float(self.link(np.average(response, weights=freq)) - shift)
+
+    def residuals(self, response: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        """Return Pearson's residuals."""
+        weights = self.working_weights(self.loss.eta(predictor))
+        return self.loss.score(response, predictor, 1.0) / np.sqrt(weights)
+
+    def spread(
+        self, resid: np.ndarray, freq: Frequencies, zero: float = 0.0, df: float = 0.0
+    ) -> float:
+        """Return the root of the dispersion."""
+        known = self.dispersion
+        return super().spread(resid, freq, zero, df) if known is None else math.sqrt(known)
+
+    def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
+        """Estimate an unknown dispersion. Multiply a known one by the weights' design effect."""
+        score = self.loss.score(problem.response, predictor, 1.0)
+        weights = self.working_weights(self.loss.eta(predictor))
+        if self.dispersion is None:
+            pearson = max(total(score**2 / weights, problem.freq), problem.exact_squares)
+            return Expansion(score, weights, self.measured or pearson / max(problem.nobs - df, 1.0))
+        information = counted(weights, self.loss.weights)
+        variance = total(counted(information, self.loss.weights), problem.freq)
+        effect = variance / total(information, problem.freq)
+        return Expansion(score, weights, self.dispersion * effect)
+
+    def linked(self, response: np.ndarray) -> np.ndarray | None:
+        """Return the link of the response, if the dispersion is unknown."""
+        return self._less_offset(self.link(response)) if self.dispersion is None else None
+
+    def _less_offset(self, eta: np.ndarray) -> np.ndarray:
+        """Turn the model's linear predictor into a problem's."""
+        offset = self.loss.offset
+        return counted(eta if offset is None else eta - offset, self.loss.roots)
+
+    def information(
+        self, problem: Problem, columns: np.ndarray, predictor: np.ndarray, scale: float
+    ) -> Information:
+        """Return Fisher's information, which times the dispersion is the variance of the score."""
+        score = self.loss.score(problem.response, predictor, scale)
+        observed = self.loss.curvature(problem.response, predictor, scale)
+        expected = self.working_weights(self.loss.eta(predictor))
+
+        def variance(df: float) -> np.ndarray:
+            return expected * self.spread(score / np.sqrt(expected), problem.freq, 0.0, df) ** 2
+
+        return Information(score, observed, expected, variance)
+
+    def figures(
+        self, response: np.ndarray, predictor: np.ndarray, freq: np.ndarray, df_resid: float
+    ) -> dict[str, float]:
+        """Return the log-likelihood, and the dispersion if it was estimated."""
+        figures = {"Log-likelihood": self.log_likelihood(response, predictor, freq)}
+        return figures if self.measured is None else {**figures, "Dispersion": self.measured}
+
+
+@dataclass(frozen=True)
+class Discrete(GLM[C]):
+    """Classes or counts under the canonical link, whose distribution fixes their variance."""
+
+    dispersion = 1.0
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        """Return ``μ``."""
+        return self.loss.mean(eta)
+
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        """Return ``V(μ)``, as the link is canonical."""
+        return self.loss.variance(eta)
+
+    def working_weights(self, eta: np.ndarray) -> np.ndarray:
+        """Return ``V(μ)``, for the same reason."""
+        return self.loss.variance(eta)
+
+    @abstractmethod
+    def tails(
+        self, response: np.ndarray, eta: np.ndarray, freq: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the probabilities of a smaller, an equal and a larger response."""

@@ -1,0 +1,82 @@
+"""The loss of candidate fits on rows that they have not seen.
+
+What an outlier adds to every candidate alike is left out of the standard error, and out of the loss
+too if that resists outliers. The device is ours.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from berhureg.families.additive import resists_outliers
+from berhureg.families.estimation import Estimation
+from berhureg.families.protocol import Family
+from berhureg.families.response import on_rows
+from berhureg.matrices.arrays import counted, median_spread
+from berhureg.objective.losses import OUTLIER_SPREADS
+
+_CERTAIN = 15.0
+"""On the scale of the link. A fold that separates predicts beyond this, wherever its solver stops,
+and must cost every λ alike."""
+
+
+class HeldOut(NamedTuple):
+    """Scores held-out rows beside one fit to all the rows, whose noise has this `spread`."""
+
+    family: Family
+    spread: float
+
+    @classmethod
+    def beside(cls, problem: Estimation, predictor: np.ndarray, df: float) -> HeldOut:
+        """Measure the noise of that fit, so that no outlier inflates it."""
+        resid = problem.response - predictor
+        if resists_outliers(problem.loss):
+            return cls(problem.family, problem.spread(resid, df))
+        return cls(problem.family, median_spread(resid, problem.freq, skip=round(df)))
+
+    def losses(
+        self,
+        response: np.ndarray,
+        weights: np.ndarray | None,
+        offset: np.ndarray | None,
+        fits: np.ndarray,
+        reference: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the loss of the (m × n) `fits` in each row, and the part that is an outlier's own.
+
+        `reference` is the fit to all the rows. Like `fits`, it lacks the offset.
+        """
+        family, response = on_rows(self.family, response, weights, offset)
+        loss = family.loss
+        roots = None if weights is None else np.sqrt(weights)
+        nothing = np.zeros(len(response))
+        if not family.is_location:
+            low = np.minimum(reference, 0.0) - _CERTAIN
+            fits = fits.clip(low, np.maximum(reference, 0.0) + _CERTAIN)
+            return loss.row_values(response, counted(fits, roots), 1.0), nothing
+        fits = counted(fits, roots)
+        reference = counted(reference, roots)
+        far = OUTLIER_SPREADS * self.spread
+        scale = family.typical_scale(self.spread)
+        if resists_outliers(loss):
+            margin = max(far, loss.linear_beyond(scale))
+            response = winsorized_response(response, fits, reference, margin)
+        resid = response - reference
+        ordinary = loss.row_values(resid.clip(-far, far), 0.0, scale)
+        own = loss.row_values(resid, 0.0, scale) - ordinary
+        losses = loss.row_values(response, fits, scale)
+        return (losses - own, nothing) if resists_outliers(loss) else (losses, own)
+
+
+def winsorized_response(
+    response: np.ndarray, fits: np.ndarray, reference: np.ndarray, margin: float
+) -> np.ndarray:
+    """Move each response to within `margin` of all its fits, of which `fits` has a row each.
+
+    Where the loss is linear beyond `margin`, that takes the same constant off every fit's
+    loss, and no outlier is left to drown their differences in rounding.
+    """
+    low = np.minimum(fits.min(axis=0), reference) - margin
+    return response.clip(low, np.maximum(fits.max(axis=0), reference) + margin)

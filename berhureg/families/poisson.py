@@ -1,0 +1,149 @@
+"""The statistics of counts, with the log of the mean as the predictor.
+
+Counts often vary more than Poisson's distribution allows. Tuning then takes the dispersion
+``Σ(y - μ)²/Σμ``, which is what a column without effect meets. Pearson's ``χ²/df`` is too small if
+the excess grows with ``μ``, as under the negative binomial distribution.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from berhureg.counts import are_counts, are_events
+from berhureg.errors import InputError
+from berhureg.families import overdispersion
+from berhureg.families.glm import Discrete, glm_display
+from berhureg.matrices.arrays import counted, total
+from berhureg.objective.losses.poisson import Poisson
+from berhureg.objective.losses.protocol import Expansion, Frequencies
+from berhureg.objective.problem import Problem
+
+_NOTED_DISPERSION = 1.25
+"""Below this, standard errors are too small by about a tenth at most."""
+
+_EXCESS_LEVEL = 0.05
+"""An estimate from few rows is noisy, so it must exceed Poisson's at this level to be used."""
+
+_NOTED_DEVIATIONS = 3.0
+"""Pearson's statistic must also lie this many of its standard deviations above its mean."""
+
+
+@dataclass(frozen=True)
+class PoissonFamily(Discrete[Poisson]):
+    """Poisson's distribution, with a quasi-likelihood for the selection."""
+
+    loss: Poisson = field(default_factory=Poisson)
+    shows_no_excess: bool = field(default=False, compare=False, repr=False)
+    """Whether the `measured` dispersion was no more than Poisson's own."""
+
+    display = glm_display(
+        "Poisson",
+        ratio="rate_ratio",
+        assumes=" with Poisson's variance",
+        caption="These residuals allow for any overdispersion.",
+    )
+
+    def link(self, mean: np.ndarray) -> np.ndarray:
+        """Return the logarithm."""
+        return np.log(mean)
+
+    def check_response(self, response: np.ndarray, name: str) -> None:
+        """Refuse negative counts, and nothing but zeros."""
+        if response.min() < 0:
+            raise InputError(f"{name} must be counts, but has the value {response.min():g}.")
+        if not response.any():
+            raise InputError(f"{name} is 0 in every row used, so its log has no finite fit.")
+
+    def level(self, response: np.ndarray, offset: np.ndarray | None, freq: Frequencies) -> float:
+        """Return the log of the overall rate."""
+        offset = np.zeros(len(response)) if offset is None else offset
+        return math.log(total(response, freq)) - float(special.logsumexp(offset, b=freq))
+
+    def tails(
+        self, response: np.ndarray, eta: np.ndarray, freq: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Judge overdispersed counts by the negative binomial distribution."""
+        means = self.loss.variance(eta)
+        if (sizes := overdispersion.fitted_sizes(response, means, freq)) is not None:
+            return overdispersion.tails(response, means, sizes)
+        counts = np.round(response)
+        below = np.where(counts > 0, special.pdtr(np.maximum(counts - 1, 0), means), 0.0)
+        equal = np.exp(overdispersion.poisson_log_mass(counts, eta, means))
+        return below, equal, special.pdtrc(counts, means)
+
+    def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
+        """Estimate the dispersion. For whole counts it is at least Poisson's own."""
+        score, curvature, least = super().expansion(problem, predictor, df)
+        if self.measured is not None:
+            return Expansion(score, curvature, self.measured)
+        information = counted(curvature, self.loss.weights)
+        mean = total(information, problem.freq) / problem.nobs
+        # A row's leverage, which its residual lacks, grows with its information.
+        corrections = 1 + information / mean * df / max(problem.nobs - df, 1.0)
+        squares = total(counted(corrections * score**2, self.loss.weights), problem.freq)
+        least *= 1.0 if are_counts(problem.response) else 1e-12 * problem.response.mean()
+        return Expansion(score, curvature, max(squares / (mean * problem.nobs), least))
+
+    def linked(self, response: np.ndarray) -> np.ndarray:
+        """Return the log of the counts, with half of the least one added to keep it finite."""
+        return self._less_offset(self.link(response + response[response > 0].min() / 2))
+
+    def measured_at(self, problem: Problem, predictor: np.ndarray, df: float) -> Self:
+        """Keep Poisson's own dispersion, unless the fit has rows to spare that exceed it."""
+        own = super().expansion(problem, predictor, df).dispersion
+        found = self.expansion(problem, predictor, df).dispersion
+        left = problem.nobs - df
+        if are_counts(problem.response):
+            is_excess = left >= 1 and special.chdtrc(left, left * found / own) < _EXCESS_LEVEL
+            return replace(
+                self, measured=found if is_excess else own, shows_no_excess=not is_excess
+            )
+        if left < 1 and are_events(counted(problem.response, self.loss.weights)):
+            # These are rates, whose weights are their exposures.
+            return replace(self, measured=1.0, shows_no_excess=True)
+        return replace(self, measured=found)
+
+    def log_likelihood(self, response: np.ndarray, predictor: Any, freq: np.ndarray) -> float:
+        """Return Poisson's log-likelihood."""
+        eta = self.loss.eta(predictor)
+        return total(
+            counted(
+                overdispersion.poisson_log_mass(response, eta, self.mean(eta)), self.loss.weights
+            ),
+            freq,
+        )
+
+    def figures(
+        self, response: np.ndarray, predictor: np.ndarray, freq: np.ndarray, df_resid: float
+    ) -> dict[str, float]:
+        """Return the log-likelihood, and Pearson's statistic per degree of freedom."""
+        pearson = total(self.residuals(response, predictor) ** 2, freq)
+        ratio = pearson / df_resid if df_resid > 0 else math.nan
+        return {**super().figures(response, predictor, freq, df_resid), "Pearson chi2 / df": ratio}
+
+    def remarks(
+        self, problem: Problem, predictor: np.ndarray, scale: float, df: float
+    ) -> list[str]:
+        """Say when Poisson's variance does not hold."""
+        response = problem.response
+        remedy = "For standard errors that allow for that, use cov_type='HC1'."
+        if self.loss.weights is None and not are_counts(response):
+            return [f"The response is not a count, so its variance need not be its mean. {remedy}"]
+        if self.shows_no_excess:
+            return []  # a larger fit showed none, so any excess is this one's own misfit
+        left = problem.nobs - df
+        pearson = total(self.residuals(response, predictor) ** 2, problem.freq)
+        # Means near 0 make the statistic's tail long, and no one of them may decide its variance.
+        means = np.maximum(self.loss.curvature(response, predictor, scale), 1 / problem.nobs)
+        deviation = math.sqrt(total(2 + 1 / means, problem.freq))
+        if left < 1 or pearson < max(
+            _NOTED_DISPERSION * left, left + _NOTED_DEVIATIONS * deviation
+        ):
+            return []
+        ratio = f"{pearson / left:,.1f}"
+        return [f"The counts are overdispersed, with {ratio} times Poisson's variance. {remedy}"]

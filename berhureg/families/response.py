@@ -1,0 +1,73 @@
+"""Put a response, its weights and its offset in the form that a problem takes.
+
+A problem's predictor is multiplied by the roots of the weights. Under a location family so is the
+response, after the offset is subtracted. Under any other, the response stays as it is, and the loss
+keeps the weights and the offset.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from berhureg.errors import InputError
+from berhureg.families.protocol import Family
+from berhureg.matrices.absorbed import Absorbed
+from berhureg.matrices.arrays import LARGEST, ROUNDING, counted
+
+_ABSORBED_EXACTLY = 1e-11
+"""The share of the response that absorbing factors can leave where nothing is left."""
+
+
+def without_offset(
+    family: Family, response: np.ndarray, offset: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Subtract an offset from the response, if the family allows. Also returns what is left."""
+    if offset is None or not family.is_location:
+        return response, offset
+    return response - offset, None
+
+
+def on_rows(
+    family: Family, response: np.ndarray, weights: np.ndarray | None, offset: np.ndarray | None
+) -> tuple[Family, np.ndarray]:
+    """Return the family and the response of rows that have these weights and this offset."""
+    response, offset = without_offset(family, response, offset)
+    if weights is not None and family.is_location:
+        response = response * np.sqrt(weights)
+    return replace(family, loss=family.loss.for_rows(weights, offset)), response
+
+
+def centred_response(
+    family: Family,
+    response: np.ndarray,
+    weights: np.ndarray | None,
+    freq: np.ndarray | None,
+    offset: np.ndarray | None,
+    absorbed: Absorbed,
+    has_intercept: bool,
+) -> tuple[Family, np.ndarray, float]:
+    """Do as `on_rows`, net of absorbed factors and of a rough intercept, which is returned too."""
+    family.check_response(response, "The response")
+    level = 0.0
+    if has_intercept or absorbed:
+        counts = freq if family.is_additive or weights is None else counted(weights, freq)
+        level = family.level(response, offset, counts)
+    if not family.is_location:
+        offset = np.zeros(len(response)) if offset is None else offset
+        return *on_rows(family, response, weights, offset + level), level
+    response = response - level
+    peak = np.abs(response).max()
+    if peak > LARGEST or 0 < peak < 1 / LARGEST:
+        raise InputError(f"The response reaches {peak:.3g}, too extreme to square. Rescale it.")
+    if peak <= ROUNDING / 10 * abs(level):
+        response[:] = 0.0
+    family, response = on_rows(family, response, weights, None)
+    if absorbed:
+        whole = math.sqrt(np.mean(response**2))
+        response = absorbed.net(response)
+        # What a level explains exactly leaves rounding error, which must not set the unit.
+        response[np.abs(response) <= _ABSORBED_EXACTLY * whole] = 0.0
+    return family, response, level

@@ -1,0 +1,123 @@
+"""Tests of hypotheses on a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from berhureg.errors import InputError
+from berhureg.fit.value import Fit
+from berhureg.inference import hypotheses
+from berhureg.inference.hypotheses import Distribution
+from berhureg.inference.term_table import term_table
+from berhureg.options import checks
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+class FitTests:
+    """Tests of hypotheses on a fit, as members of `berhureg.PenalizedHuberResults`."""
+
+    _value: Fit
+
+    @property
+    def fvalue(self) -> float:
+        """Wald's F that the selected columns add nothing to a constant or to absorbed effects."""
+        return hypotheses.overall_test(self._value)[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`. After a selection it is too small."""
+        return hypotheses.overall_test(self._value)[2]
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses on selected coefficients, one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            Text such as ``"a = b"``, a matrix ``R`` with a column per coefficient for
+            ``R @ params = 0``, or a pair ``(R, q)``.
+        use_t : bool, optional
+            Overrides the fit's choice between Student's t and the normal law.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.t_test(self._value, r_matrix, Distribution.of(self._value, use_t))
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses on selected coefficients, jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            As for `t_test`.
+        use_f : bool, optional
+            F or chi-squared. By default F if the fit uses Student's t.
+        scalar : bool
+            Accepted as in statsmodels. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.wald_test(self._value, r_matrix, Distribution.of(self._value, use_f))
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Return `wald_test` with the F law."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    @checks.known_keywords
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term in the model, on its selected columns, taking the selection as given.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms of one column.
+        extra_constraints : list of (str, array_like), optional
+            Further hypotheses, each with its name.
+        combine_terms : list of str, optional
+            Each adds a joint test of the terms whose names contain it.
+        scalar : bool
+            Accepted as in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its `table` has a row per test.
+        """
+        extra = checks.listed("extra_constraints", extra_constraints)
+        if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in extra):
+            raise InputError("extra_constraints must list pairs of a name and a hypothesis.")
+        parts = checks.listed("combine_terms", combine_terms)
+        combined = [checks.text("Each of combine_terms", part) for part in parts]
+        return hypotheses.term_tests(self._value, skip_single, extra, combined)
+
+    def term_table(self) -> pd.DataFrame:
+        """Return a row for each term: whether it is in, its test, and how much it explains.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `selected` and `df` describe the term's columns in the model. `sum_sq`, `F` and
+            `p_value` are of type II: they take the term after all others that do not contain it.
+            The test uses the fit's covariance, and takes the selection as given. `share` divides
+            the variation of the fitted values among the terms, and adds up to 1. Among collinear
+            columns, a term is tested on what it adds to the others. After `relax`, each bundle
+            has a further row with its test and `sum_sq`, and its members have the shares.
+        """
+        return term_table(self._value)

@@ -1,0 +1,122 @@
+"""Predictions from a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from berhureg.errors import InputError, check_choice
+from berhureg.fit.value import Fit
+from berhureg.inference import intervals
+from berhureg.inference.coded_rows import design_matrix
+from berhureg.options import checks
+from berhureg.results.base import Saveable
+from berhureg.results.prediction import PredictionResults
+
+
+class FitPredictions(Saveable[Fit]):
+    """Predictions from a fit, as members of `berhureg.PenalizedHuberResults`."""
+
+    at: Callable[..., Any]
+
+    def design_matrix(self, data: Any = None) -> pd.DataFrame:
+        """Code rows as the fit did, so that a product with `params` predicts.
+
+        Any offset and any absorbed effects must be added to that product.
+
+        Parameters
+        ----------
+        data : DataFrame or array_like, optional
+            New rows, with every variable of the model. By default, the rows of the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each entry of `params`, in that order.
+        """
+        return design_matrix(self._value, data)
+
+    @checks.known_keywords
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        lam: ArrayLike | None = None,
+        which: str = "mean",
+        exog: Any = None,
+    ) -> Any:
+        """Predict the response.
+
+        Parameters
+        ----------
+        data : DataFrame or array_like, optional
+            New rows, laid out as the model's were. Only the selected columns are needed. By
+            default, the rows of the fit.
+        offset, exposure : array_like, optional
+            Those of the new rows, if the model's were given as arrays.
+        lam : float or sequence, optional
+            Predict with the fit `at` this level, or at each of these.
+        which : {"mean", "linear"}
+            The response's mean or quantile, or the linear predictor. Under the logistic loss
+            those are the event's probability and its log-odds.
+        exog : optional
+            statsmodels' name for `data`.
+
+        Returns
+        -------
+        pandas.Series
+            One value for each row, NaN where a selected column is missing and not imputed. With
+            several levels, a DataFrame with a column for each.
+        """
+        data = _new_data(data, exog)
+        if lam is not None:
+            lams = checks.non_negative_array("lam", lam)
+            if not lams.size:
+                raise InputError("lam is empty. Give at least one value, or leave it out.")
+            columns = [
+                self.at(level).predict(data, offset=offset, exposure=exposure, which=which)
+                for level in lams
+            ]
+            return pd.concat(columns, axis=1, keys=lams) if np.ndim(lam) else columns[0]
+        linear = intervals.predict(self._value, data, offset, exposure)
+        if check_choice("which", which, ("mean", "linear")) == "linear":
+            return linear
+        return pd.Series(self._value.family.mean(linear.to_numpy()), linear.index)
+
+    @checks.known_keywords
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        exog: Any = None,
+    ) -> PredictionResults:
+        """Predict with intervals, which the result's ``summary_frame()`` gives.
+
+        Parameters
+        ----------
+        data, offset, exposure, exog
+            As for `predict`.
+        weights : float or array_like, optional
+            The rows' precision weights, for the intervals of new observations. By default 1 for
+            new rows, and the model's own for the rows of the fit.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        return PredictionResults(self, _new_data(data, exog), weights, offset, exposure)
+
+
+def _new_data(data: Any, exog: Any) -> Any:
+    if data is not None and exog is not None:
+        raise InputError("`exog` is another name for `data`. Give only one of them.")
+    return exog if data is None else data

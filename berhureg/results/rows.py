@@ -1,0 +1,96 @@
+"""What a fit says of each row."""
+
+from __future__ import annotations
+
+import sys
+
+import numpy as np
+import pandas as pd
+
+from berhureg.families.requirements import require_least_squares
+from berhureg.fit.value import Fit
+from berhureg.inference import diagnostics, filled_cells
+from berhureg.objective.losses import OUTLIER_SPREADS
+from berhureg.options import checks
+from berhureg.report.ecosystem import is_anova
+
+
+class FitRows:
+    """What a fit says of each row, as members of `berhureg.PenalizedHuberResults`."""
+
+    _value: Fit
+
+    def _by_row(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, self._value.design.row_labels.copy(), copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means or quantiles, offset included."""
+        return self._by_row(self._value.fitted)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus the fitted values."""
+        return self._by_row(self._value.resid)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals over their standard deviations under the model."""
+        return self._by_row(diagnostics.standardized_residuals(self._value))
+
+    @property
+    def ssr(self) -> float:
+        """The weighted sum of squared residuals."""
+        if is_anova(sys._getframe(1)):
+            require_least_squares(
+                self._value.family,
+                "anova_lm divides sums of squares by `scale`, which is a variance only under least "
+                "squares. Use the larger fit's wald_test_terms() or f_test().",
+            )
+        return float(self._value.observed.residuals**2 @ self._value.counts)
+
+    @property
+    def leverage(self) -> pd.Series:
+        """Each row's hat value on the model's columns; that of a row set aside can exceed 1."""
+        return self._by_row(diagnostics.leverage(self._value))
+
+    @property
+    def rejected(self) -> pd.Series:
+        """Whether ``resistant=True`` set each row aside."""
+        return self._by_row(self._value.counts == 0)
+
+    @property
+    def imputed(self) -> pd.DataFrame:
+        """By row and variable, whether ``missing="impute"`` filled a hole."""
+        return filled_cells.imputed(self._value)
+
+    @property
+    def bad_cells(self) -> pd.DataFrame:
+        """What ``resistant="cells"`` found: each cell's row, variable, value and expected value."""
+        return filled_cells.bad_cells(self._value)
+
+    @property
+    def cooks_distance(self) -> pd.Series:
+        """Cook's distance of each row, from `resid_pearson` and `leverage`."""
+        return self._by_row(diagnostics.cooks_distance(self._value))
+
+    @property
+    def robust_weights(self) -> pd.Series:
+        """Each row's Huber weight, ``min(1, M·ŝ/|r|)``; 1 under least squares; 0 if set aside."""
+        return self._by_row(diagnostics.robust_weights(self._value))
+
+    def outliers(self, threshold: float = OUTLIER_SPREADS) -> pd.DataFrame:
+        """List the rows whose residual exceeds `threshold` times `sigma`, and any set aside.
+
+        Parameters
+        ----------
+        threshold : float
+            At 3, about 0.3% of rows with Gaussian noise exceed it. Classes and counts have quantile
+            residuals, which allow for any overdispersion.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those rows under their own labels, the most extreme first.
+        """
+        return diagnostics.outliers(self._value, checks.positive_number("threshold", threshold))

@@ -1,0 +1,114 @@
+"""A family, or a loss without one, written as the contributors' guide describes."""
+
+import pickle
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import special, stats
+from support import fit, model, simulate
+
+from berhureg.families.gamma import Gamma, GammaDeviance
+from berhureg.families.glm import GLM
+from berhureg.objective.losses import LOSSES, Loss
+from berhureg.objective.losses.canonical import Canonical
+from berhureg.objective.losses.protocol import Expansion
+from berhureg.objective.losses.quasi import QuasiLikelihood
+
+DATA = simulate(150)
+COUNTS = DATA.assign(y=np.random.default_rng(0).poisson(np.exp(DATA.y / 4)))
+
+
+def test_a_family_that_does_not_state_its_dispersion_cannot_be_built():
+    stated = "display", "link", "mean", "slope", "working_weights"
+    vague = type("Vague", (GLM,), {name: vars(Gamma)[name] for name in stated})
+    with pytest.raises(TypeError, match="dispersion"):
+        vague(GammaDeviance())
+
+
+@pytest.mark.parametrize("known", [1.0, 0.25])
+def test_a_stated_dispersion_is_the_one_in_the_standard_errors(known):
+    data = DATA.assign(y=np.exp(DATA.y / 4))
+    family = type("Known", (Gamma,), {"dispersion": known})()
+    res = model(data, family, "y ~ x1 + x2", penalty="none").fit()
+    peer = smf.glm("y ~ x1 + x2", data, family=sm.families.Gamma(sm.families.links.Log()))
+    np.testing.assert_allclose(res.bse, peer.fit(scale=known).bse, 1e-6)
+    assert np.isfinite(res.llf) and "Gamma" in str(res.summary())
+
+
+@dataclass(frozen=True)
+class Squares(Loss):
+    name = "squares"
+    title = "Squares"
+
+    def row_values(self, response, predictor, scale):
+        return (response - predictor) ** 2
+
+    def score(self, response, predictor, scale):
+        return 2 * (response - predictor)
+
+    def curvature(self, response, predictor, scale):
+        return np.full(len(response), 2.0)
+
+    def conjugate(self, response, score):
+        return score * (score / 4 - response)
+
+    def log_likelihood(self, response, predictor, freq):
+        resid = response - predictor
+        return freq @ stats.norm.logpdf(resid, scale=np.sqrt(freq @ resid**2 / freq.sum()))
+
+
+def test_a_plain_loss_is_additive_and_can_be_given_a_name(monkeypatch):
+    monkeypatch.setitem(LOSSES, "squares", lambda **_: Squares())
+    own = pickle.loads(pickle.dumps(fit(DATA, "squares"))).relax()
+    expected = fit(DATA, "ls").relax()
+    np.testing.assert_allclose(own.tidy().iloc[:, :2], expected.tidy().iloc[:, :2], 1e-6)
+    assert (own.llf, own.lam) == pytest.approx((expected.llf, expected.lam))
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuasiSquares(QuasiLikelihood, Squares):
+    def expansion(self, problem, predictor, df):
+        score = self.score(problem.response, predictor, 1.0)
+        return Expansion(score, np.full(len(score), 2.0), 1e6)
+
+
+def test_a_quasi_likelihood_is_tuned_by_its_own_expansion():
+    assert not fit(DATA, QuasiSquares(), penalty="lasso").selected
+    own, expected = (model(DATA, loss, penalty="none").fit() for loss in (QuasiSquares(), "ls"))
+    np.testing.assert_allclose(own.bse, expected.bse, 1e-6)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counts(Canonical):
+    name = "counts"
+    title = "Counts"
+
+    def mean(self, eta):
+        return np.exp(eta)
+
+    variance = mean
+
+    def half_deviance(self, response, eta):
+        return special.kl_div(response, np.exp(eta))
+
+    def unit_conjugate(self, response, score):
+        return special.entr(response) - special.entr(response - score) + score
+
+    def cumulant(self, cp, eta):
+        return cp.exp(eta)
+
+    def tails(self, response, eta):
+        counts = stats.poisson(np.exp(eta))
+        return counts.cdf(response - 1), counts.pmf(response), counts.sf(response)
+
+
+def test_a_canonical_loss_is_a_likelihood():
+    own, expected = (
+        model(COUNTS, loss, penalty="lasso").fit(9.0) for loss in (Counts(), "poisson")
+    )
+    for name in ("params", "bse", "fittedvalues", "leverage"):
+        np.testing.assert_allclose(getattr(own, name), getattr(expected, name), 1e-6)
+    assert "Counts Regression Results" in str(fit(COUNTS, Counts()).relax().summary())
