@@ -9,7 +9,7 @@ import pandas as pd
 
 from berhureg.design.data import limits
 from berhureg.fit.value import Fit
-from berhureg.inference.filled_cells import with_new_imputed
+from berhureg.inference.imputed_cells import with_new_imputed
 from berhureg.matrices import Matrix
 
 

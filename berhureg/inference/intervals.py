@@ -13,8 +13,8 @@ from berhureg.errors import InputError
 from berhureg.families.requirements import require_additive
 from berhureg.fit.value import Fit
 from berhureg.inference.diagnostics import leverage
-from berhureg.inference.filled_cells import imputed_variances, with_new_imputed
 from berhureg.inference.hypotheses import Distribution
+from berhureg.inference.imputed_cells import imputed_variances, with_new_imputed
 from berhureg.matrices import ALL
 from berhureg.matrices.arrays import counted, row_chunks
 from berhureg.options.refusals import absorbed_refusal

@@ -8,7 +8,7 @@ import numpy as np
 
 from berhureg.errors import InputError
 from berhureg.fit.value import Fit
-from berhureg.inference.filled_cells import bad_cells
+from berhureg.inference.imputed_cells import bad_cells
 from berhureg.options import checks
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, LITERAL, ORANGE

@@ -14,7 +14,7 @@ from berhureg.counts import are_counts
 from berhureg.errors import listing
 from berhureg.families.weighting import Weighting
 from berhureg.fit.value import Fit
-from berhureg.inference import filled_cells
+from berhureg.inference import imputed_cells
 from berhureg.inference.double_selection import controls_table
 from berhureg.inference.hypotheses import bundle_totals, coefficient_table
 from berhureg.report.phrases import (
@@ -167,7 +167,7 @@ def fit_summary(fit: Fit, alpha: float, title: str | None, max_rows: int | None 
     paragraphs += _controls(fit)
     if dropped := _not_selected(fit, folded):
         paragraphs.append(f"Not selected ({len(dropped):,}): {listing(dropped, NAMES_LISTED)}")
-    paragraphs += _filled_cells(fit)
+    paragraphs += _imputed_cells(fit)
     coefficients = Table(rows, "l" + "r" * (len(rows[0]) - 1), True)
     return Report(
         [_overview(fit, title), coefficients], [*paragraphs, *numbered_notes(summary_notes(fit))]
@@ -236,12 +236,12 @@ def _controls(fit: Fit) -> Iterator[str]:
         yield "No control predicts the response or the treatment."
 
 
-def _filled_cells(fit: Fit) -> Iterator[str]:
+def _imputed_cells(fit: Fit) -> Iterator[str]:
     """Count the holes and the bad cells by variable, the most first."""
     if fit.completion is None:
         return
-    holes = filled_cells.imputed(fit).sum()
-    bad = filled_cells.bad_cells(fit)["variable"].value_counts(sort=False)
+    holes = imputed_cells.imputed(fit).sum()
+    bad = imputed_cells.bad_cells(fit)["variable"].value_counts(sort=False)
     for title, counts in (("Missing values", holes[holes > 0]), ("Bad cells replaced", bad)):
         ranked = counts.sort_values(ascending=False, kind="stable").items()
         shares = [

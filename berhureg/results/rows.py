@@ -9,7 +9,7 @@ import pandas as pd
 
 from berhureg.families.requirements import require_least_squares
 from berhureg.fit.value import Fit
-from berhureg.inference import diagnostics, filled_cells
+from berhureg.inference import diagnostics, imputed_cells
 from berhureg.objective.losses import OUTLIER_SPREADS
 from berhureg.options import checks
 from berhureg.report.ecosystem import is_anova
@@ -62,12 +62,12 @@ class FitRows:
     @property
     def imputed(self) -> pd.DataFrame:
         """By row and variable, whether ``missing="impute"`` filled a hole."""
-        return filled_cells.imputed(self._value)
+        return imputed_cells.imputed(self._value)
 
     @property
     def bad_cells(self) -> pd.DataFrame:
         """What ``resistant="cells"`` found: each cell's row, variable, value and expected value."""
-        return filled_cells.bad_cells(self._value)
+        return imputed_cells.bad_cells(self._value)
 
     @property
     def cooks_distance(self) -> pd.Series:

@@ -11,10 +11,10 @@ from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem
 from berhureg.objective.solution import Solution
 from berhureg.solvers import plan
-from berhureg.solvers.canonical import tie_breaker
 from berhureg.solvers.joint import joint_problem
 from berhureg.solvers.smoothing import first_floor, solve_point
 from berhureg.solvers.step_rules import RELATIVE_TOLERANCE
+from berhureg.solvers.tie_breaking import tie_breaker
 
 
 class NullFit(NamedTuple):

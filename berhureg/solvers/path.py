@@ -17,12 +17,12 @@ from berhureg.objective.penalties import Penalty, WeightedL1
 from berhureg.objective.problem import Problem
 from berhureg.objective.solution import Solution
 from berhureg.solvers import plan
-from berhureg.solvers.canonical import tie_breaker
 from berhureg.solvers.constrained import refine
 from berhureg.solvers.duplicates import Duplicates
 from berhureg.solvers.joint import joint_norm, joint_problem
 from berhureg.solvers.null_fit import NullFit, fit_null
 from berhureg.solvers.patience import Patience
+from berhureg.solvers.tie_breaking import tie_breaker
 from berhureg.solvers.warm_starts import NewtonPath, solve_from
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from berhureg.objective.losses import Quantile
 from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem
 from berhureg.objective.solution import Solution
-from berhureg.solvers.canonical import tie_breaker
 from berhureg.solvers.least_distance import nearest_point
+from berhureg.solvers.tie_breaking import tie_breaker
 
 FORMULA = "y ~ x1 + x2 + flag + C(g)"
 
