@@ -64,7 +64,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         The response.
     exog : array_like, DataFrame or sparse matrix
         The predictors. A constant column serves as the intercept.
-    loss : {"huber", "ls", "quantile", "logit", "poisson"}
+    loss : {"huber", "ls", "quantile", "logit", "poisson", "gamma"}
         Huber's loss with concomitant scale, least squares, the check loss, or half the deviance.
         All are sums, not means.
     intercept : bool
@@ -80,7 +80,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     gamma : float
         Adaptive weights are ``|pilot|**-gamma``.
     standardize : bool
-        Scale the penalized columns to unit deviation and the weights to ``mean(1/w) = 1``, which
+        Scale the penalized columns to unit variance and the weights to ``mean(1/w) = 1``, which
         frees the fit from the data's units. Coefficients are reported in your units either way.
     pilot : {"auto", "unpenalized", "ridge", "elastic-net"}
         The fit from which adaptive penalties take their weights. Under ``"auto"``, a tuned fit
@@ -92,7 +92,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         For arrays: a label per column of `exog`. Columns that share one are selected as a term.
     resistant : {False, True, "cells"}
         True first sets aside the rows that do not follow the majority. ``"cells"`` keeps the rows,
-        and fills in the single cells that look mistyped, which suits many columns.
+        and imputes the single cells that look mistyped, which suits many columns.
     penalty_weights : dict, Series or array_like, optional
         The weights, by name or one per column other than the intercept, in place of the pilot.
         A weight of 0 leaves a column unpenalized and ``inf`` leaves it out.
@@ -100,8 +100,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         Terms or columns that always stay in.
     weights, freq_weights : array_like or column name, optional
         Precision weights, as in statsmodels' ``WLS``, and the number of times each row counts.
-        Under the last three losses, a row's weight multiplies its loss. Under the logistic and
-        Poisson's, whole numbers count rows, unless they differ by class alone or `cov_type` is
+        Under the quantile, logistic and Poisson losses, a row's weight multiplies its loss. Under
+        the last two, whole numbers count rows, unless they differ by class alone or `cov_type` is
         robust. Other weights are relative, and the summary says which were assumed.
     offset : array_like or column name, optional
         A known part of the linear predictor.
@@ -296,8 +296,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
             ridge, or when the model has at least as many columns as rows. It ignores the
             penalty's bias and the pilot's variation, so its intervals can be far too narrow.
         use_t : bool, optional
-            Student's t or the normal law. By default t for ``"CR3"``, and for ``"oracle"`` except
-            under the logistic and Poisson losses.
+            Student's t or the normal distribution. By default t for ``"CR3"``, and for ``"oracle"``
+            except under the logistic and Poisson losses.
         solver : {"auto", "newton", "cvxpy"}
             ``"auto"`` takes cvxpy for small jobs and for constraints. The answer is the same.
         seed : int

@@ -231,8 +231,8 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
     relax : bool
         Whether to run the second stage, `berhureg.PenalizedHuberResults.relax`.
     missing : {"raise", "impute"}
-        With ``"impute"``, `fit` and `predict` fill NaN in `X`. Then `coef_` alone predicts only the
-        rows without holes.
+        With ``"impute"``, `fit` and `predict` impute NaN in `X`. Then `coef_` alone predicts only
+        the complete rows.
     fit_intercept : bool
         Whether to fit an intercept.
     lam, lam2, criterion, df, cv, rule, max_selected, solver, seed, n_jobs

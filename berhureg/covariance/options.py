@@ -15,7 +15,7 @@ from berhureg.preprocessing.dependence import Dependence
 COV_TYPES = ("oracle", "HC0", "HC1", "HC2", "HC3", "HAC", "cluster", "CR3")
 
 K_FIXEF = ("full", "nonnested", "none")
-"""Which absorbed levels count in the small-sample factor of cluster errors."""
+"""Which absorbed levels count in the small-sample factor of clustered standard errors."""
 
 
 @dataclass(frozen=True, eq=False)

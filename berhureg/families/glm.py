@@ -20,7 +20,7 @@ from berhureg.families.protocol import Family
 from berhureg.matrices.arrays import counted, total
 from berhureg.objective.losses.canonical import Canonical
 from berhureg.objective.losses.deviance import Deviance
-from berhureg.objective.losses.protocol import Expansion, Frequencies
+from berhureg.objective.losses.protocol import Expansion, Frequencies, Predictor
 from berhureg.objective.problem import Problem
 
 D = TypeVar("D", bound=Deviance, covariant=True)
@@ -42,7 +42,7 @@ def glm_display(title: str, **words: Any) -> Display:
 
 @dataclass(frozen=True)
 class GLM(Family[D]):
-    """A subclass gives its `display`, its `dispersion`, and the four functions below."""
+    """A subclass gives its `display`, its `dispersion`, and the abstract methods below."""
 
     is_location = False
 
@@ -50,6 +50,10 @@ class GLM(Family[D]):
     def checks(self) -> Collection[Check]:
         """Likelihoods of two fits can be compared only at one dispersion."""
         return Check.INFLUENCE, *[Check.LOST_LIKELIHOOD] * (self.dispersion is not None)
+
+    @abstractmethod
+    def log_likelihood(self, response: np.ndarray, predictor: Predictor, freq: np.ndarray) -> float:
+        """Return the log-likelihood, at the `measured` dispersion if that is unknown."""
 
     @abstractmethod
     def link(self, mean: np.ndarray) -> np.ndarray:

@@ -29,7 +29,22 @@ from berhureg.objective.losses.protocol import Expansion
 from berhureg.objective.losses.quasi import QuasiLikelihood
 from berhureg.objective.problem import Problem
 
-_HOOKS = ("check_response", "level", "spread", "expansion", "log_likelihood", "figures", "remarks")
+_HOOKS = (
+    "check_response",
+    "level",
+    "mean",
+    "residuals",
+    "spread",
+    "typical_scale",
+    "typical_curvature",
+    "expansion",
+    "linked",
+    "reported_scale",
+    "scale_error",
+    "log_likelihood",
+    "figures",
+    "remarks",
+)
 """The methods of a family that such a loss may have itself."""
 
 
@@ -68,6 +83,7 @@ class _OwnCanonical(_Own, Discrete[Any]):
     checks = (Check.INFLUENCE,)
     level = Family.level
     figures = Family.figures
+    log_likelihood = Family.log_likelihood
 
     @property
     def display(self) -> Display:

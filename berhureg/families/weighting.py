@@ -1,4 +1,4 @@
-"""What a model's `weights` mean. One reading serves the selection, the folds and the errors."""
+"""What a model's `weights` mean. One reading serves the selection, folds and covariance."""
 
 from __future__ import annotations
 

@@ -15,7 +15,7 @@ from berhureg.matrices.arrays import counted
 
 def total_row(params: np.ndarray, members: list[int]) -> np.ndarray:
     """Return the weights that add up a bundle's coefficients, in its first column's units."""
-    # Tied coefficients are inverse to their columns' deviations, with aligned signs.
+    # Tied coefficients are inverse to their columns' standard deviations, with aligned signs.
     return params[members[0]] / params[members]
 
 

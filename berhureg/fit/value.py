@@ -96,7 +96,7 @@ class Fit:
 
     @cached_property
     def design(self) -> Design:
-        """The model's data, with any cells filled and their rows weighed."""
+        """The model's data, with any values imputed and their rows weighed."""
         design = self.model.design
         if self.completion is None:
             return design
@@ -121,7 +121,7 @@ class Fit:
 
     @property
     def given_sample(self) -> Sample:
-        """The numbers before any cell was filled or row set aside."""
+        """The numbers before any value was imputed or any row set aside."""
         return self.model.sample(self.options.covariance.kind)
 
     @property
@@ -138,7 +138,7 @@ class Fit:
 
     @property
     def n_imputed(self) -> int:
-        """The number of numeric cells that were filled, as holes or as bad ones."""
+        """The number of numeric cells that were imputed, as missing or as outlying."""
         sources = self.model.design.sources
         if sources is None or self.completion is None:
             return 0
@@ -154,7 +154,7 @@ class Fit:
 
     @property
     def ignores_imputation(self) -> bool:
-        """Whether the errors leave out a part of what filling cells adds to them."""
+        """Whether the standard errors leave out a part of what imputation adds to them."""
         done = self.completion
         if done is None or not (self.n_imputed or self.is_imputed):
             return False

@@ -59,8 +59,8 @@ class Completion:
     Attributes
     ----------
     law
-        The variables' law, if bad cells were judged by it. Without a `projection`, as in format 3,
-        it also imputes new rows.
+        The variables' distribution, if cellwise outliers were judged by it. Without a `projection`,
+        as in format 3, it also imputes new rows.
     exog
         The design, if it differs from the model's.
     weights

@@ -1,4 +1,4 @@
-"""The cells that a fit filled, and the same filling for new rows."""
+"""The cells that a fit imputed, and the same imputation for new rows."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from berhureg.matrices import ALL, DenseMatrix
 
 
 def imputed(fit: Fit) -> pd.DataFrame:
-    """Mark the holes, by row and by the data's columns that the predictors read."""
+    """Mark the missing values, by row and by the data's columns that the predictors read."""
     design = fit.design
     if design.sources is not None:
         return pd.DataFrame(

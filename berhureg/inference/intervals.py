@@ -23,7 +23,7 @@ from berhureg.options.refusals import absorbed_refusal
 def _rows(
     fit: Fit, data: Any, needed: np.ndarray, offset: Any, exposure: Any
 ) -> tuple[NewRows, np.ndarray]:
-    """Return the `needed` columns, and the variance that filled holes add to each row's fit."""
+    """Return the `needed` columns, and the variance that imputed values add to each row's fit."""
     design = fit.design
     if data is not None:
         return with_new_imputed(fit, design.new_rows(data, needed, offset, exposure), needed)
@@ -45,7 +45,7 @@ def predict(fit: Fit, data: Any, offset: Any, exposure: Any) -> pd.Series:
 def predict_with_error(
     fit: Fit, data: Any, offset: Any, exposure: Any
 ) -> tuple[pd.Series, pd.Series]:
-    """Return the linear predictors and their standard errors, which allow for any filled cells."""
+    """Return the linear predictors and their standard errors, which allow for imputation."""
     if fit.design.absorbed:
         raise absorbed_refusal("An interval for a prediction")
     columns = fit.covariance.columns

@@ -115,7 +115,7 @@ def _influential_rows(
     used[extreme] |= np.isfinite(fit.model.options.weights[extreme]) & bool(group.size)
     steps, errors = _slopes(fit, used, ALL, score, curvature)
     reported = _errors_of_totals(fit)
-    # Jackknife errors grow with the very move, which then never quite reaches them.
+    # The jackknife's standard errors grow with the very move, which then never quite reaches them.
     errors = np.where(reported > 0, errors.clip(_NEARLY * reported, reported), errors)
 
     def moved_without(rows: np.ndarray) -> np.ndarray:

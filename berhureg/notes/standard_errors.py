@@ -13,7 +13,7 @@ from berhureg.fit.value import Fit
 from berhureg.matrices.protocol import WIDEST_SQUARE
 
 _MUCH_LARGER_ERRORS = 1.1
-"""The two counts of absorbed levels are remarked on if their errors differ by over this factor."""
+"""The two counts of absorbed levels get a note if their standard errors differ by this factor."""
 
 
 def error_notes(fit: Fit) -> list[str]:

@@ -148,7 +148,7 @@ class Sample:
         return replace(self, exog=DenseMatrix(exog), incomplete=None)
 
     def projection_error(self, params: np.ndarray) -> ProjectionError | None:
-        """Return what imputation adds to the errors of these coefficients, if anything."""
+        """Return what imputation adds to the covariance of these coefficients, if anything."""
         done = self.incomplete and self.incomplete.done
         if self.incomplete is None or not done or done.projection is None or not done.noise:
             return None

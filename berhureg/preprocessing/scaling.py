@@ -37,7 +37,7 @@ class Scaled(NamedTuple):
 
 
 def scale_columns(sample: Sample, columns: np.ndarray, divided: np.ndarray, exact: bool) -> Scaled:
-    """Centre the columns if an intercept leads them, and give those `divided` a deviation of 1.
+    """Centre the columns if an intercept leads them, and give those `divided` a variance of 1.
 
     An array is copied if it is small, or if the caller needs the `exact` columns. Any other kind of
     matrix is always mapped.

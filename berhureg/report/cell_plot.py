@@ -37,7 +37,7 @@ def plot_cells(fit: Fit, ax: Axes | None, max_rows: int, max_variables: int) -> 
     rows, columns = done.bad.T
     expected = bad_cells(fit)["expected"].to_numpy(dtype=float)
     kinds[rows, columns] = 2 + (sources.cells.values[rows, columns] > expected)
-    # The furthest bad cells come first, and holes only break ties.
+    # The furthest bad cells come first, and missing values only break ties.
     gravity = 1e-6 * (kinds == 1)
     if done.law is not None:
         distances = np.abs(sources.cells.modelled[rows, columns] - done.expected)

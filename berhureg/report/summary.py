@@ -105,7 +105,7 @@ def _row_options(fit: Fit) -> Iterator[list[str]]:
     names = design.option_names
     reading = fit.weighting
     if reading is Weighting.RELATIVE and not fit.needs_residuals:
-        reading = Weighting.PRECISION  # in the errors of a result saved by an earlier release
+        reading = Weighting.PRECISION  # in the covariance of a result saved by an earlier release
     readings = {} if reading is None else {"weights": reading}
     if (freq := design.freq_weights) is not None:
         readings["freq_weights"] = Weighting.COUNTS if are_counts(freq) else Weighting.RELATIVE
@@ -237,7 +237,7 @@ def _controls(fit: Fit) -> Iterator[str]:
 
 
 def _imputed_cells(fit: Fit) -> Iterator[str]:
-    """Count the holes and the bad cells by variable, the most first."""
+    """Count the missing values and the cellwise outliers by variable, the most first."""
     if fit.completion is None:
         return
     holes = imputed_cells.imputed(fit).sum()

@@ -14,11 +14,11 @@ from berhureg.matrices import arrays
 from berhureg.matrices.rank import split_spectrum
 
 _SHORTEST_HALF = 1.349
-"""Its length under the standard normal law."""
+"""Its length under the standard normal distribution."""
 _FEW_VALUES = 4
 """A column with no more steps than this has no tail to lie in."""
 _ROWS_READ = 1000
-"""A location from this many rows is off by 4% of a deviation."""
+"""A location from this many rows is off by 4% of a standard deviation."""
 _COMPONENTS = 3
 """A cluster shows in the first few, and each further one adds false extremes."""
 _PILE_SHARE = 0.25
@@ -84,7 +84,7 @@ def locations(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for column in np.flatnonzero(piled):
         centres[column] = piles[column]
         sizes = np.abs(some[off_pile[:, column], column] - piles[column])
-        spreads[column] = np.quantile(sizes, 0.38) / 0.5  # as under the normal law
+        spreads[column] = np.quantile(sizes, 0.38) / 0.5  # as under the normal distribution
     for cutoff in (2.5, 2.5, 3.5, 3.5, 3.5):
         offsets = some - centres
         near = (np.abs(offsets) <= cutoff * spreads) & (off_pile | ~piled)

@@ -21,7 +21,7 @@ from berhureg.resistance.spreads import level_spreads
 from berhureg.resistance.trimming import Rows
 
 _CUTOFF = 3.1
-"""In deviations of Gaussian noise. With few rows it widens as Student's t does."""
+"""In standard deviations of Gaussian noise. With few rows it widens as Student's t does."""
 _STRICTEST = 0.7
 """The cutoff for the vaguest prediction, over the usual one."""
 _ROUNDS = 30
@@ -170,7 +170,7 @@ def _limits(
 def _deviation(
     rows: Rows, fit: Agreement, kept: np.ndarray, first: bool, usual: np.ndarray
 ) -> float:
-    """Estimate the deviation in the `usual` rows, allowing for the rows that were cut off."""
+    """Estimate the noise in the `usual` rows, allowing for the rows that were cut off."""
     nobs = rows.freq.sum()
     count = kept @ rows.freq
     if first:

@@ -58,7 +58,9 @@ class PenalizedHuberResults(
     solver: str = shown("solver", "``'newton'`` or ``'cvxpy'``: the one that solved this fit.")
     cov_type: str = shown("options.covariance.kind", "The kind of covariance.")
     shrinkage: bool = shown("shrinkage", "Whether the covariance has the penalty's curvature.")
-    use_t: bool = shown("options.covariance.use_t", "Whether tests use t, not the normal law.")
+    use_t: bool = shown(
+        "options.covariance.use_t", "Whether tests use t, not the normal distribution."
+    )
     scale: float = shown("scale", "Huber's concomitant scale ŝ; else the residual variance.")
     scale_se: float = shown("scale_se", "The standard error of `scale`.")
     sigma: float = shown("sigma", "The noise's standard deviation, comparable between the losses.")
@@ -162,7 +164,7 @@ class PenalizedHuberResults(
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at `params`: of the law that the loss belongs to."""
+        """The log-likelihood at `params`, under the distribution that goes with the loss."""
         return self._value.observed.log_likelihood
 
     @property

@@ -42,7 +42,7 @@ class FitTests:
             Text such as ``"a = b"``, a matrix ``R`` with a column per coefficient for
             ``R @ params = 0``, or a pair ``(R, q)``.
         use_t : bool, optional
-            Overrides the fit's choice between Student's t and the normal law.
+            Overrides the fit's choice between Student's t and the normal distribution.
 
         Returns
         -------
@@ -71,7 +71,7 @@ class FitTests:
         return hypotheses.wald_test(self._value, r_matrix, Distribution.of(self._value, use_f))
 
     def f_test(self, r_matrix: Any) -> ContrastResults:
-        """Return `wald_test` with the F law."""
+        """Return `wald_test` with the F distribution."""
         return self.wald_test(r_matrix, use_f=True)
 
     @checks.known_keywords

@@ -102,7 +102,7 @@ class FitPlots:
     def plot_cells(
         self, ax: Axes | None = None, *, max_rows: int = 40, max_variables: int = 40
     ) -> Figure:
-        """Map the bad and the filled cells, in the rows and variables that have the worst."""
+        """Map the outlying and the imputed cells, in the rows and variables that have the worst."""
         from berhureg.report.cell_plot import plot_cells
 
         return plot_cells(self._value, ax, max_rows, max_variables)

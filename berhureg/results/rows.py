@@ -61,7 +61,7 @@ class FitRows:
 
     @property
     def imputed(self) -> pd.DataFrame:
-        """By row and variable, whether ``missing="impute"`` filled a hole."""
+        """By row and variable, whether ``missing="impute"`` imputed a missing value."""
         return imputed_cells.imputed(self._value)
 
     @property

@@ -50,7 +50,7 @@ class ConicProgram:
             self.loss_unit = problem.nobs
         self.responses = [problem.response / self.unit]
         # Gross outliers ruin the solver's accuracy, and winsorizing them keeps the optimum unless
-        # the fit moves out to them. The certificate tells if it does.
+        # the fit moves out to them. The duality gap tells if it does.
         far = problem.far(problem.unit) / problem.unit * self.unit
         if np.abs(null_resid).max() > far:
             winsorized = problem.response - null_resid + null_resid.clip(-far, far)
@@ -112,7 +112,7 @@ class _Compiled:
         self.program = cp.Problem(cp.Minimize(objective), constraints)
 
     def _run(self, solver: str, **settings: Any) -> None:
-        """Take the steps of ``Problem.solve``, but for its warning: the certificate judges."""
+        """Take the steps of ``Problem.solve``, but for its warning: the duality gap judges."""
         program = self.program
         settings = {"max_iter": _ITERATIONS, **settings}
         with _MODELLING:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class Point(NamedTuple):
-    """A certified point of a path."""
+    """A point of a path, with its duality gap."""
 
     penalty: Penalty
     coefs: np.ndarray

@@ -25,7 +25,7 @@ _LAST_FLOOR = 1e-12
 _FLOOR_RATIO = 0.03
 """Each floor over the last. A steeper fall needs fewer floors, and more steps on each."""
 _LIMIT_GAP = 2e-9
-"""The limit is taken at this relative gap, a fifth of the certificate's target."""
+"""The limit is taken at this relative gap, a fifth of the duality gap's target."""
 
 
 def first_floor(problem: Problem, scale: float = 0.0) -> float:
@@ -49,7 +49,7 @@ def solve_point(state: State, penalty: Penalty) -> tuple[Solution, State]:
 
 
 def solve_with_score(state: State, penalty: Penalty) -> Solution:
-    """Minimise from a state that keeps the rows, and hand its score to the certificate.
+    """Minimise from a state that keeps the rows, and hand its score to the duality gap.
 
     When residuals are tiny beside the response, as with nearly equal columns, the last steps are
     too small to change the coefficients. Residuals worked out from those would be blurred by

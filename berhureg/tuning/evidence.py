@@ -27,7 +27,7 @@ WIDE_SHARE = 0.4
 _LEVEL = 1e-3
 """The test moves a limit that protects against noise, so it must seldom err."""
 _SAME_LOSS = 1e-7
-"""Certified losses that differ by less than this share are equal."""
+"""Losses of converged fits that differ by less than this share are equal."""
 _STEPS_WHEN_VERY_WIDE = 3
 """Each step reads all the columns, and a longer run could not pay for its choice."""
 

@@ -22,7 +22,7 @@ COUNTS = DATA.assign(y=np.random.default_rng(0).poisson(np.exp(DATA.y / 4)))
 
 
 def test_a_family_that_does_not_state_its_dispersion_cannot_be_built():
-    stated = "display", "link", "mean", "slope", "working_weights"
+    stated = "display", "link", "mean", "slope", "working_weights", "log_likelihood"
     vague = type("Vague", (GLM,), {name: vars(Gamma)[name] for name in stated})
     with pytest.raises(TypeError, match="dispersion"):
         vague(GammaDeviance())

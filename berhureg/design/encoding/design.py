@@ -59,7 +59,7 @@ class Design:
     spare
         The data's other columns, which may be named as labels. They are never saved.
     sources
-        The variables behind the columns, with their holes, if cells are to be filled.
+        The variables behind the columns, with their missing values, if any are to be imputed.
     codes
         The (n × f) levels of any absorbed factors.
     event
@@ -219,7 +219,7 @@ class Design:
         return np.array(series.to_numpy())
 
     def _labels_named(self, name: str, option: str) -> Any:
-        if self.sources is not None and name in self.recipe.copied:  # not its filled values
+        if self.sources is not None and name in self.recipe.copied:  # not its imputed values
             return self.sources.cells.values[:, self.sources.names.index(name)]
         if name in self.recipe.copied:
             return self.matrix.column(self.recipe.copied[name])

@@ -29,8 +29,9 @@ class FullModel(NamedTuple):
 def testing_options(fit: Fit) -> FitOptions:
     """Return the fit's options for the rows kept, with clusters by the jackknife and Student's t.
 
-    Selection favours the columns whose errors happen to be too small, and the usual cluster errors
-    are too small to begin with. A known dispersion is not trusted either, as counts exceed it.
+    Selection favours the columns whose standard errors happen to be too small, and the usual
+    clustered ones are too small to begin with. A known dispersion is not trusted either, as counts
+    exceed it.
     """
     options = fit.options.on_rows(fit.kept)
     if not fit.needs_residuals:
