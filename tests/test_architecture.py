@@ -67,7 +67,8 @@ def test_at_most_ten_lines_ask_which_loss_or_family_they_have():
         # Those that build a matrix, or take a route that is made for one kind.
         (
             r".*\.(is_sparse|sparse_gram)|isinstance\(.*Matrix\)",
-            "matrices/ design/encoding/design.py preprocessing/scaling.py storage/ solvers/",
+            """matrices/ design/encoding/design.py preprocessing/scaling.py storage/design_schema.py
+            objective/hessians.py solvers/plan.py solvers/huber/""",
         ),
         (r".*(matrix_rank|pinv)|.*rcond=\d.*", "matrices/rank.py"),
     ],

@@ -71,10 +71,6 @@ class Gamma(GLM[GammaDeviance]):
 
     slope = mean
 
-    def working_weights(self, eta: np.ndarray) -> np.ndarray:
-        """Return 1, as ``V(μ) = μ²``."""
-        return np.ones(len(eta))
-
     def check_response(self, response: np.ndarray, name: str) -> None:
         """Refuse 0 and negative values."""
         if response.min() <= 0:

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from berhureg.errors import InputError
 from berhureg.families.display import Check, Display
 from berhureg.families.information import Information
 from berhureg.families.protocol import Family
@@ -67,14 +68,18 @@ class GLM(Family[D]):
     def slope(self, eta: np.ndarray) -> np.ndarray:
         """Return ``dμ/dη``."""
 
-    @abstractmethod
     def working_weights(self, eta: np.ndarray) -> np.ndarray:
-        """Return ``(dμ/dη)²/V(μ)``."""
+        """Return the loss's curvature at ``y = μ``. It is linear in ``y``, so that is its mean."""
+        return self.loss.unit_curvature(self.mean(eta), eta)
 
     def level(self, response: np.ndarray, offset: np.ndarray | None, freq: Frequencies) -> float:
         """Return the link of the mean response, less the mean offset."""
         shift = 0.0 if offset is None else np.average(offset, weights=freq)
-        return float(self.link(np.average(response, weights=freq)) - shift)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            level = float(self.link(np.average(response, weights=freq)) - shift)
+        if not math.isfinite(level):
+            raise InputError("The link of the mean response is not finite, so there is no fit.")
+        return level
 
     def residuals(self, response: np.ndarray, predictor: np.ndarray) -> np.ndarray:
         """Return Pearson's residuals."""
@@ -102,10 +107,11 @@ class GLM(Family[D]):
 
     def linked(self, response: np.ndarray) -> np.ndarray | None:
         """Return the link of the response, if the dispersion is unknown."""
-        return self._less_offset(self.link(response)) if self.dispersion is None else None
+        return None if self.dispersion is not None else self._linked(response, not response.all())
 
-    def _less_offset(self, eta: np.ndarray) -> np.ndarray:
-        """Turn the model's linear predictor into a problem's."""
+    def _linked(self, response: np.ndarray, lifted: bool) -> np.ndarray:
+        """If `lifted`, add half of the least positive response, which keeps a logarithm finite."""
+        eta = self.link(response + lifted * response[response > 0].min() / 2)
         offset = self.loss.offset
         return counted(eta if offset is None else eta - offset, self.loss.roots)
 
@@ -142,10 +148,6 @@ class Discrete(GLM[C]):
 
     def slope(self, eta: np.ndarray) -> np.ndarray:
         """Return ``V(μ)``, as the link is canonical."""
-        return self.loss.variance(eta)
-
-    def working_weights(self, eta: np.ndarray) -> np.ndarray:
-        """Return ``V(μ)``, for the same reason."""
         return self.loss.variance(eta)
 
     @abstractmethod

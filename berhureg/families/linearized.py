@@ -48,7 +48,7 @@ class Linearized:
     def _roots(self) -> np.ndarray | None:
         """The roots of the working weights over their mean, or None if all are equal."""
         weights = self.expansion.curvature
-        if not np.ptp(weights):
+        if np.ptp(weights) <= 100 * arrays.ROUNDING * self._mean:
             return None
         return np.sqrt(np.maximum(weights / self._mean, _LEAST_CURVATURE))
 

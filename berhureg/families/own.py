@@ -23,6 +23,7 @@ from berhureg.families.protocol import Family
 from berhureg.families.quantile import QuantileFamily
 from berhureg.objective.losses import Huber, LeastSquares, Loss, Quantile
 from berhureg.objective.losses.canonical import Canonical
+from berhureg.objective.losses.deviance import Deviance
 from berhureg.objective.losses.logistic import Logistic
 from berhureg.objective.losses.poisson import Poisson
 from berhureg.objective.losses.protocol import Expansion
@@ -101,6 +102,11 @@ class _OwnCanonical(_Own, Discrete[Any]):
 
 def family_of(loss: Loss) -> Family:
     """Return the family that goes with a loss."""
+    if isinstance(loss, Deviance) and not isinstance(loss, Canonical):
+        raise InputError(
+            f"The deviance {loss.name!r} does not state its link or its dispersion. Pass an "
+            "instance of its family as `loss`."
+        )
     ours: dict[type, Callable[[Any], Family]] = {
         LeastSquares: Gaussian,
         Huber: HuberFamily,

@@ -90,8 +90,8 @@ class PoissonFamily(Discrete[Poisson]):
         return Expansion(score, curvature, max(squares / (mean * problem.nobs), least))
 
     def linked(self, response: np.ndarray) -> np.ndarray:
-        """Return the log of the counts, with half of the least one added to keep it finite."""
-        return self._less_offset(self.link(response + response[response > 0].min() / 2))
+        """Return the log of the counts, as tuning estimates their dispersion."""
+        return self._linked(response, lifted=True)
 
     def measured_at(self, problem: Problem, predictor: np.ndarray, df: float) -> Self:
         """Keep Poisson's own dispersion, unless the fit has rows to spare that exceed it."""

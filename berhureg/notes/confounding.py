@@ -20,9 +20,10 @@ from berhureg.errors import listing
 from berhureg.families.display import Check
 from berhureg.fit.value import Fit
 from berhureg.matrices import arrays
-from berhureg.matrices.rank import at_least_rounding, inverse_root
+from berhureg.matrices.rank import at_least_rounding
 from berhureg.notes.remark import Remark, only_if_listed
 from berhureg.preprocessing.standardize import Standardized
+from berhureg.tuning.partial import Partialled
 
 _LEVEL = 0.01
 """The chance of naming a treatment that was assigned at random."""
@@ -66,10 +67,10 @@ def confounding(fit: Fit, whole: Standardized, in_model: np.ndarray) -> Confound
     """Look among the columns of the problem `whole` that are not marked as `in_model`."""
     design = fit.design
     columns = whole.coordinates.columns
-    inside = np.flatnonzero(in_model[columns])
+    inside = in_model[columns]
     absent = np.flatnonzero(~in_model[columns])
     is_kept = (fit.model.options.weights == 0) & design.slopes
-    df = whole.problem.nobs - whole.problem.absorbed.rank - len(inside)
+    df = whole.problem.nobs - whole.problem.absorbed.rank - inside.sum()
     if not is_kept[columns].any() or not absent.size or df < 1:
         return None
     kept, squares = _partial_squares(whole, inside, absent, is_kept)
@@ -96,14 +97,12 @@ def _partial_squares(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the kept design columns, and the ``r²`` of each (a row) with each `absent` one."""
     problem = whole.problem
-    products = problem.products(inside)
-    root = inverse_root(products[:, inside])
-    loadings = root.T @ products[:, absent]
-    lengths = problem.column_squares[absent]
-    unexplained = at_least_rounding(lengths - arrays.column_squares(loadings, None), lengths)
+    model = Partialled(problem, inside)
+    loadings = model.loadings[:, absent]
+    unexplained = at_least_rounding(model.squares, problem.column_squares)[absent]
     free = whole.coordinates.columns[: problem.n_free]
     readout = whole.coordinates.free_map[is_kept[free]]
-    errors = readout[:, inside] @ root
+    errors = readout[:, inside] @ model.root
     # What each kept coefficient would move by, per unit of an absent one, were that let in.
     moves = readout[:, absent] - errors @ loadings
     explained = moves**2 / arrays.column_squares(errors.T, None)[:, None]

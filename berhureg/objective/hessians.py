@@ -16,7 +16,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.blas import dger
 
-from berhureg.matrices.arrays import damped_solver, submatrix, take
+from berhureg.matrices import ALL
+from berhureg.matrices.arrays import counted, damped_solver, submatrix, take
+from berhureg.matrices.data import Data
 from berhureg.matrices.grams import Gram, Solver
 from berhureg.objective.groups import Reflection
 from berhureg.objective.penalties import PenaltyDerivatives
@@ -298,6 +300,27 @@ class SparseHessian:
 
 
 Hessian = DenseHessian | FactoredHessian | SparseHessian
+
+
+def hessian_of(
+    data: Data, weights: np.ndarray | float, columns: np.ndarray, units: np.ndarray
+) -> Hessian:
+    """Return ``A' diag(weights) A`` on some columns, in the cheapest of the three forms.
+
+    One number stands for the weight of every observation. An array includes the frequencies.
+    """
+    if (gram := data.sparse_gram) is not None:
+        if isinstance(weights, float):
+            return SparseHessian.of(gram.on(columns), weights, units / weights)
+        return SparseHessian.of(gram.reweighted(weights).on(columns), 1.0, units)
+    if isinstance(weights, float):
+        if not data.is_wide:
+            return DenseHessian(weights * submatrix(data.gram, columns), units)
+        weights = counted(np.full(data.n_rows, weights), data.freq)
+    rows = ALL if weights.all() else weights.nonzero()[0]
+    if rows is ALL and not data.is_wide:
+        return DenseHessian(data.matrix.gram(weights, columns), units)
+    return from_root(np.sqrt(weights[rows, None]) * data.matrix.block(rows, columns), units)
 
 
 def from_root(root: np.ndarray, units: np.ndarray) -> Hessian:

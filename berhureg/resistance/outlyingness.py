@@ -13,7 +13,7 @@ from scipy.special import chdtr, chdtri
 from berhureg.matrices import arrays
 from berhureg.matrices.rank import split_spectrum
 
-_SHORTEST_HALF = 1.349
+SHORTEST_HALF = 1.349
 """Its length under the standard normal distribution."""
 _FEW_VALUES = 4
 """A column with no more steps than this has no tail to lie in."""
@@ -58,7 +58,7 @@ def shortest_halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
     ties = lengths <= lengths.min(axis=0) * (1 + 1e-9)
     middles = (ranked[half:] + ranked[: len(ranked) - half]) / 2
     centres = (middles * ties).sum(axis=0) / ties.sum(axis=0)
-    spreads = lengths.min(axis=0) / _SHORTEST_HALF
+    spreads = lengths.min(axis=0) / SHORTEST_HALF
     for column in columns[spreads == 0]:
         # Only rounding separates the centre from the value that most rows share.
         centres[column] = ranked[half, column]
@@ -102,7 +102,7 @@ def _piles(values: np.ndarray, centres: np.ndarray, spreads: np.ndarray) -> np.n
     ranked = np.sort(values, axis=0)
     span = max(int(_PILE_SHARE * len(values)), 2)
     shared = ranked[span:] == ranked[:-span]
-    shared &= np.abs(ranked[span:] - centres) <= (0.5 + 1e-9) * _SHORTEST_HALF * spreads
+    shared &= np.abs(ranked[span:] - centres) <= (0.5 + 1e-9) * SHORTEST_HALF * spreads
     lowest = ranked[span:].min(axis=0, where=shared, initial=np.inf)
     highest = ranked[span:].max(axis=0, where=shared, initial=-np.inf)
     return np.where(lowest == highest, lowest, np.nan)

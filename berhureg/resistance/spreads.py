@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from berhureg.matrices import arrays
+from berhureg.resistance.outlyingness import SHORTEST_HALF
 
 _TIED_SHARE = 0.1
 """The most that one value of the response counts toward the noise's spread."""
@@ -93,4 +94,4 @@ def level_spreads(
 def _shortest_half_spread(values: np.ndarray) -> float:
     ranked = np.sort(values)
     half = len(ranked) // 2
-    return float((ranked[half:] - ranked[: len(ranked) - half]).min() / 1.349)
+    return float((ranked[half:] - ranked[: len(ranked) - half]).min() / SHORTEST_HALF)

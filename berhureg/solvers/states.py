@@ -12,9 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted, submatrix, total
-from berhureg.objective.hessians import DenseHessian, Hessian, SparseHessian, from_root
+from berhureg.matrices.arrays import counted, total
+from berhureg.objective.hessians import Hessian, hessian_of
 from berhureg.objective.problem import Problem
 
 _STALE = 0.05
@@ -93,15 +92,7 @@ class SquaresState(State):
 
     def hessian(self, columns: np.ndarray, profiled: bool = True) -> Hessian:
         """Return the Hessian on `columns`."""
-        problem = self.problem
-        if problem.sparse_gram is not None:
-            squares = problem.column_squares[columns]
-            return SparseHessian.of(problem.sparse_gram.on(columns), 2.0, squares)
-        units = 2 * problem.column_squares[columns]
-        if not problem.is_wide:
-            return DenseHessian(2 * submatrix(problem.gram, columns), units)
-        sizes = math.sqrt(2) if problem.freq is None else np.sqrt(2 * problem.freq)[:, None]
-        return from_root(sizes * problem.matrix.block(ALL, columns), units)
+        return hessian_of(self.problem, 2.0, columns, 2 * self.problem.column_squares[columns])
 
 
 class SquaresByRowState(SquaresState):
@@ -131,10 +122,10 @@ class RowwiseState(State):
         problem: Problem,
         coefs: np.ndarray,
         predictor: np.ndarray,
-        last: tuple[np.ndarray, np.ndarray] | None = None,
+        last: tuple[np.ndarray, Hessian] | None = None,
     ) -> None:
         self.last = last
-        """The rows' weights in the last Gram matrix on all columns, and that matrix."""
+        """The rows' weights in the last Hessian on all columns, and that Hessian."""
         self.problem = problem
         self.coefs = coefs
         self.predictor = predictor
@@ -151,16 +142,12 @@ class RowwiseState(State):
         problem = self.problem
         curvature = problem.loss.curvature(problem.response, self.predictor, self.scale)
         weights = counted(curvature, problem.freq)
-        units = weights.sum() / problem.nobs * problem.column_squares[columns]
-        if problem.sparse_gram is not None:
-            return SparseHessian.of(problem.sparse_gram.reweighted(weights).on(columns), 1.0, units)
-        if problem.is_wide:
-            return from_root(np.sqrt(weights)[:, None] * problem.matrix.block(ALL, columns), units)
+        units = weights.sum() / problem.nobs * problem.column_squares
         if 2 * len(columns) < problem.width or not profiled:
-            return DenseHessian(problem.matrix.gram(weights, columns), units)
+            return hessian_of(problem, weights, columns, units[columns])
         if self.last is None or (np.abs(weights - self.last[0]) > _STALE * weights).any():
-            self.last = weights, problem.matrix.gram(weights)
-        return DenseHessian(submatrix(self.last[1], columns), units)
+            self.last = weights, hessian_of(problem, weights, np.arange(problem.width), units)
+        return self.last[1].on(columns)
 
     def slope_along(self, step: np.ndarray) -> Callable[[float], float]:
         """Return the derivative of the loss at ``coefs + t·step``, as a function of ``t``."""
@@ -207,13 +194,9 @@ class RoundedState(State):
     def hessian(self, columns: np.ndarray, profiled: bool = True) -> Hessian:
         """Return the Hessian on `columns`, which only the rows near the kink add to."""
         problem = self.problem
-        weights = self._weights
         squares = problem.column_squares[columns]
         units = problem.score_units[columns] / self.floor * np.sqrt(squares / problem.nobs)
-        if problem.sparse_gram is not None:
-            return SparseHessian.of(problem.sparse_gram.reweighted(weights).on(columns), 1.0, units)
-        rows = weights.nonzero()[0]
-        return from_root(np.sqrt(weights[rows, None]) * problem.matrix.block(rows, columns), units)
+        return hessian_of(problem, self._weights, columns, units)
 
     def slope_along(self, step: np.ndarray) -> Callable[[float], float]:
         """Return the derivative of the loss at ``coefs + t·step``, as a function of ``t``."""

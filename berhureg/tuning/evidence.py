@@ -19,8 +19,9 @@ from berhureg.covariance.degrees import DegreesOfFreedom
 from berhureg.families.estimation import Estimation
 from berhureg.families.linearized import Linearized
 from berhureg.matrices import arrays
-from berhureg.matrices.rank import inverse_root, is_new
+from berhureg.matrices.rank import is_new
 from berhureg.solvers.path import Point, fit_unpenalized
+from berhureg.tuning.partial import Regressed
 
 WIDE_SHARE = 0.4
 """Beyond this many columns per row, a ridge pilot lets the noise columns swamp BerHu's group."""
@@ -105,16 +106,11 @@ def forward_test(
     problem: Estimation, resid: np.ndarray, kept: np.ndarray, n_candidates: int, level: float
 ) -> Verdict:
     """Regress the residuals on the kept columns, then on the best of the others in turn."""
-    columns = np.flatnonzero(kept)
     weighted = arrays.counted(resid, problem.freq)
-    scores = weighted @ problem.matrix
-    misfit = float(weighted @ resid)
-    products = problem.products(columns)
-    root = inverse_root(products[:, columns])
-    loadings = root.T @ products
-    explained = scores[columns] @ root
-    left = problem.nobs - problem.absorbed.rank - len(explained)
-    rss = problem.noise_squares(misfit - explained @ explained, left)
+    model = Regressed(problem, kept, weighted @ problem.matrix, float(weighted @ resid))
+    explained = model.explained
+    left = model.df
+    rss = model.rss
     misfit = rss + explained @ explained
     if misfit <= problem.exact_squares:
         return ACCEPTED
@@ -126,11 +122,11 @@ def forward_test(
     most = min(int(np.count_nonzero(~kept)), math.ceil(left) - 1)
     if problem.width > 2 * problem.n_rows:
         most = min(most, _STEPS_WHEN_VERY_WIDE)
-    added, gains = _add_greedily(problem, scores - explained @ loadings, loadings, most)
+    added, gains = _add_greedily(problem, model, most)
     sizes = np.arange(1, len(added) + 1)
     remaining = np.maximum(1 - np.cumsum(gains) / rss, 1e-14)
     tails = special.betainc((left - sizes) / 2, sizes / 2, remaining)
-    candidates = n_candidates + problem.n_free - len(columns)
+    candidates = n_candidates + problem.n_free - int(kept.sum())
     # The weights 1/j(j + 1) share the level out over the sizes; "all the rest" gets half too.
     shares = np.where(sizes == candidates, 0.5, 1 / (sizes * (sizes + 1)))
     log_pvalues = np.log(np.maximum(tails, 1e-300) / shares) + log_choose(candidates, sizes)
@@ -139,13 +135,14 @@ def forward_test(
 
 
 def _add_greedily(
-    problem: Estimation, scores: np.ndarray, loadings: np.ndarray, most: int
+    problem: Estimation, model: Regressed, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return columns in the order of forward selection, and the squares that each explains."""
     squares = problem.column_squares
-    residual_squares = squares - np.einsum("ij,ij->j", loadings, loadings)
-    known = len(loadings)
-    loadings = np.vstack([loadings, np.empty((most, len(scores)))])
+    residual_squares = model.squares
+    scores = model.scores
+    known = len(model.loadings)
+    loadings = np.vstack([model.loadings, np.empty((most, len(scores)))])
     added = []
     gains = []
     for row in range(known, known + most):

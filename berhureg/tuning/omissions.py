@@ -18,11 +18,12 @@ from berhureg.families.estimation import Estimation
 from berhureg.families.linearized import Linearized
 from berhureg.matrices import ALL, arrays
 from berhureg.matrices.protocol import CHEAP_SQUARE
-from berhureg.matrices.rank import inverse_root, is_new, new_directions, split_spectrum
+from berhureg.matrices.rank import is_new, new_directions, split_spectrum
 from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.standardize import Standardized
 from berhureg.solvers.path import fit_unpenalized
 from berhureg.tuning.evidence import clear_columns
+from berhureg.tuning.partial import Regressed
 
 _LEVELS = {4: 0.018, 12: 0.01}
 """The chance of naming anything when nothing is missing, by the number of tests. A small designed
@@ -46,23 +47,6 @@ class _Test(NamedTuple):
     df: float
     columns: np.ndarray
     beside: np.ndarray
-
-
-class _Regression:
-    """Least squares on the columns marked `inside`, and every column net of those."""
-
-    def __init__(
-        self, problem: Estimation, scores: np.ndarray, total: float, inside: np.ndarray
-    ) -> None:
-        self.inside = inside
-        products = problem.products(np.flatnonzero(inside))
-        self.root = inverse_root(products[:, inside])
-        self.explained = scores[inside] @ self.root
-        self.loadings = self.root.T @ products
-        self.scores = scores - self.explained @ self.loadings
-        self.squares = problem.column_squares - arrays.column_squares(self.loadings, None)
-        self.df = problem.nobs - problem.absorbed.rank - self.root.shape[1]
-        self.rss = problem.noise_squares(total - float(self.explained @ self.explained), self.df)
 
 
 class Candidates(NamedTuple):
@@ -176,13 +160,13 @@ class _Tester:
         weighted = arrays.counted(response, problem.freq)
         self.scores = weighted @ problem.matrix
         self.total = float(weighted @ response)
-        self.full: _Regression | None = None
+        self.full: Regressed | None = None
         spare = problem.n_rows - problem.absorbed.rank - problem.width
         if problem.width <= CHEAP_SQUARE and 2 * spare >= problem.n_rows - inside.sum():
             self.full = self._regression(np.ones(problem.width, dtype=bool))
 
-    def _regression(self, inside: np.ndarray) -> _Regression:
-        return _Regression(self.problem, self.scores, self.total, inside)
+    def _regression(self, inside: np.ndarray) -> Regressed:
+        return Regressed(self.problem, inside, self.scores, self.total)
 
     def clearest(
         self, inside: np.ndarray, singles: np.ndarray, terms: list[np.ndarray], level: float | None
@@ -211,7 +195,7 @@ class _Tester:
 
     def _test(
         self,
-        model: _Regression,
+        model: Regressed,
         explained: float,
         rank: int,
         columns: np.ndarray,
@@ -228,14 +212,14 @@ class _Tester:
         pvalue = float(special.fdtrc(rank, df, statistic))
         return _Test(pvalue, statistic, rank, df, columns, beside)
 
-    def _term_test(self, model: _Regression, term: np.ndarray) -> _Test:
+    def _term_test(self, model: Regressed, term: np.ndarray) -> _Test:
         loadings = model.loadings[:, term]
         gram = self.problem.gram_on(term) - loadings.T @ loadings
         values, vectors = new_directions(gram, self.problem.column_squares[term].max())
         parts = model.scores[term] @ vectors
         return self._test(model, parts**2 @ (1 / values), len(values), term, model.inside)
 
-    def _masked_tests(self, model: _Regression, singles: np.ndarray) -> Iterator[_Test]:
+    def _masked_tests(self, model: Regressed, singles: np.ndarray) -> Iterator[_Test]:
         full = self.full
         if full is None or full.root.shape[1] < self.problem.width:
             return
@@ -251,12 +235,10 @@ class _Tester:
         if not test.statistic:
             return test
         problem = self.problem
-        beside = np.flatnonzero(test.beside)
-        products = problem.products(beside)
-        root = inverse_root(products[:, beside])
+        model = self._regression(test.beside)
         fitted = np.zeros((problem.width, len(test.columns) + 1))
-        right = np.column_stack([products[:, test.columns], self.scores[beside]])
-        fitted[beside] = root @ (root.T @ right)
+        parts = np.column_stack([model.loadings[:, test.columns], model.explained])
+        fitted[test.beside] = model.root @ parts
         net = np.column_stack([problem.matrix.block(ALL, test.columns), self.response])
         net -= problem.matrix @ fitted
         added = net[:, :-1]
@@ -265,7 +247,7 @@ class _Tester:
         # The design effect is relative to this model's noise, and not to the full one's.
         basis = added @ split_spectrum(arrays.gram(added, problem.freq))[0]
         explained = float(np.sum((arrays.counted(resid, problem.freq) @ basis) ** 2))
-        df = problem.nobs - problem.absorbed.rank - root.shape[1] - test.rank
+        df = model.df - test.rank
         rss = max(arrays.total(resid**2, problem.freq) - explained, 1e-14 * self.total)
         statistic = explained / test.rank / (rss / df) / effect.ratio
         return test._replace(pvalue=float(special.fdtrc(test.rank, min(df, effect.df), statistic)))

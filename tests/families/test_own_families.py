@@ -10,6 +10,8 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 from support import fit, model, simulate
 
+import berhureg
+from berhureg.families import FAMILIES
 from berhureg.families.gamma import Gamma, GammaDeviance
 from berhureg.families.glm import GLM
 from berhureg.objective.losses import LOSSES, Loss
@@ -22,7 +24,7 @@ COUNTS = DATA.assign(y=np.random.default_rng(0).poisson(np.exp(DATA.y / 4)))
 
 
 def test_a_family_that_does_not_state_its_dispersion_cannot_be_built():
-    stated = "display", "link", "mean", "slope", "working_weights", "log_likelihood"
+    stated = "display", "link", "mean", "slope", "log_likelihood"
     vague = type("Vague", (GLM,), {name: vars(Gamma)[name] for name in stated})
     with pytest.raises(TypeError, match="dispersion"):
         vague(GammaDeviance())
@@ -112,3 +114,36 @@ def test_a_canonical_loss_is_a_likelihood():
     for name in ("params", "bse", "fittedvalues", "leverage"):
         np.testing.assert_allclose(getattr(own, name), getattr(expected, name), 1e-6)
     assert "Counts Regression Results" in str(fit(COUNTS, Counts()).relax().summary())
+
+
+def test_a_deviance_without_its_family_is_refused():
+    with pytest.raises(berhureg.InputError, match="instance of its family"):
+        model(COUNTS, GammaDeviance())
+
+
+MODELS = {name: make(M=1.0, q=0.5) for name, make in FAMILIES.items()}
+MODELS = {name: family for name, family in MODELS.items() if isinstance(family, GLM)}
+
+
+@pytest.mark.parametrize("family", MODELS.values(), ids=list(MODELS))
+def test_the_parts_of_a_family_agree(family):
+    rng = np.random.default_rng(0)
+    eta = rng.normal(size=50)
+    y = 1.0 * rng.integers(2, size=50) if family.is_binary else rng.gamma(2, size=50)
+    loss = family.loss
+
+    def slope(function):
+        return (function(eta + 1e-6) - function(eta - 1e-6)) / 2e-6
+
+    score = loss.error(y, eta)
+    pairs = [
+        (family.link(family.mean(eta)), eta),
+        (family.slope(eta), slope(family.mean)),
+        (score, -slope(lambda at: loss.half_deviance(y, at))),
+        (loss.unit_curvature(y, eta), -slope(lambda at: loss.error(y, at))),
+        (loss.unit_conjugate(y, score), -score * eta - loss.half_deviance(y, eta)),
+        (score * family.slope(eta), (y - family.mean(eta)) * family.working_weights(eta)),
+        (loss.half_deviance(y, family.link(y)), 0.0),
+    ]
+    for found, expected in pairs:
+        np.testing.assert_allclose(found, expected, atol=1e-6)

@@ -1,0 +1,48 @@
+"""Least squares on the columns in a model, from products alone, and every column net of those."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from berhureg.families.estimation import Estimation
+from berhureg.matrices import arrays
+from berhureg.matrices.rank import inverse_root
+
+
+class Partialled:
+    """The columns of a problem, less their regressions on those marked `inside`.
+
+    Attributes
+    ----------
+    root
+        That of the inverse of the inside columns' Gram matrix. It makes them orthonormal.
+    loadings
+        Every column's products with that orthonormal basis.
+    squares
+        What is left of every column's sum of squares.
+    df
+        The degrees of freedom that the regression leaves.
+    """
+
+    def __init__(self, problem: Estimation, inside: np.ndarray) -> None:
+        self.inside = inside
+        products = problem.products(np.flatnonzero(inside))
+        self.root = inverse_root(products[:, inside])
+        self.loadings = self.root.T @ products
+        self.squares = problem.column_squares - arrays.column_squares(self.loadings, None)
+        self.df = problem.nobs - problem.absorbed.rank - self.root.shape[1]
+
+
+class Regressed(Partialled):
+    """The same with a response, which has these `scores` in all columns and this `total` square.
+
+    It has its parts `explained` along the basis, its `scores` net of those, and its `rss`.
+    """
+
+    def __init__(
+        self, problem: Estimation, inside: np.ndarray, scores: np.ndarray, total: float
+    ) -> None:
+        super().__init__(problem, inside)
+        self.explained = scores[inside] @ self.root
+        self.scores = scores - self.explained @ self.loadings
+        self.rss = problem.noise_squares(total - float(self.explained @ self.explained), self.df)
