@@ -252,6 +252,7 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
     Whole numbers in `sample_weight` count rows, as scikit-learn's convention has it. Other
     weights are relative: they are scaled to a mean of 1, so that their scale does not matter.
     Under Poisson's loss, the weights of a response that is not whole never count rows.
+    Under the Gamma loss they never do: they are precisions, as the counts behind means are.
     """
 
     @checks.known_keywords

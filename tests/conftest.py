@@ -25,5 +25,6 @@ def prostate_fit():
 @pytest.fixture(autouse=True)
 def _newton_where_the_solver_is_not_the_subject(request, monkeypatch):
     """`"auto"` gives small jobs to cvxpy, which is slow. Other folders test that the two agree."""
-    if request.path.parent.name in {"fit", "inference", "relaxation", "resistance", "tuning"}:
+    quick = "covariance families fit imputation inference notes relaxation resistance tuning"
+    if request.path.parent.name in quick.split():
         monkeypatch.setattr(plan, "_SMALL_JOB_SECONDS", 0.0)

@@ -82,5 +82,7 @@ class Gamma(GLM[GammaDeviance]):
             return np.inf
         shapes = counted(np.full(len(response), 1 / dispersion), self.loss.weights)
         halves = self.loss.half_deviance(response, self.loss.eta(predictor))
-        logs = shapes * (np.log(shapes) - 1 - halves) - special.gammaln(shapes) - np.log(response)
-        return total(logs, freq)
+        constants = shapes * (np.log(shapes) - 1) - special.gammaln(shapes)
+        # That cancels at a huge shape, where Stirling's formula is exact enough.
+        constants = np.where(shapes < 1e7, constants, np.log(shapes / (2 * np.pi)) / 2)
+        return total(constants - shapes * halves - np.log(response), freq)

@@ -17,7 +17,7 @@ from berhureg.families.protocol import Family
 from berhureg.families.response import on_rows
 from berhureg.families.weighting import Weighting
 from berhureg.matrices import Index
-from berhureg.matrices.arrays import counted
+from berhureg.matrices.arrays import counted, median, median_spread
 from berhureg.solvers.null_fit import fit_null
 
 
@@ -46,6 +46,11 @@ class Observed:
         """Pearson's residuals, times the root of any weight."""
         family, response, predictor = self._weighted
         return family.residuals(response, predictor)
+
+    @property
+    def pearson_unit(self) -> float:
+        """Pearson's residuals, as statsmodels has them, over the standardized ones."""
+        return 1.0 if self.family.is_location else self.sigma
 
     @property
     def hat_weights(self) -> np.ndarray:
@@ -113,8 +118,14 @@ class Observed:
             return lambda rows, shares: _normal_quantiles(tails[:, rows], shares)
         weighted, _, zero = self._weighted
         halves = np.maximum(weighted.loss.row_values(self.response, zero, 1.0), 0.0)
-        mean = self.counts @ halves / max(df_resid, 1.0)
-        scores = np.sign(self.residuals) * np.sqrt(halves / (mean or 1.0))
+        scores = np.sign(self.residuals) * np.sqrt(halves)
+        spread = math.sqrt(self.counts @ halves / max(df_resid, 1.0))
+        if family.dispersion is None:
+            # One gross response lifts the whole fit, and would hide behind the mean square.
+            scores -= median(scores, self.counts)
+            used = self.counts.sum() - df_resid
+            spread = median_spread(scores, self.counts, skip=round(used))
+        scores /= spread or 1.0
         return lambda rows, shares: scores[rows]
 
 

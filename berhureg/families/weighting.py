@@ -43,11 +43,11 @@ def weighting(
 def count_rows(family: Family, response: np.ndarray, weights: np.ndarray) -> bool:
     """Tell whether sample weights, which multiply each row's loss, stand for repeated rows.
 
-    They must where `weights` would be precisions. Elsewhere they do if they are whole numbers that
-    neither balance classes nor weigh rates.
+    They must under an additive family, whose `weights` do not multiply the loss. Elsewhere they do
+    if they are whole numbers that neither balance classes nor weigh rates or means.
     """
     if family.has_scale:
-        return True
+        return family.is_additive
     if not are_counts(weights):
         return False
     if not family.is_binary:

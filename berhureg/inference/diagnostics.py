@@ -15,7 +15,7 @@ from berhureg.fit.value import Fit
 from berhureg.matrices import ALL, DenseMatrix, Index, arrays, combined
 from berhureg.matrices.data import Data
 from berhureg.matrices.protocol import WIDEST_SQUARE
-from berhureg.matrices.rank import inverse_root
+from berhureg.matrices.rank import BY_ITERATION, is_new
 from berhureg.preprocessing.scaling import scale_columns
 from berhureg.resistance.outlyingness import robust_distances
 
@@ -38,8 +38,12 @@ def leverage(fit: Fit) -> np.ndarray:
     if fit.bundles:
         matrix = combined(matrix, ties_of(fit.params, fit.bundles, columns, 1 / scaled.sizes))
     if matrix.shape[1] > matrix.shape[0]:
-        matrix = DenseMatrix(arrays.triangle(matrix.block().T).T)
-    hat = matrix.row_forms(inverse_root(matrix.gram(counts)))
+        rows, singular, _ = np.linalg.svd(matrix.block(), full_matrices=False)
+        matrix = DenseMatrix(rows[:, is_new(singular**2, singular[0] ** 2, BY_ITERATION)])
+    lengths = np.sqrt(matrix.column_squares(counts))
+    lengths[lengths == 0] = 1.0
+    root, _ = matrix.split(counts, np.arange(len(lengths)), lengths)
+    hat = matrix.row_forms(root / lengths[:, None])
     hat += design.absorbed.row_forms("This diagnostic")
     return np.minimum(hat, np.where(counts > 0, 1.0, np.inf))
 

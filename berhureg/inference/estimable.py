@@ -55,7 +55,7 @@ class Estimable:
         varying = np.arange(problem.n_free, problem.width)
         columns = scaled.coordinates.columns[varying]
         lengths = np.sqrt(problem.column_squares[varying])
-        null = problem.matrix.null_space(problem.freq, varying, lengths)
+        _, null = problem.matrix.split(problem.freq, varying, lengths)
         in_terms = np.isin(columns, [column for term in self._terms for column in term])
         self.aliased = columns[in_terms & ~inside[columns]]
         self._dropped = columns[~inside[columns]]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from berhureg.matrices import arrays
-from berhureg.matrices.rank import BY_ITERATION, BY_PRODUCTS, null_space, split_spectrum
+from berhureg.matrices.rank import BY_ITERATION, BY_PRODUCTS, is_new, split_spectrum
 
 Index = np.ndarray | slice
 """Rows or columns: a slice, an array of positions, or a mask."""
@@ -128,13 +128,15 @@ class Matrix(ABC):
             triangle = arrays.triangle(np.vstack([triangle, part]))
         return triangle
 
-    def null_space(
+    def split(
         self, weights: np.ndarray | None, columns: np.ndarray, lengths: np.ndarray
-    ) -> np.ndarray:
-        """Return an orthonormal basis of the null space of some columns, over their `lengths`."""
-        if self.is_sparse:
-            return split_spectrum(self.gram(weights, columns))[1] * lengths[:, None]
-        return null_space(self.triangular_factor(weights, columns) / lengths, BY_ITERATION)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do as `split_spectrum` for some columns over their `lengths`, with all their digits."""
+        if self.is_sparse:  # a QR decomposition would fill it
+            return split_spectrum(self.gram(weights, columns) / np.outer(lengths, lengths))
+        _, singular, axes = np.linalg.svd(self.triangular_factor(weights, columns) / lengths)
+        rank = np.count_nonzero(is_new(singular**2, singular.max(initial=1.0) ** 2, BY_ITERATION))
+        return axes[:rank].T / singular[:rank], axes[rank:].T
 
     def exported(self) -> Any:
         """Return the matrix for a library that reads its shape, and at most its dense cells."""

@@ -18,7 +18,7 @@ _MUCH_LARGER_ERRORS = 1.1
 
 def error_notes(fit: Fit) -> list[str]:
     """Return the notes on a fit's standard errors."""
-    return [*_missing_errors(fit), *_nested_levels(fit)]
+    return [*_missing_errors(fit), *_nested_levels(fit), *_hidden_residuals(fit)]
 
 
 def _missing_errors(fit: Fit) -> Iterator[str]:
@@ -55,4 +55,17 @@ def _nested_levels(fit: Fit) -> Iterator[str]:
             "As in statsmodels, absorbed levels that lie within clusters count as parameters, "
             f"which makes the errors {ratio:.2f} times too large. To leave them out, as fixest "
             "does, add 'k_fixef': 'nonnested' to cov_kwds."
+        )
+
+
+def _hidden_residuals(fit: Fit) -> Iterator[str]:
+    """Say when a shrunken fit so nearly interpolates that only a jackknife sees the noise."""
+    kind = fit.options.covariance.kind
+    is_uncorrected = kind in ("HC0", "HC2", "HAC", "cluster")
+    if is_uncorrected and fit.shrinkage and fit.df_used > fit.nobs / 2:
+        remedy = "'CR3', with one set of clusters" if kind == "cluster" else "'HC3'"
+        yield (
+            f"The fit takes {fit.df_used:.0f} of {fit.nobs:g} degrees of freedom, so its residuals "
+            f"understate the noise, and {kind} standard errors are too small. Switch to "
+            f"cov_type={remedy}."
         )

@@ -35,8 +35,9 @@ class FitRows:
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """The residuals over their standard deviations under the model."""
-        return self._by_row(diagnostics.standardized_residuals(self._value))
+        """The residuals over their standard deviations; under Gamma, at a dispersion of 1."""
+        fit = self._value
+        return self._by_row(diagnostics.standardized_residuals(fit) * fit.observed.pearson_unit)
 
     @property
     def ssr(self) -> float:

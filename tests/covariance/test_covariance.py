@@ -1,6 +1,7 @@
 """Standard errors, against statsmodels and against the formulas written out."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from support import M, arrays, each_loss, fit, model, simulate
@@ -174,3 +175,12 @@ def test_cr3_with_a_row_per_cluster_is_hc3_on_wide_data_too():
     built = model(simulate(20, 600), "ls", penalty="ridge")
     jackknife = built.fit(50.0, cov_type="CR3", cov_kwds={"groups": np.arange(20)})
     np.testing.assert_allclose(jackknife.bse, built.fit(50.0, cov_type="HC3").bse, 1e-6)
+
+
+def test_leverages_keep_every_column_that_the_fit_keeps():
+    data = pd.DataFrame({"t": np.linspace(2010, 2020, 31), "y": np.sin(np.arange(31))})
+    raw, orthogonal = (
+        berhureg.ols(f"y ~ {terms}", data, penalty="none").fit(solver="newton").leverage
+        for terms in ("t + I(t^2) + I(t^3)", "poly(t, 3)")
+    )
+    np.testing.assert_allclose(raw, orthogonal, 1e-5)

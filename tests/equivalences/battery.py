@@ -191,13 +191,16 @@ RESTATEMENTS = {
     # The estimators take no cov_type.
     "estimator": Restatement(as_estimator, but_not=["clusters"]),
     "estimator with counts": Restatement(
-        lambda a: as_estimator(counted(a)), counted, but_not=["clusters"]
+        lambda a: as_estimator(counted(a)),
+        counted,
+        [loss for loss in LOSSES if loss != "gamma"],
+        ["clusters"],
     ),
-    # Under the other losses `weights` are precisions, which sample weights are not.
+    # Under the other losses `weights` do not multiply the loss, as sample weights do.
     "estimator with weights": Restatement(
         lambda a: as_estimator(weighted(a)),
         weighted,
-        ["logit", "poisson", "quantile"],
+        ["logit", "poisson", "quantile", "gamma"],
         ["clusters"],
     ),
     "polars": Restatement(lambda a: a.but(container=polars.from_pandas)),

@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import stats
 from support import SELECTING, model
 
 import berhureg
 from berhureg.families import gamma
+from berhureg.sklearn import PenalizedHuberRegressor
 
 PEER = sm.families.Gamma(sm.families.links.Log())
 FORMULA = "y ~ x0 + x1 + x2 + C(g)"
@@ -45,7 +47,7 @@ def test_unpenalized_it_equals_statsmodels(ours, theirs):
         np.testing.assert_allclose(getattr(res, name)[peer.params.index], getattr(peer, name), 1e-4)
     assert (res.scale, res.llf) == pytest.approx((peer.scale, peer.llf), rel=1e-7)
     assert res.path.table["scale"].iloc[0] == pytest.approx(peer.scale, rel=1e-7)
-    np.testing.assert_allclose(res.resid_pearson * res.sigma, peer.resid_pearson, atol=1e-6)
+    np.testing.assert_allclose(res.resid_pearson, peer.resid_pearson, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -101,3 +103,27 @@ def test_the_units_of_the_response_move_only_the_intercept(shape, unit):
 def test_a_response_of_0_is_refused():
     with pytest.raises(berhureg.InputError, match="must be positive, but has the value 0"):
         model(DATA.assign(y=DATA.y * (ROWS > 0)), "gamma")
+
+
+@pytest.mark.parametrize("typo", [1e2, 1e4, 1e-4])
+def test_a_gross_response_is_listed_although_it_moves_the_whole_fit(typo):
+    data = costs(40, 2, shape=100.0)
+    for row in range(0, 40, 5):
+        spoiled = data.assign(y=data.y * np.where(data.index == row, typo, 1))
+        assert row in model(spoiled, "gamma", penalty="none").fit().outliers().index
+
+
+def test_a_nearly_constant_response_has_the_likelihood_of_the_normal_limit():
+    data = costs()
+    res = model(data.assign(y=data.y**1e-8), "gamma", penalty="none").fit()
+    expected = stats.norm.logpdf(res.resid, scale=res.sigma * res.fittedvalues).sum()
+    assert res.llf == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_estimator_takes_the_counts_behind_means_for_precisions():
+    data = costs()
+    X = data.drop(columns="y")
+    estimator = PenalizedHuberRegressor(loss="gamma").fit(X, data.y, 1 + ROWS % 30)
+    np.testing.assert_allclose(
+        estimator.results_.bse, model(data, "gamma", weights=1 + ROWS % 30).fit().bse
+    )

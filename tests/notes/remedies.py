@@ -107,6 +107,8 @@ REMEDIES = [
     Remedy("weights, use cov_type='HC1'", "whole numbers, so", _fit(cov_type="HC1")),
     Remedy("as freq_weights", "sampling weights", _as_frequencies),
     Remedy("Use cov_type='HC3'", "few rows have a residual", _fit(cov_type="HC3")),
+    Remedy("Switch to cov_type='HC3'", "understate", _fit(cov_type="HC3", cov_kwds=None)),
+    Remedy("Switch to cov_type='CR3'", "understate", _fit(cov_type="CR3")),
     Remedy("'HC3' without resistant=True", "The noise changes", _without_resistance),
     Remedy("try criterion='cv'", "half of the rows spare", _fit(criterion="cv")),
     Remedy("try pilot='ridge'", "The pilot left out", _model(pilot="ridge")),

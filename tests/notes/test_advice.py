@@ -33,7 +33,12 @@ NONE = {"penalty": "none"}
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
 TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["unit", "w"]}}
 LAGS = {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}
+WIDE_RIDGE = Analysis(simulate(30, 60), "y ~ .", "ls", {"penalty": "ridge"}, {"lam": 1.0})
 CASES = {
+    "Switch to cov_type='HC3'": WIDE_RIDGE.fit_with(**LAGS),
+    "Switch to cov_type='CR3'": WIDE_RIDGE.fit_with(
+        cov_type="cluster", cov_kwds={"groups": np.arange(30) // 2}
+    ),
     "missing='impute' keeps": Analysis(DATA, "y ~ x1 + holed"),
     "use logit()": Analysis(DATA, "event ~ x1"),
     "use resistant=True": Analysis(DATA, "y ~ typo + x2 + x3", options=NONE),
