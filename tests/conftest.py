@@ -22,6 +22,12 @@ def prostate_fit():
     return berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit(solver="newton")
 
 
+@pytest.fixture
+def short_grid(monkeypatch):
+    """Tune on a third of the usual levels of λ, where the grid is not the subject."""
+    monkeypatch.setattr("berhureg.tuning.grids.GRID_SIZE", 34)
+
+
 @pytest.fixture(autouse=True)
 def _newton_where_the_solver_is_not_the_subject(request, monkeypatch):
     """`"auto"` gives small jobs to cvxpy, which is slow. Other folders test that the two agree."""

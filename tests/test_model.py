@@ -144,6 +144,7 @@ def awkward_frames():
 @each_loss
 @each_penalty
 @pytest.mark.parametrize("case", awkward_frames())
+@pytest.mark.usefixtures("short_grid")
 def test_awkward_data_gives_a_finite_fit(loss, penalty, case):
     data, note = awkward_frames()[case]
     res = model(data, loss, penalty=penalty).fit(criterion="bic", solver="newton")

@@ -14,6 +14,8 @@ from berhureg.design.data import limits
 from berhureg.inference.effects import Effects
 from berhureg.sklearn import PenalizedHuberRegressor
 
+pytestmark = pytest.mark.usefixtures("short_grid")
+
 ROWS = np.arange(90)
 DATA = simulate(90, 4).assign(g=list("abc") * 30)
 DATA["y"] += 3 * (DATA.g == "b")

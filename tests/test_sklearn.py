@@ -15,6 +15,8 @@ from support import arrays, fit, model, simulate
 import berhureg
 from berhureg.sklearn import PenalizedHuberRegressor, PenalizedLogisticClassifier
 
+pytestmark = pytest.mark.usefixtures("short_grid")
+
 
 @pytest.mark.filterwarnings("ignore::berhureg.BerhuregWarning")
 @parametrize_with_checks(

@@ -5,9 +5,9 @@ See Huber (1981), Robust Statistics, chapter 7.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,21 @@ _CROWDED = 0.19
 """With more coefficients per row than this, the standard deviation can be off by a half."""
 
 
+@functools.lru_cache
+def gaussian_scale(M: float) -> float:
+    """Return ``c(M)``: the scale's limit under standard Gaussian noise, 0 when ``M ≤ 1``."""
+    if M <= 1 + 1e-6:
+        return 0.0
+
+    def excess(scale: float) -> float:
+        edge = M * scale
+        tail = math.erfc(edge / math.sqrt(2))
+        inner = 1 - tail - edge * math.sqrt(2 / math.pi) * math.exp(-edge * edge / 2)
+        return inner / scale**2 + M**2 * tail - 1
+
+    return float(brentq(excess, (M - 1) / M * 0.1, 2.0, xtol=1e-14))
+
+
 @dataclass(frozen=True)
 class HuberFamily(Additive[Huber]):
     """Noise that is Gaussian in the middle, and may have any tails."""
@@ -43,20 +58,6 @@ class HuberFamily(Additive[Huber]):
             scale="Huber scale",
         )
 
-    @cached_property
-    def gaussian_scale(self) -> float:
-        """``c(M)``: the scale's limit under standard Gaussian noise, 0 when ``M ≤ 1``."""
-        if self.loss.M <= 1 + 1e-6:
-            return 0.0
-
-        def excess(scale: float) -> float:
-            edge = self.loss.M * scale
-            tail = math.erfc(edge / math.sqrt(2))
-            inner = 1 - tail - edge * math.sqrt(2 / math.pi) * math.exp(-edge * edge / 2)
-            return inner / scale**2 + self.loss.M**2 * tail - 1
-
-        return float(brentq(excess, (self.loss.M - 1) / self.loss.M * 0.1, 2.0, xtol=1e-14))
-
     def spread(
         self, resid: np.ndarray, freq: np.ndarray | None, zero: float = 0.0, df: float = 0.0
     ) -> float:
@@ -67,8 +68,8 @@ class HuberFamily(Additive[Huber]):
         """
         nobs = n_observations(resid, freq)
         scale = self.loss.scale(resid, 0.0, freq)
-        usable = scale > zero and self.gaussian_scale > 0 and df < nobs
-        estimate = scale / self.gaussian_scale * nobs / (nobs - df) if usable else 0.0
+        usable = scale > zero and gaussian_scale(self.loss.M) > 0 and df < nobs
+        estimate = scale / gaussian_scale(self.loss.M) * nobs / (nobs - df) if usable else 0.0
         # A count shows that the median is low enough, more cheaply than the median itself.
         if (
             usable
@@ -81,7 +82,7 @@ class HuberFamily(Additive[Huber]):
 
     def typical_scale(self, spread: float) -> float:
         """Return ``c(M)`` times the standard deviation."""
-        return self.gaussian_scale * spread
+        return gaussian_scale(self.loss.M) * spread
 
     def typical_curvature(self, problem: Problem, predictor: np.ndarray, spread: float) -> float:
         """Return one over the standard deviation, as the loss has the response's units."""
@@ -92,7 +93,7 @@ class HuberFamily(Additive[Huber]):
         resid = problem.response - predictor
         # The standard deviation, unlike the scale, does not collapse as the fit uses up the rows.
         spread = self.working_spread(problem, resid, df)
-        ratio = max(self.gaussian_scale, 0.3)
+        ratio = max(gaussian_scale(self.loss.M), 0.3)
         clipped = self.loss.clipped(resid, ratio * spread)
         inliers = max(total(clipped == resid, problem.freq) / problem.nobs, 0.6)
         steepness = 2 / (ratio * (spread or problem.unit))

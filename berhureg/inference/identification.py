@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
-from berhureg.matrices import arrays, combined
-from berhureg.matrices.rank import BY_ITERATION, BY_PRODUCTS, is_new, split_spectrum
+from berhureg.matrices import ALL, arrays, with_leading_rows
+from berhureg.matrices.rank import BY_ITERATION, BY_PRODUCTS, is_new, root_and_null
 from berhureg.preprocessing.inputs import Sample
 
 
@@ -34,20 +33,18 @@ def _in_null_space(sample: Sample) -> np.ndarray:
     """Mark the coefficients that some null direction of the columns moves."""
     exog = sample.exog
     n_rows, width = exog.shape
-    intercept = sample.intercept
+    order = np.argsort(np.arange(width) != sample.intercept, kind="stable")
     centre = np.zeros(width)
-    if intercept is not None:
+    if sample.intercept is not None:
         # Taking off the first row keeps a large mean from hiding a column's variation.
-        centre = np.where(np.arange(width) == intercept, 0.0, exog.block(slice(1))[0])
-        shifts = sparse.csr_array(
-            (centre, (np.full(width, intercept), np.arange(width))), (width,) * 2
-        )
-        exog = combined(exog, sparse.eye_array(width) - shifts / sample.constant)
+        exog = exog.take(ALL, order)
+        centre[1:] = exog.block(slice(1))[0, 1:]
+        exog = with_leading_rows(exog, np.eye(1, width) - centre / sample.constant)
     products = exog.gram()
-    _, null = split_spectrum(products)
+    _, null = root_and_null(products)
     sizes = np.sqrt(np.diag(products).clip(0.0))
     involved = np.abs(null) * np.where(sizes > 0, sizes, 1.0)[:, None] > BY_PRODUCTS
-    if intercept is not None:
-        moved = np.abs(sample.constant * null[intercept] - centre @ null) * np.sqrt(n_rows)
-        involved[intercept] = moved > BY_PRODUCTS * (1 + np.abs(centre) @ np.abs(null))
-    return np.asarray(involved.any(axis=1))
+    if sample.intercept is not None:
+        moved = np.abs(sample.constant * null[0] - centre @ null) * np.sqrt(n_rows)
+        involved[0] = moved > BY_PRODUCTS * (1 + np.abs(centre) @ np.abs(null))
+    return np.asarray(involved.any(axis=1)[np.argsort(order)])

@@ -132,8 +132,10 @@ class Matrix(ABC):
         self, weights: np.ndarray | None, columns: np.ndarray, lengths: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Do as `split_spectrum` for some columns over their `lengths`, with all their digits."""
-        if self.is_sparse:  # a QR decomposition would fill it
-            return split_spectrum(self.gram(weights, columns) / np.outer(lengths, lengths))
+        root, null = split_spectrum(self.gram(weights, columns) / np.outer(lengths, lengths))
+        # A QR decomposition would fill a sparse matrix, and adds nothing if the rank is plain.
+        if self.is_sparse or (not null.size and np.sum(root**2) < 1 / BY_PRODUCTS):
+            return root, null
         _, singular, axes = np.linalg.svd(self.triangular_factor(weights, columns) / lengths)
         rank = np.count_nonzero(is_new(singular**2, singular.max(initial=1.0) ** 2, BY_ITERATION))
         return axes[:rank].T / singular[:rank], axes[rank:].T

@@ -62,7 +62,7 @@ def _hidden_residuals(fit: Fit) -> Iterator[str]:
     """Say when a shrunken fit so nearly interpolates that only a jackknife sees the noise."""
     kind = fit.options.covariance.kind
     is_uncorrected = kind in ("HC0", "HC2", "HAC", "cluster")
-    if is_uncorrected and fit.shrinkage and fit.df_used > fit.nobs / 2:
+    if is_uncorrected and fit.shrinkage and fit.df_used > fit.nobs / 2 and (fit.bse > 0).any():
         remedy = "'CR3', with one set of clusters" if kind == "cluster" else "'HC3'"
         yield (
             f"The fit takes {fit.df_used:.0f} of {fit.nobs:g} degrees of freedom, so its residuals "

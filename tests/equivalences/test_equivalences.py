@@ -10,6 +10,8 @@ from equivalences import battery
 from equivalences.battery import CALLS, CASES, LOSSES, RESTATEMENTS, Answer, Case, Outcome
 from equivalences.expected import KNOWN, REFUSED, listed, surprise
 
+pytestmark = pytest.mark.usefixtures("short_grid")
+
 SEED = 0
 SHUFFLED = [CASES[at] for at in np.random.default_rng(SEED).permutation(len(CASES))]
 ACCEPTED = [case for case in SHUFFLED if not listed(case, REFUSED)]

@@ -8,6 +8,8 @@ from support import each_loss, model
 
 import berhureg
 
+pytestmark = pytest.mark.usefixtures("short_grid")
+
 SLOPES = ["x0", "x1", "x2", "x3"]
 RIGHT = " + ".join(SLOPES)
 BY_FIRM = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}

@@ -63,6 +63,7 @@ def assert_same(res, expected, data):
 @pytest.mark.filterwarnings("ignore::berhureg.TuningWarning")
 @each_loss
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.usefixtures("short_grid")
 def test_a_sparse_design_equals_the_dense_one(case, loss, store_sparse):
     if (case, loss) == ("no penalty", "huber"):
         case = "default"  # a level with two outlying rows has no one estimate

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from support import berhu_penalty, huber_loss
 
-from berhureg.families.huber import HuberFamily
+from berhureg.families.huber import gaussian_scale
 from berhureg.matrices import arrays
 from berhureg.objective.hessians import DenseHessian, FactoredHessian
 from berhureg.objective.losses import Huber
@@ -50,8 +50,8 @@ def test_frequencies_equal_repeats(seed):
 
 def test_the_scale_of_gaussian_noise():
     noise = np.random.default_rng(0).normal(size=400_000)
-    assert HuberFamily(Huber(1.345)).gaussian_scale == pytest.approx(0.6765, abs=1e-4)
-    expected = HuberFamily(Huber(2.0)).gaussian_scale
+    assert gaussian_scale(1.345) == pytest.approx(0.6765, abs=1e-4)
+    expected = gaussian_scale(2.0)
     assert Huber(2.0).scale(noise, 0.0, None) == pytest.approx(expected, rel=5e-3)
 
 

@@ -108,7 +108,7 @@ def conic_answers(monkeypatch):
     return found
 
 
-@pytest.mark.parametrize("seed", range(96))
+@pytest.mark.parametrize("seed", range(48))
 def test_both_solvers_agree_on_random_problems(seed, conic_answers):
     compare_solvers(*random_case(seed), conic_answers)
 

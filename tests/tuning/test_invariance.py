@@ -7,6 +7,8 @@ from support import each_loss, each_penalty, fit, model, simulate
 
 import berhureg
 
+pytestmark = pytest.mark.usefixtures("short_grid")
+
 
 @each_loss
 @each_penalty

@@ -7,6 +7,8 @@ from support import SELECTING, arrays, berhu_penalty, each_loss, fit, huber_loss
 
 import berhureg
 
+pytestmark = pytest.mark.usefixtures("short_grid")
+
 each_selecting = pytest.mark.parametrize("penalty", SELECTING)
 
 
