@@ -62,9 +62,8 @@ class Path:
     def is_saturated(self) -> bool:
         """Whether two classes are all but separated, so that a smaller λ only inflates the fit."""
         first = self.points[0].loss
-        return first > 0 and self.degrees.problem.separates(
-            self.points[-1].loss / first, _SATURATED
-        )
+        share = self.points[-1].loss / first if first > 0 else 1.0
+        return self.degrees.problem.separates(share, _SATURATED)
 
     def has_turned(self, price: float) -> bool:
         """Tell whether many columns have entered since the best fit, and paid far too little."""
