@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Each worker has one core, on which BLAS's spinning threads would only be in the way.
@@ -10,6 +11,8 @@ import berhureg
 from berhureg.solvers import plan
 
 matplotlib.use("Agg")
+# Beside thousands of collected tests, the default would spend seconds on full collections.
+gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture
@@ -31,6 +34,6 @@ def short_grid(monkeypatch):
 @pytest.fixture(autouse=True)
 def _newton_where_the_solver_is_not_the_subject(request, monkeypatch):
     """`"auto"` gives small jobs to cvxpy, which is slow. Other folders test that the two agree."""
-    quick = "covariance families fit imputation inference notes relaxation resistance tuning"
-    if request.path.parent.name in quick.split():
+    keeps_auto = {"equivalences", "released", "solvers", "storage", "test_docs", "test_execution"}
+    if keeps_auto.isdisjoint({request.path.parent.name, request.path.stem}):
         monkeypatch.setattr(plan, "_SMALL_JOB_SECONDS", 0.0)

@@ -80,6 +80,9 @@ PAIRS = [
 ]
 
 
+PLAIN_EFFECT = model(DATA, "ls", penalty="none").fit(solver="newton").params["x1"]
+
+
 def build(options):
     options = {"data": DATA} | options
     with pytest.MonkeyPatch.context() as patch:
@@ -104,8 +107,7 @@ def test_a_pair_finds_the_effect_and_is_saved_whole(pair):
             run(pair)
         return
     result = run(pair)
-    expected = model(DATA, "ls", penalty="none").fit().params["x1"]
-    assert result.params["x1"] == pytest.approx(expected, rel=0.25)
+    assert result.params["x1"] == pytest.approx(PLAIN_EFFECT, rel=0.25)
     assert np.isfinite(result.conf_int().loc["x1"]).all()
     back = pickle.loads(pickle.dumps(result))
     assert str(back.summary()) == str(result.summary())
