@@ -14,11 +14,11 @@ import numpy as np
 from berhureg.covariance.bread import WHOLE_LEVERAGE, Bread
 from berhureg.covariance.options import CovarianceOptions
 from berhureg.errors import InputError
-from berhureg.families.information import Information
 from berhureg.imputation.projection_error import ProjectionError
 from berhureg.matrices import ALL, DenseMatrix
 from berhureg.matrices.arrays import total
 from berhureg.matrices.rank import inverse_root, new_directions
+from berhureg.objective.losses.protocol import Information
 from berhureg.objective.problem import Problem
 
 _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}

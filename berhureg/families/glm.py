@@ -16,12 +16,11 @@ import numpy as np
 
 from berhureg.errors import InputError
 from berhureg.families.display import Check, Display
-from berhureg.families.information import Information
 from berhureg.families.protocol import Family
 from berhureg.matrices.arrays import counted, total
 from berhureg.objective.losses.canonical import Canonical
 from berhureg.objective.losses.deviance import Deviance
-from berhureg.objective.losses.protocol import Expansion, Frequencies, Predictor
+from berhureg.objective.losses.protocol import Expansion, Frequencies, Information, Predictor
 from berhureg.objective.problem import Problem
 
 D = TypeVar("D", bound=Deviance, covariant=True)

@@ -16,10 +16,9 @@ import numpy as np
 
 from berhureg.errors import InputError
 from berhureg.families.display import Check, Display
-from berhureg.families.information import Information, m_information
 from berhureg.matrices.arrays import counted, median, n_observations, total
 from berhureg.objective.losses import Loss
-from berhureg.objective.losses.protocol import Expansion, Frequencies, Predictor
+from berhureg.objective.losses.protocol import Expansion, Frequencies, Information, Predictor
 from berhureg.objective.problem import Problem
 
 L = TypeVar("L", bound=Loss, covariant=True)
@@ -116,8 +115,23 @@ class Family(ABC, Generic[L]):
     def information(
         self, problem: Problem, columns: np.ndarray, predictor: np.ndarray, scale: float
     ) -> Information:
-        """Return the rows' parts of the covariance of a fit on some `columns`."""
-        return m_information(problem, predictor, scale)
+        """Return the rows' parts of the covariance of an M-estimate on some `columns`.
+
+        The model's own is ``K²·Σu²/(n - q)/mean(ℓ'')²·(D'D)⁻¹``, with Huber's correction
+        ``K = 1 + (q/n)·var(ℓ'')/mean(ℓ'')²`` (Robust Statistics, 1981, section 7.6).
+        """
+        nobs = problem.nobs
+        freq = problem.freq
+        score = self.loss.score(problem.response, predictor, scale)
+        observed = self.loss.curvature(problem.response, predictor, scale)
+        mean = total(observed, freq) / nobs
+        unevenness = total((observed / mean - 1) ** 2, freq) / nobs
+
+        def variance(df: float) -> np.ndarray:
+            correction = (1 + df / nobs * unevenness) ** 2
+            return np.full(len(score), correction * total(score**2, freq) / max(nobs - df, 1e-12))
+
+        return Information(score, observed, np.full(len(score), mean), variance)
 
     def reported_scale(self, scale: Any, variance: Any) -> Any:
         """Choose what a result shows as `scale`, given the loss's own and the noise's variance."""

@@ -14,12 +14,11 @@ import numpy as np
 from scipy import special
 
 from berhureg.families.display import Check, Display
-from berhureg.families.information import Information
 from berhureg.families.protocol import Family
 from berhureg.families.quantile_spreads import relative_spreads
 from berhureg.matrices.arrays import counted, median_spread, quantiles, total
 from berhureg.objective.losses import Quantile
-from berhureg.objective.losses.protocol import Expansion, Frequencies, Predictor
+from berhureg.objective.losses.protocol import Expansion, Frequencies, Information, Predictor
 from berhureg.objective.problem import Problem
 
 _KERNEL_WIDTH = 0.58

@@ -11,7 +11,7 @@ from scipy import special, stats
 from support import fit, model, simulate
 
 import berhureg
-from berhureg.families import FAMILIES
+from berhureg.families import FAMILIES, family_for
 from berhureg.families.gamma import Gamma, GammaDeviance
 from berhureg.families.glm import GLM
 from berhureg.objective.losses import LOSSES, Loss
@@ -114,6 +114,40 @@ def test_a_canonical_loss_is_a_likelihood():
     for name in ("params", "bse", "fittedvalues", "leverage"):
         np.testing.assert_allclose(getattr(own, name), getattr(expected, name), 1e-6)
     assert "Counts Regression Results" in str(fit(COUNTS, Counts()).relax().summary())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overdispersed(Counts):
+    """It builds on what its base classes had in the releases before there were families."""
+
+    ratio_name = "rate_ratio"
+    explained_name = "Share explained"
+
+    def expansion(self, problem, predictor, df):
+        usual = super().expansion(problem, predictor, df)
+        return usual._replace(dispersion=1e6 * usual.dispersion * self.mean_weight(problem))
+
+    def information(self, problem, predictor, scale):
+        usual = super().information(problem, predictor, scale)
+        return usual._replace(variance=lambda df: 4 * usual.variance(df))
+
+    def figures(self, response, predictor, freq, df_resid):
+        return {"Pearson": freq @ self.residuals(response, predictor) ** 2}
+
+
+def test_a_loss_can_call_and_override_the_methods_of_its_family():
+    assert not fit(COUNTS, Overdispersed(), penalty="lasso").selected
+    own = model(COUNTS, Overdispersed(), "y ~ x1", penalty="none").fit()
+    peer = smf.glm("y ~ x1", COUNTS, family=sm.families.Poisson()).fit()
+    np.testing.assert_allclose(own.bse, 2 * peer.bse, 1e-6)
+    np.testing.assert_allclose(own.rate_ratios()["rate_ratio"], np.exp(peer.params), 1e-6)
+    assert "Share explained" in str(own.summary())
+    assert f"{peer.pearson_chi2:.1f}" in str(own.summary())
+
+
+def test_such_a_family_can_be_sent_to_a_worker():
+    family = family_for(Overdispersed(), {})
+    assert pickle.loads(pickle.dumps(family)) == family
 
 
 def test_a_deviance_without_its_family_is_refused():

@@ -54,6 +54,19 @@ class Expansion(NamedTuple):
     dispersion: float
 
 
+class Information(NamedTuple):
+    """The rows' parts of a sandwich ``B⁻¹·meat·B⁻¹``.
+
+    The robust covariances take the `score` and the `observed` curvature. The model's own takes the
+    `expected` curvature, and the score's `variance` with its correction for few rows.
+    """
+
+    score: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    variance: Callable[[float], np.ndarray]
+
+
 class Loss(ABC):
     """A convex loss. The four abstract methods are enough to minimise a smooth one."""
 
