@@ -16,7 +16,7 @@ from berhureg.matrices import ALL, DenseMatrix, Index, arrays, combined
 from berhureg.matrices.data import Data
 from berhureg.matrices.protocol import WIDEST_SQUARE
 from berhureg.matrices.rank import BY_ITERATION, is_new
-from berhureg.preprocessing.scaling import scale_columns
+from berhureg.matrices.scaling import scale_columns
 from berhureg.resistance.outlyingness import robust_distances
 
 

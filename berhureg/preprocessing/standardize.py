@@ -20,11 +20,11 @@ from berhureg.families.response import centred_response
 from berhureg.matrices import ALL, DenseMatrix, Matrix, arrays, combined, with_leading_rows
 from berhureg.matrices.arrays import ROUNDING
 from berhureg.matrices.rank import BY_ITERATION, Precision, independent_columns, split_spectrum
+from berhureg.matrices.scaling import scale_columns
 from berhureg.objective.problem import Constraints
 from berhureg.preprocessing.coordinates import Coordinates, on_scaled_columns
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.predictor import LinearPredictor
-from berhureg.preprocessing.scaling import scale_columns
 from berhureg.preprocessing.term_bases import orthonormalize_terms
 
 _LARGEST_CANCELLATION = 30.0
