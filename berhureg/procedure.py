@@ -103,8 +103,7 @@ def _lacking(found: Estimate) -> list[int]:
     terms = estimator.factors if estimator.terms is None else estimator.terms.columns
     candidates = Candidates(~in_model, terms, estimator.terms is not None)
     predictor = problem.fitted(point)
-    df = problem.n_given + found.path.df[found.chosen]
-    noise = Noise(df, problem.sigma(predictor, df))
+    noise = Noise(found.df, problem.sigma(predictor, found.df))
     level = None if point.coefs[problem.n_free :].any() else _LEVEL_IF_EMPTY
     groups = left_out(prepared.whole, predictor, in_model, candidates, noise, level)
     return [column for group in groups for column in group.tolist()]

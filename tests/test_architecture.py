@@ -43,7 +43,7 @@ def test_at_most_ten_lines_ask_which_loss_or_family_they_have():
     questions = [
         rf".*\.({'|'.join(flags)})",
         r".*family\.(checks|dispersion)",
-        r"resists_outliers\(.*",
+        r".*\.resists_outliers",
         rf"(isinstance|issubclass|type)\(.*\b({classes})\b.*",
         r"(hasattr|getattr)\([\w.]*(loss|family), .*",
         rf".*(loss|family).* ([!=]=|in) \W+({'|'.join(FAMILIES)})'.*",
@@ -67,10 +67,10 @@ def test_at_most_ten_lines_ask_which_loss_or_family_they_have():
         # Those that build a matrix, or take a route that is made for one kind.
         (
             r".*\.(is_sparse|sparse_gram)|isinstance\(.*Matrix\)",
-            """matrices/ design/encoding/design.py preprocessing/scaling.py storage/design_schema.py
+            """matrices/ design/encoding/design.py storage/design_schema.py
             objective/hessians.py solvers/plan.py solvers/huber/""",
         ),
-        (r".*(matrix_rank|pinv)|.*rcond=\d.*", "matrices/rank.py"),
+        (r".*(matrix_rank|pinvh?|lstsq|linalg\.(null_space|orth))", "matrices/rank.py"),
     ],
     ids=["absorbed effects", "a solution's effects", "storage", "rank"],
 )

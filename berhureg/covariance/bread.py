@@ -9,10 +9,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import linalg
 
 from berhureg.matrices import ALL, DenseMatrix, arrays
-from berhureg.matrices.rank import inverse_root, root_and_null, split_spectrum
+from berhureg.matrices.rank import inverse_root, null_space, root_and_null, split_spectrum
 from berhureg.objective.hessians import DenseHessian, FactoredHessian
 from berhureg.objective.penalties import PenaltyDerivatives
 from berhureg.objective.problem import Problem
@@ -79,7 +78,8 @@ class Bread:
     ) -> None:
         columns = self.columns
         sizes = np.sqrt(problem.column_squares[columns])
-        basis = linalg.null_space(rules / sizes) / sizes[:, None] if rules.size else None
+        units = problem.coef_units[columns]
+        basis = null_space(rules * units) * units[:, None] if rules.size else None
         noise = None if problem.rounding is None or rules.size else problem.rounding[columns]
 
         def roots(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

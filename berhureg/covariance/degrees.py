@@ -47,10 +47,10 @@ class DegreesOfFreedom:
         self._state = self._state.moved(point.coefs - self._state.coefs)
         hessian = self._state.hessian(columns, profiled=False)
         derivatives = point.penalty.derivatives(point.coefs)
-        given: float = problem.n_free
-        if given > 1 and plan.may_lack_curvature(problem):
-            # An unpenalized level without inliers adds nothing to the trace.
-            free = columns[: problem.n_free]
+        # The free columns have a trace of their own: a level without inliers adds nothing to it.
+        free = columns[: problem.n_free]
+        given: float = len(free)
+        if given > 1 and problem.loss.resists_outliers:
             given = self._state.hessian(free, profiled=False).hat_trace(derivatives, free)
         return max(hessian.hat_trace(derivatives, columns) - given - bound, 0.0)
 

@@ -26,7 +26,7 @@ class Additive(Family[L]):
     def display(self) -> Display:
         """Name it after its loss."""
         title = title_of(self.loss)
-        is_symmetric = resists_outliers(self.loss)
+        is_symmetric = self.loss.resists_outliers
         noise = " with symmetric noise" if is_symmetric else " with noise"
         return Display(
             title=title,
@@ -41,7 +41,7 @@ class Additive(Family[L]):
     @property
     def checks(self) -> Collection[Check]:
         """Add those on outliers and ties, if the loss resists outliers."""
-        robust = (Check.OUTLIERS, Check.TIES) if resists_outliers(self.loss) else ()
+        robust = (Check.OUTLIERS, Check.TIES) if self.loss.resists_outliers else ()
         return Check.BINARY_RESPONSE, Check.CONFOUNDING, Check.MASKED_INFLUENCE, *robust
 
     def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
@@ -79,11 +79,6 @@ class Gaussian(Additive[LeastSquares]):
         nobs = freq.sum()
         variance = freq @ (response - predictor) ** 2 / nobs
         return float(-nobs / 2 * (math.log(2 * math.pi * variance) + 1)) if variance else math.inf
-
-
-def resists_outliers(loss: Loss) -> bool:
-    """Tell whether moving a far response further changes nothing in the fit."""
-    return math.isfinite(loss.linear_beyond(1.0))
 
 
 def title_of(loss: Loss) -> str:

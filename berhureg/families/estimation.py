@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from berhureg.families.additive import resists_outliers
 from berhureg.families.protocol import Family
 from berhureg.matrices import arrays
 from berhureg.matrices.arrays import total
@@ -55,7 +54,7 @@ class Estimation(Problem):
             return False
         fits = predictor, self.fitted(fit_null(self).solution)
         left, whole = (self.loss.value(self.response, fit, self.freq) for fit in fits)
-        return left < _NEARLY_SEPARATED * whole
+        return self.separates(left / whole if whole else 1.0)
 
     def is_exact(self, resid: np.ndarray) -> bool:
         """Tell whether residuals are nearly 0. Those of separated classes do not count."""
@@ -81,7 +80,7 @@ class Estimation(Problem):
 
     def outlier_limit(self, spread: float) -> float:
         """Return the size of residual from which the loss resists it; infinite if it never does."""
-        return OUTLIER_SPREADS * spread if resists_outliers(self.loss) else math.inf
+        return OUTLIER_SPREADS * spread if self.loss.resists_outliers else math.inf
 
     def winsorized(self, resid: np.ndarray, spread: float) -> np.ndarray:
         """Move residuals to within the `outlier_limit`."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from berhureg.families.additive import resists_outliers
 from berhureg.families.estimation import Estimation
 from berhureg.families.protocol import Family
 from berhureg.families.response import on_rows
@@ -32,7 +31,7 @@ class HeldOut(NamedTuple):
     def beside(cls, problem: Estimation, predictor: np.ndarray, df: float) -> HeldOut:
         """Measure the noise of that fit, so that no outlier inflates it."""
         resid = problem.response - predictor
-        if resists_outliers(problem.loss):
+        if problem.loss.resists_outliers:
             return cls(problem.family, problem.spread(resid, df))
         return cls(problem.family, median_spread(resid, problem.freq, skip=round(df)))
 
@@ -60,14 +59,14 @@ class HeldOut(NamedTuple):
         reference = counted(reference, roots)
         far = OUTLIER_SPREADS * self.spread
         scale = family.typical_scale(self.spread)
-        if resists_outliers(loss):
+        if loss.resists_outliers:
             margin = max(far, loss.linear_beyond(scale))
             response = winsorized_response(response, fits, reference, margin)
         resid = response - reference
         ordinary = loss.row_values(resid.clip(-far, far), 0.0, scale)
         own = loss.row_values(resid, 0.0, scale) - ordinary
         losses = loss.row_values(response, fits, scale)
-        return (losses - own, nothing) if resists_outliers(loss) else (losses, own)
+        return (losses - own, nothing) if loss.resists_outliers else (losses, own)
 
 
 def winsorized_response(

@@ -61,9 +61,9 @@ class Observed:
     def robust_weights(self) -> np.ndarray:
         """``min(1, M·s/|r|)`` under Huber's loss. At ``s = 0``, 1 only in the rows on the fit."""
         edge = self.family.loss.linear_beyond(self.scale)
-        sizes = np.abs(self.residuals)
         if math.isinf(edge) or not self.family.is_additive or not (edge or self.sigma > 0):
-            return np.ones(len(sizes))
+            return np.ones(len(self.response))
+        sizes = np.abs(self.residuals)
         return edge / np.maximum(sizes, edge) if edge else 1.0 * (sizes <= 1e-8 * self.sigma)
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from berhureg.errors import check_choice
-from berhureg.families.additive import Gaussian, resists_outliers
+from berhureg.families.additive import Gaussian
 from berhureg.families.binomial import Binomial
 from berhureg.families.gamma import Gamma
 from berhureg.families.huber import HuberFamily
@@ -45,9 +45,9 @@ def is_named(family: Family, options: Mapping[str, Any]) -> bool:
 
 def resistant(family: Family, M: float) -> Family:
     """Return the family itself if it resists outliers, and else Huber's."""
-    return family if resists_outliers(family.loss) else HuberFamily(Huber(M))
+    return family if family.loss.resists_outliers else HuberFamily(Huber(M))
 
 
 def bic_for(family: Family) -> str:
     """Name the family's robust BIC, which is the plain one if its loss resists no outlier."""
-    return "robust-bic" if resists_outliers(family.loss) else "bic"
+    return "robust-bic" if family.loss.resists_outliers else "bic"

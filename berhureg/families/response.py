@@ -47,12 +47,12 @@ def centred_response(
     freq: np.ndarray | None,
     offset: np.ndarray | None,
     absorbed: Absorbed,
-    has_intercept: bool,
+    has_level: bool,
 ) -> tuple[Family, np.ndarray, float]:
     """Do as `on_rows`, net of absorbed factors and of a rough intercept, which is returned too."""
     family.check_response(response, "The response")
     level = 0.0
-    if has_intercept or absorbed:
+    if has_level:
         counts = freq if family.is_additive or weights is None else counted(weights, freq)
         level = family.level(response, offset, counts)
     if not family.is_location:

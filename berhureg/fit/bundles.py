@@ -6,11 +6,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from berhureg.covariance.factor import Covariance
 from berhureg.errors import listing
 from berhureg.matrices.arrays import counted
+from berhureg.matrices.rank import perpendicular
 
 
 def total_row(params: np.ndarray, members: list[int]) -> np.ndarray:
@@ -83,7 +84,7 @@ def with_unknown_shares(
             loadings = untied.loadings(picks)
         if np.isnan(loadings).any():
             directions = np.zeros((len(place), len(members) - 1))
-            directions[rows] = linalg.null_space((total * tied.units[rows])[None])
+            directions[rows] = perpendicular(total * tied.units[rows])
             unknown.append(directions * tied.units[:, None])
         else:
             extra[rows] = np.column_stack([loadings, contrasts @ untied_params[members]])

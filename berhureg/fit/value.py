@@ -244,7 +244,7 @@ class Fit:
         """The fitted values, in the response's units."""
         return self.family.mean(self.predictor)
 
-    @property
+    @cached_property
     def observed(self) -> Observed:
         """The rows, for their residuals, their weights and their likelihood."""
         rows = self.design.endog, self.predictor, self.design.weights, self.counts

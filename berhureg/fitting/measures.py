@@ -127,8 +127,8 @@ def _trace(found: Estimate, has_constant: bool) -> Trace:
     problem = found.prepared.problem
     points = found.path.points
     coefs = np.array([point.coefs for point in points])
-    has_intercept = prepared.standardized.coordinates.has_intercept or bool(problem.absorbed)
-    df = problem.n_given - has_intercept + np.array(found.path.df)
+    has_level = prepared.standardized.coordinates.has_intercept or bool(problem.absorbed)
+    df = problem.n_given - has_level + np.array(found.path.df)
     left = problem.nobs - df - has_constant
     return Trace(
         lams=found.lams,

@@ -15,7 +15,7 @@ from berhureg.fit.value import Fit
 from berhureg.matrices import ALL, DenseMatrix, Index, arrays, combined
 from berhureg.matrices.data import Data
 from berhureg.matrices.protocol import WIDEST_SQUARE
-from berhureg.matrices.rank import BY_ITERATION, is_new
+from berhureg.matrices.rank import BY_ITERATION, singular_split
 from berhureg.matrices.scaling import scale_columns
 from berhureg.resistance.outlyingness import robust_distances
 
@@ -31,15 +31,14 @@ def leverage(fit: Fit) -> np.ndarray:
     sample = replace(
         fit.given_sample, exog=design.matrix, weights=fit.observed.hat_weights, freq=counts
     )
+    if len(columns) > WIDEST_SQUARE and Data(sample.response, design.matrix, 0).is_huge:
+        raise InputError(f"Leverages are out of reach with over {WIDEST_SQUARE:,} columns.")
     scaled = scale_columns(sample, columns, np.ones(len(columns), dtype=bool), False)
     matrix = design.absorbed.net_columns(scaled.matrix)
-    if Data(sample.response, matrix, 0).is_huge and len(columns) > WIDEST_SQUARE:
-        raise InputError(f"Leverages are out of reach with over {WIDEST_SQUARE:,} columns.")
     if fit.bundles:
         matrix = combined(matrix, ties_of(fit.params, fit.bundles, columns, 1 / scaled.sizes))
     if matrix.shape[1] > matrix.shape[0]:
-        rows, singular, _ = np.linalg.svd(matrix.block(), full_matrices=False)
-        matrix = DenseMatrix(rows[:, is_new(singular**2, singular[0] ** 2, BY_ITERATION)])
+        matrix = DenseMatrix(singular_split(arrays.triangle(matrix.block().T), BY_ITERATION)[0])
     lengths = np.sqrt(matrix.column_squares(counts))
     lengths[lengths == 0] = 1.0
     root, _ = matrix.split(counts, np.arange(len(lengths)), lengths)

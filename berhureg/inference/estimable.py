@@ -11,10 +11,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from berhureg.fit.value import Fit
-from berhureg.matrices.rank import BY_PRODUCTS, null_space
+from berhureg.matrices.rank import BY_PRODUCTS, new_directions, null_space
 
 
 class Hypothesis(NamedTuple):
@@ -112,7 +111,8 @@ class Estimable:
         others = self._columns[follows]
         shared = (self._null * np.isin(np.arange(len(self.inside)), moved)[:, None])[self._columns]
         products = shared.T @ self._correlations
-        slopes = linalg.pinvh(products @ shared, atol=BY_PRODUCTS**2) @ products[:, follows]
+        values, axes = new_directions(products @ shared, 1.0)
+        slopes = axes / values @ (axes.T @ products[:, follows])
         scaled = changes / self._units[moved]
         result[:, others] = scaled @ self._null[moved] @ slopes * self._units[others]
         return result

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import special
 
 from berhureg.design.formula.linear_statements import read_statements
 from berhureg.errors import InputError, listing, warn
 from berhureg.fit.bundles import bundle_name, total_rows
 from berhureg.fit.value import Fit
 from berhureg.inference.estimable import Estimable
-from berhureg.matrices.rank import split_spectrum
+from berhureg.matrices.rank import least_squares, perpendicular, split_spectrum
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -134,11 +134,11 @@ def overall_test(fit: Fit) -> tuple[float, int, float]:
     if design.intercept is None and fit.has_constant and not design.absorbed:
         inside = fit.covariance.columns
         scaled = design.matrix.block(fit.kept, inside) * fit.covariance.units
-        constant = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0]
+        constant = least_squares(scaled, np.ones(len(scaled)))
         scaled_rows = matrix[:, inside] * fit.covariance.units
         matrix /= np.linalg.norm(scaled_rows, axis=1, keepdims=True)
         along = matrix[:, inside] @ (constant * fit.covariance.units)
-        matrix = linalg.null_space(along[None]).T @ matrix
+        matrix = perpendicular(along).T @ matrix
     statistic, rank, _ = joint_test(fit, matrix, Distribution.of(fit, use_t=True))
     return statistic, rank, float(special.fdtrc(rank, Distribution.of(fit).df, statistic))
 

@@ -68,6 +68,10 @@ class DenseMatrix(Matrix):
         """Return each column's weighted sum of squares."""
         return arrays.column_squares(self.values, weights)
 
+    def held_whole(self) -> tuple[Index, np.ndarray]:
+        """Return all the columns, and their array."""
+        return ALL, self.values
+
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each column's least and greatest value."""
         return self.values.min(axis=0), self.values.max(axis=0)

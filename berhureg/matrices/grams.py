@@ -21,6 +21,7 @@ from scipy import sparse
 from berhureg.matrices import arrays
 from berhureg.matrices.mapped import MappedMatrix
 from berhureg.matrices.protocol import ALL, Matrix
+from berhureg.matrices.rank import least_squares
 from berhureg.matrices.sparse import SparseMatrix
 
 Solver = Callable[[np.ndarray], np.ndarray]
@@ -133,7 +134,7 @@ class _Layout:
             if is_lone[:n_free].any() or not np.isin(free.nonzero()[0], shared).all():
                 return None
             wanted = centres[shared].toarray()
-            centring = np.linalg.lstsq(free[shared].toarray(), wanted, rcond=None)[0]
+            centring = least_squares(free[shared].toarray(), wanted)
             if not np.allclose(free[shared] @ centring, wanted, 0, 1e-12 * np.abs(wanted).max()):
                 return None
         return cls(

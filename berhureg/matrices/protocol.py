@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from berhureg.matrices import arrays
-from berhureg.matrices.rank import BY_ITERATION, BY_PRODUCTS, is_new, split_spectrum
+from berhureg.matrices.rank import BY_ITERATION, BY_PRODUCTS, singular_split, split_spectrum
 
 Index = np.ndarray | slice
 """Rows or columns: a slice, an array of positions, or a mask."""
@@ -136,9 +136,11 @@ class Matrix(ABC):
         # A QR decomposition would fill a sparse matrix, and adds nothing if the rank is plain.
         if self.is_sparse or (not null.size and np.sum(root**2) < 1 / BY_PRODUCTS):
             return root, null
-        _, singular, axes = np.linalg.svd(self.triangular_factor(weights, columns) / lengths)
-        rank = np.count_nonzero(is_new(singular**2, singular.max(initial=1.0) ** 2, BY_ITERATION))
-        return axes[:rank].T / singular[:rank], axes[rank:].T
+        return singular_split(self.triangular_factor(weights, columns) / lengths, BY_ITERATION)
+
+    def held_whole(self) -> tuple[Index, np.ndarray]:
+        """Return the columns that are held as an array, and it; or else a sample of the rows."""
+        return ALL, self.block(slice(None, None, self.shape[0] // 1000 + 1))
 
     def exported(self) -> Any:
         """Return the matrix for a library that reads its shape, and at most its dense cells."""

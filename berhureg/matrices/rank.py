@@ -78,6 +78,13 @@ def root_and_null(
     return split_spectrum(matrix, rounding)
 
 
+def singular_split(rows: np.ndarray, precision: float) -> tuple[np.ndarray, np.ndarray]:
+    """Do as `split_spectrum` for ``rows' rows``, with all digits. Entries must be of order 1."""
+    _, singular, axes = np.linalg.svd(rows)
+    rank = np.count_nonzero(is_new(singular**2, singular.max(initial=1.0) ** 2, precision))
+    return axes[:rank].T / singular[:rank], axes[rank:].T
+
+
 def null_space(rows: np.ndarray, precision: float = BY_COLUMNS) -> np.ndarray:
     """Return an orthonormal basis of what a matrix takes to 0. Its entries must be of order 1."""
     count, width = rows.shape
@@ -88,9 +95,17 @@ def null_space(rows: np.ndarray, precision: float = BY_COLUMNS) -> np.ndarray:
         if not dpotrf(rows.T @ rows - 1e-9 * count * np.eye(width))[1]:
             return np.zeros((width, 0))
         rows = triangle(rows)
-    _, singular, axes = np.linalg.svd(rows)
-    rank = np.count_nonzero(is_new(singular**2, max(singular[0], 1.0) ** 2, precision))
-    return np.asarray(axes[rank:].T)
+    return singular_split(rows, precision)[1]
+
+
+def perpendicular(vector: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of the directions that are orthogonal to a vector."""
+    return null_space(vector[None] / (np.linalg.norm(vector) or 1.0))
+
+
+def least_squares(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the shortest of the best coefficients. The columns must be of like sizes."""
+    return np.asarray(np.linalg.lstsq(matrix, values, rcond=BY_COLUMNS)[0])
 
 
 class Precision(NamedTuple):

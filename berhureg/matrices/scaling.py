@@ -7,16 +7,19 @@ and the moments are weighted, with divisor ``n``. Without one it is not centred.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from berhureg.errors import InputError
-from berhureg.matrices import ALL, DenseMatrix, MappedMatrix, Matrix, SparseMatrix, arrays
-from berhureg.matrices.arrays import LARGEST, ROUNDING
-from berhureg.preprocessing.inputs import Sample
+from berhureg.matrices import arrays
+from berhureg.matrices.arrays import LARGEST, ROUNDING, counted
+from berhureg.matrices.dense import DenseMatrix
+from berhureg.matrices.mapped import MappedMatrix
+from berhureg.matrices.protocol import ALL, Matrix
+from berhureg.matrices.sparse import SparseMatrix
 
 _CELLS_NOT_COPIED = 8_000_000
 """A smaller design is copied: 64 MB is no burden, and a copy is quicker to read."""
@@ -24,6 +27,57 @@ _ROWS_PER_COLUMN_NOT_COPIED = 200
 """So is a wider one, whose solvers read parts of it again and again."""
 _LARGEST_SHIFT_NOT_COPIED = 30.0
 """A map subtracts the means after multiplying, which loses digits as the square of this."""
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedColumns:
+    """A design, the position of any intercept in it, and the rows' precisions and frequencies."""
+
+    exog: Matrix
+    intercept: int | None
+    weights: np.ndarray | None
+    freq: np.ndarray | None
+
+    @property
+    def nobs(self) -> float:
+        """Number of observations: the sum of the frequencies."""
+        return float(self.exog.shape[0] if self.freq is None else self.freq.sum())
+
+    @property
+    def importance(self) -> np.ndarray | None:
+        """Each row's precision weight times its frequency, or None if all are 1."""
+        return self.freq if self.weights is None else counted(self.weights, self.freq)
+
+    @property
+    def total_importance(self) -> float:
+        """The sum of the rows' `importance`."""
+        return float(self.exog.shape[0] if self.importance is None else self.importance.sum())
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each row's share of the `importance`."""
+        importance = counted(np.ones(self.exog.shape[0]), self.importance)
+        return importance / importance.sum()
+
+    @property
+    def constant(self) -> float:
+        """The value in the intercept's column, or 1 without one."""
+        return (
+            1.0 if self.intercept is None else float(self.exog.block(slice(1))[0, self.intercept])
+        )
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """Subtract each column's weighted mean."""
+        return values - self.shares @ values
+
+    def deviations(self, columns: np.ndarray) -> np.ndarray:
+        """Return the weighted standard deviations of some design columns."""
+        part = self.exog.take(ALL, columns)
+        squares = part.column_squares(self.shares)
+        variances = squares - (self.shares @ part) ** 2
+        for place in np.flatnonzero(variances < 1e-4 * squares).tolist():  # those have cancelled
+            variances[place] = self.shares @ self.centred(part.column(place)) ** 2
+        return np.sqrt(variances)
 
 
 class Scaled(NamedTuple):
@@ -36,7 +90,9 @@ class Scaled(NamedTuple):
     constant: np.ndarray
 
 
-def scale_columns(sample: Sample, columns: np.ndarray, divided: np.ndarray, exact: bool) -> Scaled:
+def scale_columns(
+    sample: WeightedColumns, columns: np.ndarray, divided: np.ndarray, exact: bool
+) -> Scaled:
     """Centre the columns if an intercept leads them, and give those `divided` a variance of 1.
 
     An array is copied if it is small, or if the caller needs the `exact` columns. Any other kind of
@@ -46,17 +102,19 @@ def scale_columns(sample: Sample, columns: np.ndarray, divided: np.ndarray, exac
         return _sparse(sample, sample.exog, columns, divided)
     if not isinstance(sample.exog, DenseMatrix):
         return _mapped(sample, columns, divided)[0]
-    n_rows = len(sample.response)
+    n_rows = sample.exog.shape[0]
     is_large = n_rows * len(columns) >= _CELLS_NOT_COPIED
     is_tall = n_rows >= _ROWS_PER_COLUMN_NOT_COPIED * len(columns)
-    if is_large and is_tall and not exact and not sample.absorbed:
+    if is_large and is_tall and not exact:
         scaled, is_accurate = _mapped(sample, columns, divided)
         if is_accurate:
             return scaled
     return _copied(sample, columns, divided)
 
 
-def _sparse(sample: Sample, exog: SparseMatrix, columns: np.ndarray, divided: np.ndarray) -> Scaled:
+def _sparse(
+    sample: WeightedColumns, exog: SparseMatrix, columns: np.ndarray, divided: np.ndarray
+) -> Scaled:
     """Map the columns, after centring the full ones in a copy if their means are too large."""
     scaled, is_accurate = _mapped(sample, columns, divided)
     if is_accurate:
@@ -72,7 +130,9 @@ def _sparse(sample: Sample, exog: SparseMatrix, columns: np.ndarray, divided: np
     return scaled._replace(shifts=scaled.shifts + shifts[columns])
 
 
-def _mapped(sample: Sample, columns: np.ndarray, divided: np.ndarray) -> tuple[Scaled, bool]:
+def _mapped(
+    sample: WeightedColumns, columns: np.ndarray, divided: np.ndarray
+) -> tuple[Scaled, bool]:
     """Scale by the raw moments, and tell whether those show every column's variation."""
     exog = sample.exog
     total = sample.total_importance
@@ -110,9 +170,9 @@ def _mapped(sample: Sample, columns: np.ndarray, divided: np.ndarray) -> tuple[S
     return scaled, bool((is_accurate | flat).all())
 
 
-def _copied(sample: Sample, columns: np.ndarray, divided: np.ndarray) -> Scaled:
+def _copied(sample: WeightedColumns, columns: np.ndarray, divided: np.ndarray) -> Scaled:
     """Measure and copy the columns a few at a time, while they are in the cache."""
-    n_rows = len(sample.response)
+    n_rows = sample.exog.shape[0]
     has_intercept = sample.intercept is not None
     shifts, sizes, lengths = np.zeros((3, len(columns)))
     constant = np.zeros(len(columns), dtype=bool)

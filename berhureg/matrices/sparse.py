@@ -182,6 +182,10 @@ class SparseMatrix(Matrix):
         chunks = (part.take(rows) @ root for rows in arrays.row_chunks(self.shape[0], len(root)))
         return np.concatenate([np.einsum("ij,ij->i", chunk, chunk) for chunk in chunks])
 
+    def held_whole(self) -> tuple[Index, np.ndarray]:
+        """Return the `full` columns, and their array."""
+        return self.full, self.values
+
     def exported(self) -> sparse.csr_array:
         """Return the sparse cells."""
         return self.cells

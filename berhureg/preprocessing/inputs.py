@@ -12,9 +12,10 @@ from berhureg.families import Family
 from berhureg.imputation.filling import Incomplete
 from berhureg.imputation.projection_error import ProjectionError
 from berhureg.imputation.regression import Cases
-from berhureg.matrices import ALL, DenseMatrix, Matrix
+from berhureg.matrices import ALL, DenseMatrix
 from berhureg.matrices.absorbed import NOTHING, Absorbed
 from berhureg.matrices.arrays import counted, take
+from berhureg.matrices.scaling import WeightedColumns
 from berhureg.objective.penalties import PENALTIES, PenaltyKind
 from berhureg.objective.problem import Constraints, Fitted
 from berhureg.preprocessing.dependence import Dependence
@@ -22,7 +23,7 @@ from berhureg.preprocessing.predictor import LinearPredictor
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Sample(WeightedColumns):
     """The rows, in the user's units. `response` has any offset subtracted, unless that is `offset`.
 
     `rounding` is the relative error of each column's values, 0 in double precision. If `exog` has
@@ -30,10 +31,6 @@ class Sample:
     """
 
     response: np.ndarray
-    exog: Matrix
-    intercept: int | None
-    weights: np.ndarray | None
-    freq: np.ndarray | None
     rounding: np.ndarray
     incomplete: Incomplete | None = None
     factors: Absorbed = NOTHING
@@ -77,47 +74,6 @@ class Sample:
     def has_level(self) -> bool:
         """Whether an intercept, or absorbed factors, take up a constant in the response."""
         return self.intercept is not None or bool(self.absorbed)
-
-    @property
-    def nobs(self) -> float:
-        """Number of observations: the sum of the frequencies."""
-        return float(len(self.response) if self.freq is None else self.freq.sum())
-
-    @property
-    def importance(self) -> np.ndarray | None:
-        """Each row's precision weight times its frequency, or None if all are 1."""
-        return self.freq if self.weights is None else counted(self.weights, self.freq)
-
-    @property
-    def total_importance(self) -> float:
-        """The sum of the rows' `importance`."""
-        return float(len(self.response) if self.importance is None else self.importance.sum())
-
-    @property
-    def shares(self) -> np.ndarray:
-        """Each row's share of the `importance`."""
-        importance = counted(np.ones(len(self.response)), self.importance)
-        return importance / importance.sum()
-
-    @property
-    def constant(self) -> float:
-        """The value in the intercept's column, or 1 without one."""
-        return (
-            1.0 if self.intercept is None else float(self.exog.block(slice(1))[0, self.intercept])
-        )
-
-    def centred(self, values: np.ndarray) -> np.ndarray:
-        """Subtract each column's weighted mean."""
-        return values - self.shares @ values
-
-    def deviations(self, columns: np.ndarray) -> np.ndarray:
-        """Return the weighted standard deviations of some design columns."""
-        part = self.exog.take(ALL, columns)
-        squares = part.column_squares(self.shares)
-        variances = squares - (self.shares @ part) ** 2
-        for place in np.flatnonzero(variances < 1e-4 * squares).tolist():  # those have cancelled
-            variances[place] = self.shares @ self.centred(part.column(place)) ** 2
-        return np.sqrt(variances)
 
     def rows(self, rows: np.ndarray | slice) -> Sample:
         """Return the sample of some rows, which may repeat; a slice stands for all."""

@@ -95,7 +95,7 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     columns = np.lexsort((order, ranks))[: np.count_nonzero(ranks < 3)]
     n_free = int(np.count_nonzero(ranks < 2))
     divided = estimator.standardize | (np.arange(len(columns)) < n_free)
-    exact = exact or bool(terms and terms.composite)
+    exact = exact or bool(terms and terms.composite) or bool(sample.absorbed)
     matrix, shifts, sizes, lengths, constant = scale_columns(sample, columns, divided, exact)
     could_be_exact = matrix.precision > sample.exog.precision
 
@@ -123,11 +123,9 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
         precision = precision._replace(lengths=np.sqrt(matrix.column_squares(freq)))
     kept = precision.lengths > 0
     if absorbed:
-        net = np.asfortranarray(absorbed.net(matrix.block()))
-        left = np.sqrt(arrays.column_squares(net, freq))
-        kept = left > BY_ITERATION * precision.lengths + errors
-        net[:, ~kept] = 0.0
-        matrix = DenseMatrix(net)
+        matrix = absorbed.net_columns(matrix)
+        kept = np.sqrt(matrix.column_squares(freq)) > BY_ITERATION * precision.lengths + errors
+        matrix = matrix if kept.all() else combined(matrix, sparse.diags_array(1.0 * kept))
         precision = precision._replace(tolerances=np.maximum(tolerances, BY_ITERATION))
         kept |= entangled
     kept |= rules.any(axis=0)
@@ -147,7 +145,7 @@ def standardize(sample: Sample, estimator: Estimator, exact: bool = False) -> St
     free_map = free_map[:, kept]
 
     rows = sample.response, sample.weights, freq, sample.offset
-    family, response, level = centred_response(estimator.family, *rows, absorbed, has_intercept)
+    family, response, level = centred_response(estimator.family, *rows, absorbed, sample.has_level)
     mix = None if mix is None else mix.on(np.flatnonzero(kept), np.flatnonzero(kept))
     coordinates = Coordinates(
         len(ranks), columns[kept], has_intercept, shifts[kept], sizes[kept], free_map, level, mix

@@ -9,7 +9,6 @@ This is the only module of the solvers that asks which loss it has.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -151,11 +150,6 @@ def may_have_flat_levels(problem: Problem) -> bool:
         return False
     is_affordable = problem.n_free <= CHEAP_SQUARE
     return problem.n_free > 1 and (is_affordable or isinstance(problem.matrix, SparseMatrix))
-
-
-def may_lack_curvature(problem: Problem) -> bool:
-    """Tell whether the loss is linear in some rows, which then add nothing to a Hessian."""
-    return math.isfinite(problem.loss.linear_beyond(1.0))
 
 
 def breaks_ties(problem: Problem, solution: Solution) -> bool:

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.matrices import arrays
-from berhureg.matrices.rank import BY_COLUMNS, is_new, null_space
+from berhureg.matrices.rank import is_new, least_squares, null_space
 from berhureg.objective.groups import Groups
 from berhureg.objective.losses import Quantile
 from berhureg.objective.penalties import Penalty
@@ -120,7 +120,7 @@ class _TieBreaker:
         columns = np.flatnonzero((coefs != 0) | (penalty.lam * penalty.norm.weights == 0))
         binding = self._rules[problem.violations(coefs) >= -1e-9][:, columns]
         system = np.vstack([self._rows(rows, columns), binding])
-        step = np.linalg.lstsq(system, np.pad(missed, (0, len(binding))), rcond=BY_COLUMNS)[0]
+        step = least_squares(system, np.pad(missed, (0, len(binding))))
         coefs = coefs.copy()
         coefs[columns] += step * problem.coef_units[columns]
         return coefs

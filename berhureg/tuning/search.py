@@ -46,6 +46,11 @@ class Estimate:
         """The chosen fit."""
         return self.path.points[self.chosen]
 
+    @property
+    def df(self) -> float:
+        """Its degrees of freedom, with those that no penalty touches."""
+        return self.prepared.problem.n_given + self.path.df[self.chosen]
+
 
 class Search:
     """Holds the paths and their scores, which have a row per λ₂ and a column per λ."""

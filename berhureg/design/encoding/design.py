@@ -21,7 +21,7 @@ from berhureg.design.encoding.from_sparse import new_sparse_rows, stays_sparse
 from berhureg.design.encoding.new_rows import Recipe
 from berhureg.design.encoding.sources import Sources
 from berhureg.errors import DataWarning, InputError, listing, suggest, warn
-from berhureg.matrices import ALL, DenseMatrix, Matrix, SparseMatrix
+from berhureg.matrices import ALL, DenseMatrix, Matrix
 from berhureg.matrices.absorbed import NOTHING, Absorbed
 
 
@@ -90,7 +90,7 @@ class Design:
     option_names: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        held = self.matrix.values if isinstance(self.matrix, DenseMatrix) else None
+        _, held = self.matrix.held_whole()
         for array in (self.endog, held, self.weights, self.freq_weights, self.offset):
             if array is not None:
                 array.flags.writeable = False
@@ -135,13 +135,9 @@ class Design:
     @cached_property
     def rounding(self) -> np.ndarray:
         """Each column's relative rounding error, where its data came in reduced precision."""
-        matrix = self.matrix
-        if isinstance(matrix, SparseMatrix):
-            rounding = np.zeros(matrix.shape[1])
-            rounding[matrix.full] = relative_rounding(matrix.values)
-        else:
-            step = 1 if isinstance(matrix, DenseMatrix) else matrix.shape[0] // 1000 + 1
-            rounding = relative_rounding(matrix.block(slice(None, None, step)))
+        columns, values = self.matrix.held_whole()
+        rounding = np.zeros(self.matrix.shape[1])
+        rounding[columns] = relative_rounding(values)
         if self.intercept is not None:
             rounding[self.intercept] = 0.0
         return self.recipe.spread_rounding(rounding)

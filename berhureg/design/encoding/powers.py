@@ -13,6 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from berhureg.design.encoding.design import Design
+from berhureg.matrices.rank import least_squares
 
 _HIGHEST_DEGREE = 5
 """Beyond this, any smooth function would pass for a polynomial."""
@@ -96,7 +97,7 @@ def _leftover(values: np.ndarray, *columns: np.ndarray) -> float:
     """Return the length of the residuals from a constant and these columns."""
     matrix = _standardized(np.column_stack(columns))
     values = _standardized(values)
-    return float(np.linalg.norm(values - matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0]))
+    return float(np.linalg.norm(values - matrix @ least_squares(matrix, values)))
 
 
 def _degree(values: np.ndarray, base: np.ndarray) -> int:

@@ -12,6 +12,7 @@ from berhureg.errors import listing
 from berhureg.fit.value import Fit
 from berhureg.fitting.steps import Plain, plain_fit
 from berhureg.matrices import ALL, DenseMatrix
+from berhureg.matrices.rank import least_squares
 from berhureg.options.fit_options import FitOptions
 from berhureg.preprocessing.inputs import Sample
 from berhureg.preprocessing.standardize import standardize
@@ -86,7 +87,7 @@ def _with_dropped_terms_netted(fit: Fit) -> tuple[Sample, list[str]]:
         values = sample.exog.block(ALL, np.array([*below, column]))
         values = sample.centred(values) if fit.has_constant else values
         values = values / np.maximum(np.abs(values).max(axis=0), 1e-300)
-        slopes = np.linalg.lstsq(roots * values[:, :-1], roots * values[:, -1:], rcond=None)[0]
+        slopes = least_squares(roots * values[:, :-1], roots * values[:, -1:])
         net = values[:, -1] - values[:, :-1] @ slopes[:, 0]
         exog[:, column] = net * (np.abs(net).max() > 1e-10)
     names = [name for name, at in design.terms.items() if not lower.keys().isdisjoint(at)]

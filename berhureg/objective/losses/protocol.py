@@ -112,6 +112,11 @@ class Loss(ABC):
         """Return the size of residual beyond which the loss is linear, if there is one."""
         return math.inf
 
+    @property
+    def resists_outliers(self) -> bool:
+        """Whether the loss is linear far out, so that moving a far response changes no fit."""
+        return math.isfinite(self.linear_beyond(1.0))
+
     def far(self, unit: float, scale: float) -> float:
         """Return a distance from the fit at which responses can be winsorized; perhaps infinite."""
         return max(_FAR_UNITS * unit, 2 * self.linear_beyond(scale))
@@ -122,7 +127,7 @@ class Loss(ABC):
 
     def size(self, values: np.ndarray, freq: Frequencies, zero: float = 0.0) -> float:
         """Return the size of some values, as robustly as the loss. Those up to `zero` are 0."""
-        if math.isfinite(self.linear_beyond(1.0)):
+        if self.resists_outliers:
             return median_spread(values, freq, zero)
         return math.sqrt(counted(values, freq) @ values / n_observations(values, freq))
 
