@@ -6,7 +6,7 @@ penalty's if the count is effective. Otherwise they are the number of those colu
 lasso is unbiased (Zou, Hastie and Tibshirani, 2007).
 
 Along a path the solvers' Hessians give the trace, which is quick. The final fit reads it off its
-`Bread`, which also sees collinear columns.
+`Bread`, which also sees collinear columns, and has the curvature that its covariance takes.
 """
 
 from __future__ import annotations
@@ -48,10 +48,8 @@ class DegreesOfFreedom:
         hessian = self._state.hessian(columns, profiled=False)
         derivatives = point.penalty.derivatives(point.coefs)
         # The free columns have a trace of their own: a level without inliers adds nothing to it.
-        free = columns[: problem.n_free]
-        given: float = len(free)
-        if given > 1 and problem.loss.resists_outliers:
-            given = self._state.hessian(free, profiled=False).hat_trace(derivatives, free)
+        free = np.arange(problem.n_free)
+        given = hessian.on(free).hat_trace(None, free) if len(free) > 1 else len(free)
         return max(hessian.hat_trace(derivatives, columns) - given - bound, 0.0)
 
     def total(self, point: Point) -> float:

@@ -184,3 +184,18 @@ def test_leverages_keep_every_column_that_the_fit_keeps():
         for terms in ("t + I(t^2) + I(t^3)", "poly(t, 3)")
     )
     np.testing.assert_allclose(raw, orthogonal, 1e-5)
+
+
+@pytest.mark.parametrize("loss", ["ls", "huber", "logit", "poisson", "gamma"])
+@pytest.mark.parametrize("penalty", ["ridge", "berhu", "elastic-net"])
+def test_the_path_and_the_covariance_count_the_same_degrees_of_freedom(loss, penalty):
+    data = simulate(90)
+    rng = np.random.default_rng(0)
+    if loss not in ("ls", "huber"):
+        data["y"] = rng.poisson(np.exp(data.y / 5)) + 0.5 * (loss == "gamma")
+        data["y"] = 1 * (data.y > 1) if loss == "logit" else data.y
+    options = {"lam2": 2.0} if penalty == "elastic-net" else {}
+    built = model(data, loss, penalty=penalty, unpenalized=["x5", "x6"])
+    res = built.fit(3.0, df="effective", shrinkage=True, cov_type="HC0", **options)
+    assert res.df_model == pytest.approx(res.path.table["df"].iloc[0], abs=1e-6)
+    assert res.df_model != pytest.approx(round(res.df_model), abs=1e-3)
