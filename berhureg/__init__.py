@@ -9,6 +9,7 @@ Start with `ols` or `rlm`::
 import sys
 
 from berhureg import datasets, results
+from berhureg.api import glm, logit, negativebinomial, ols, poisson, quantreg, rlm
 from berhureg.errors import (
     BerhuregError,
     BerhuregWarning,
@@ -22,10 +23,11 @@ from berhureg.errors import (
     TuningWarning,
     UnknownOptionError,
 )
-from berhureg.model import PenalizedHuber, logit, ols, poisson, quantreg, rlm
+from berhureg.model import PenalizedHuber
 from berhureg.report.ecosystem import summary_col
 from berhureg.results import (
     BootstrapResults,
+    MarginalEffectsResults,
     PenalizedHuberResults,
     PredictionResults,
     RegularizationPath,
@@ -44,6 +46,7 @@ __all__ = [
     "DataWarning",
     "FormulaError",
     "InputError",
+    "MarginalEffectsResults",
     "MissingDependencyError",
     "PenalizedHuber",
     "PenalizedHuberResults",
@@ -55,8 +58,10 @@ __all__ = [
     "TuningWarning",
     "UnknownOptionError",
     "datasets",
+    "glm",
     "load",
     "logit",
+    "negativebinomial",
     "ols",
     "poisson",
     "quantreg",
@@ -67,6 +72,11 @@ __all__ = [
 # Pickles and imports from the first release name the modules where these classes then lived.
 for _former in ("result_members", "persistence", "inference.bootstrap", "inference.prediction"):
     sys.modules[f"berhureg.{_former}"] = results
+
+# These functions lived in the module of the model.
+vars(sys.modules["berhureg.model"]).update(
+    {call.__name__: call for call in (ols, rlm, quantreg, logit, poisson)}
+)
 
 
 def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""The model, and the functions that build one from a formula."""
+"""The model."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from berhureg.options import checks
 from berhureg.options.checks import P, T
 from berhureg.options.fit_options import FitKeywords, resolve_fit_options
 from berhureg.options.habits import no_member
-from berhureg.options.model_options import ModelKeywords, SharedKeywords, row_options
+from berhureg.options.model_options import ModelKeywords, resolve_family, row_options
 from berhureg.report.ecosystem import is_anova
 from berhureg.results import PenalizedHuberResults
 from berhureg.results.base import Saveable, shown
@@ -64,9 +64,10 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         The response.
     exog : array_like, DataFrame or sparse matrix
         The predictors. A constant column serves as the intercept.
-    loss : {"huber", "ls", "quantile", "logit", "poisson", "gamma"}
-        Huber's loss with concomitant scale, least squares, the check loss, or half the deviance.
-        All are sums, not means.
+    loss : str or statsmodels family
+        ``"huber"`` for Huber's loss with concomitant scale, ``"ls"`` for least squares, or
+        ``"quantile"`` for the check loss. ``"logit"``, ``"poisson"``, ``"negativebinomial"``,
+        ``"gamma"`` and ``"tweedie"`` are half the deviance. All are sums, not means.
     intercept : bool
         Whether to put a column `Intercept` first when `exog` has no constant column.
     penalty : str
@@ -77,6 +78,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         in units of ``τ``.
     q : float
         Under the check loss, the quantile.
+    var_power : float
+        Under the Tweedie loss, the power of the mean that the variance follows, from 1 to 2.
     gamma : float
         Adaptive weights are ``|pilot|**-gamma``.
     standardize : bool
@@ -106,7 +109,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     offset : array_like or column name, optional
         A known part of the linear predictor.
     exposure : array_like or column name, optional
-        Under Poisson's loss, the time or size that each count is over. Its log joins the offset.
+        Under a log link, the time or size that each count is over. Its log joins the offset.
     subset : array_like or column name, optional
         A mask, or the labels, of the rows to use.
     missing : {"raise", "drop", "impute"}
@@ -119,7 +122,7 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
 
     See Also
     --------
-    ols, rlm, quantreg, logit, poisson : The same from a formula.
+    ols, rlm, quantreg, logit, poisson, negativebinomial, glm : The same from a formula.
     """
 
     endog: np.ndarray = shown("design.endog", "The response on the rows used. Read-only.")
@@ -184,9 +187,9 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         options: Mapping[str, Any],
         namespace: Mapping[str, Any],
     ) -> Self:
-        design = design_from_formula(
-            formula, data, namespace=namespace, **row_options(loss, options)
-        )
+        given = row_options(loss, options)
+        given["asymptotes"] = resolve_family(loss, options).loss.asymptotes
+        design = design_from_formula(formula, data, namespace=namespace, **given)
         model = cls._of(Model.of(design, loss, options))
         variables = variables_named(formula, namespace)
         model._call = _Call(_as_it_is_now(data), {"loss": loss, **options}, variables)
@@ -280,6 +283,9 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
             A label per row, for a splitter, or to keep groups together in a number of folds.
         rule : {"min", "1se"}
             Take the best cross-validated `lam`, or the largest within one standard error of it.
+        scoring : str or callable, optional
+            What cross-validation maximises, in place of minimising the held-out loss: ``"auc"``,
+            ``"class"``, ``"mse"``, ``"mae"``, or any scorer of scikit-learn or its name.
         max_selected : int, optional
             The most penalized columns to select, or terms under ``select="terms"``. A fit with
             more is made again on those of them that together fit best. `relax` keeps to it.
@@ -336,107 +342,3 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
 def _as_it_is_now(data: Any) -> Any:
     """Shield pandas' objects from later assignments, at no cost in memory."""
     return data.copy(deep=False) if isinstance(data, pd.DataFrame | pd.Series) else data
-
-
-@checks.takes(SharedKeywords)
-def ols(formula: str, data: Any, **options: Unpack[SharedKeywords]) -> PenalizedHuber:
-    """Build a penalized model under least squares.
-
-    Parameters
-    ----------
-    formula : str
-        As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
-        Factors after a bar, as in ``"y ~ x | firm + year"``, are absorbed.
-    data : DataFrame
-        pandas or polars; also an Arrow table, a dict of arrays or a record array.
-
-    Returns
-    -------
-    PenalizedHuber
-        Call its `fit`. The class describes the other parameters.
-    """
-    return PenalizedHuber._from_formula(formula, data, "ls", options, caller_namespace(1))
-
-
-@checks.takes(SharedKeywords)
-def rlm(formula: str, data: Any, **options: Unpack[SharedKeywords]) -> PenalizedHuber:
-    """Build a penalized model under Huber's loss with concomitant scale.
-
-    Parameters
-    ----------
-    formula : str
-        As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
-        Factors after a bar, as in ``"y ~ x | firm + year"``, are absorbed.
-    data : DataFrame
-        pandas or polars; also an Arrow table, a dict of arrays or a record array.
-
-    Returns
-    -------
-    PenalizedHuber
-        Call its `fit`. The class describes the other parameters.
-    """
-    return PenalizedHuber._from_formula(formula, data, "huber", options, caller_namespace(1))
-
-
-@checks.takes(SharedKeywords)
-def quantreg(
-    formula: str, data: Any, q: float = 0.5, **options: Unpack[SharedKeywords]
-) -> PenalizedHuber:
-    """Build a penalized model of a quantile of the response.
-
-    Parameters
-    ----------
-    formula : str
-        As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
-    data : DataFrame
-        pandas or polars; also an Arrow table, a dict of arrays or a record array.
-    q : float
-        The quantile, by default the median.
-
-    Returns
-    -------
-    PenalizedHuber
-        Call its `fit`. The class describes the other parameters.
-    """
-    return PenalizedHuber._from_formula(
-        formula, data, "quantile", {**options, "q": q}, caller_namespace(1)
-    )
-
-
-@checks.takes(SharedKeywords)
-def logit(formula: str, data: Any, **options: Unpack[SharedKeywords]) -> PenalizedHuber:
-    """Build a penalized logistic regression. It does not resist outliers.
-
-    Parameters
-    ----------
-    formula : str
-        As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
-        The response has two classes: numbers, booleans or labels. The second is the event.
-    data : DataFrame
-        pandas or polars; also an Arrow table, a dict of arrays or a record array.
-
-    Returns
-    -------
-    PenalizedHuber
-        Call its `fit`. The class describes the other parameters.
-    """
-    return PenalizedHuber._from_formula(formula, data, "logit", options, caller_namespace(1))
-
-
-@checks.takes(SharedKeywords)
-def poisson(formula: str, data: Any, **options: Unpack[SharedKeywords]) -> PenalizedHuber:
-    """Build a penalized Poisson regression for counts. It does not resist outliers.
-
-    Parameters
-    ----------
-    formula : str
-        As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
-    data : DataFrame
-        pandas or polars; also an Arrow table, a dict of arrays or a record array.
-
-    Returns
-    -------
-    PenalizedHuber
-        Call its `fit`. The class describes the other parameters.
-    """
-    return PenalizedHuber._from_formula(formula, data, "poisson", options, caller_namespace(1))

@@ -11,7 +11,6 @@ import numpy as np
 
 from berhureg.execution import Progress
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
-from berhureg.preprocessing.predictor import LinearPredictor
 from berhureg.relaxation import relax, shortlist
 from berhureg.rows import Rows, prepared_rows
 from berhureg.solvers.path import fit_unpenalized
@@ -49,15 +48,11 @@ def first_stage(
         params = found.prepared.params(found.point.coefs)
         if tuning.max_selected is None or estimator.n_selected(params) <= tuning.max_selected:
             return rows, used, found
-        allowed = shortlist(used, estimator, _first(used, found), tuning.max_selected)
+        allowed = shortlist(used, estimator, found.predictor(used), tuning.max_selected)
     # Measured among the few, a dispersion would take in the effects of all the others.
     family = whole_problem(used, estimator).problem.family
     few = replace(estimator, family=family, weights=np.where(allowed, estimator.weights, np.inf))
     return rows, used, replace(_estimate(used, few, tuning, n_jobs, progress), shortlist=allowed)
-
-
-def _first(sample: Sample, found: Estimate) -> LinearPredictor:
-    return sample.predictor(found.prepared.params(found.point.coefs), [found.point])
 
 
 def _estimate(
@@ -132,6 +127,6 @@ def coefficients(sample: Sample, estimator: Estimator, tuning: Tuning) -> tuple[
     rows, sample, found = first_stage(sample, estimator, tuning)
     if tuning.relax:
         on_rows = tuning.on_rows(rows.kept)
-        if relaxed := relax(sample, estimator, _first(sample, found), on_rows, found.criterion):
+        if relaxed := relax(sample, estimator, found.predictor(sample), on_rows, found.criterion):
             return relaxed.params, relaxed.point.gap
     return found.prepared.params(found.point.coefs), found.point.gap

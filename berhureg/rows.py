@@ -173,8 +173,7 @@ def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Rough:
     if lams is None and prepared.top > 0:
         tuning = replace(tuning, lams=prepared.top * np.geomspace(1, GRID_DEPTH, _ROUGH_LEVELS))
     found = Search(sample, prepared, replace(tuning, solver="newton"), 1, Progress()).run()
-    params = prepared.params(found.point.coefs)
-    return _Rough(sample.predictor(params, [found.point]), min(found.df, sample.nobs / 2))
+    return _Rough(found.predictor(sample), min(found.df, sample.nobs / 2))
 
 
 def _bad_cells(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Verdict | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -25,11 +26,12 @@ from berhureg.notes.advice import passes
 from berhureg.objective.problem import Constraints
 from berhureg.options import checks
 from berhureg.options.fit_options import FitKeywords
-from berhureg.options.model_options import ModelKeywords, resolve_family
+from berhureg.options.model_options import ModelKeywords
 from berhureg.tuning.preparation import check_feasible
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+    from sklearn.metrics import r2_score
     from sklearn.utils.metadata_routing import get_routing_for_object
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -112,6 +114,9 @@ class _Penalized(BaseEstimator):
 
         Here `groups` labels the rows, for `cv`. The constructor's `groups` labels the columns.
         """
+        return self._fit(X, y, sample_weight, groups)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, **by_row: Any) -> Self:
         for name in ("results_", "coef_", "intercept_", "lam_", "scale_"):
             self.__dict__.pop(name, None)  # a fit that fails must not leave an older one behind
         matrix, response = validate_data(
@@ -127,7 +132,7 @@ class _Penalized(BaseEstimator):
         given = self._options()
         labels = next((d.index for d in (X, y) if isinstance(d, pd.DataFrame | pd.Series)), None)
         endog = response if labels is None else pd.Series(response, labels)
-        model = self._model(matrix, endog, _row_weights(sample_weight, len(response)))
+        model = self._model(matrix, endog, _row_weights(sample_weight, len(response)), by_row)
         given["groups"] = None if groups is None else np.asarray(groups)
         if given["solver"] == "newton" and model._value.options.constraints is not None:
             given["solver"] = "auto"
@@ -163,13 +168,15 @@ class _Penalized(BaseEstimator):
             return X.astype(types) if types else X
         return checked_cells(X) if stays_sparse(X) and self._missing != "impute" else dense(X)
 
-    def _model(self, X: Any, y: Any, weights: np.ndarray | None) -> PenalizedHuber:
+    def _model(
+        self, X: Any, y: Any, weights: np.ndarray | None, by_row: dict[str, Any]
+    ) -> PenalizedHuber:
         given = self._options()
         names = getattr(self, "feature_names_in_", None)
         exog = X if names is None else pd.DataFrame(X, getattr(y, "index", None), names, copy=False)
         options = _among(given, ModelKeywords)
         built = PenalizedHuber(
-            y, exog, given["loss"], given["fit_intercept"], weights=weights, **options
+            y, exog, given["loss"], given["fit_intercept"], weights=weights, **options, **by_row
         )
         model = built._value
         given_weights = model.design.weights
@@ -205,13 +212,16 @@ class _Penalized(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _linear(self, X: ArrayLike) -> np.ndarray:
+    def _linear(self, X: ArrayLike, exposure: ArrayLike | None = None) -> np.ndarray:
         check_is_fitted(self)
         matrix = validate_data(
             self, self._readable(X), dtype=np.float64, reset=False, **self._checks
         )
-        if self._missing == "impute":
-            return np.array(self.results_.predict(matrix))
+        if exposure is None and self.results_._value.design.offset is not None:
+            raise InputError("The fit had an exposure, so pass exposure= here too: 1 gives rates.")
+        if self._missing == "impute" or exposure is not None:
+            values = None if exposure is None else np.broadcast_to(exposure, matrix.shape[0])
+            return np.array(self.results_.predict(matrix, exposure=values, which="linear"))
         return np.ravel(matrix @ self.coef_.T + self.intercept_)
 
 
@@ -220,7 +230,7 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
 
     Parameters
     ----------
-    loss, penalty, M, L, q, gamma, standardize, pilot, penalty_weights, groups, resistant
+    loss, penalty, M, L, q, var_power, gamma, standardize, pilot, penalty_weights, groups, resistant
         As for `berhureg.PenalizedHuber`.
     unpenalized : list, optional
         Names or positions of the columns that always stay in.
@@ -235,7 +245,7 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
         the complete rows.
     fit_intercept : bool
         Whether to fit an intercept.
-    lam, lam2, criterion, df, cv, rule, max_selected, solver, seed, n_jobs
+    lam, lam2, criterion, df, cv, rule, scoring, max_selected, solver, seed, n_jobs
         As for `berhureg.PenalizedHuber.fit`.
 
     Attributes
@@ -286,11 +296,31 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
         positive: bool = False,
         max_selected: int | None = None,
         q: float = 0.5,
+        var_power: float | None = None,
+        scoring: Any = None,
     ) -> None:
         self._keep(locals())
 
-    def _model(self, X: Any, y: Any, weights: np.ndarray | None) -> PenalizedHuber:
-        model = super()._model(X, y, weights)
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model to the rows `X` and the response `y`, and return the estimator.
+
+        Here `groups` labels the rows, for `cv`. The constructor's `groups` labels the columns.
+        Under a log link, `exposure` is the time or size that each response is over.
+        """
+        values = None if exposure is None else np.asarray(exposure)
+        return self._fit(X, y, sample_weight, groups, exposure=values)
+
+    def _model(
+        self, X: Any, y: Any, weights: np.ndarray | None, by_row: dict[str, Any]
+    ) -> PenalizedHuber:
+        model = super()._model(X, y, weights, by_row)
         if model.event is not None and not np.isin(y, (0, 1)).all():
             raise InputError(
                 "Under loss='logit' the regressor predicts a probability, so y must be 0 or 1. For "
@@ -302,14 +332,24 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
         tags = super().__sklearn_tags__()
         name = getattr(self, "loss", None)
         if isinstance(name, str) and name in FAMILIES:
-            check = resolve_family(name, {}).check_response
+            check = FAMILIES[name](M=1.345, q=0.5, var_power=1.5).check_response
             tags.target_tags.positive_only = not passes(check, np.array([-1.0, 1.0]), "y")
         return tags
 
-    def predict(self, X: ArrayLike) -> np.ndarray:
-        """Predict the response for the rows `X`."""
-        linear = self._linear(X)
+    def predict(self, X: ArrayLike, exposure: ArrayLike | None = None) -> np.ndarray:
+        """Predict the response for the rows `X`. A fit with an `exposure` needs one here too."""
+        linear = self._linear(X, exposure)
         return self.results_._value.family.mean(linear)
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
+        """Return the R² of the predictions for the rows `X`."""
+        return float(r2_score(y, self.predict(X, exposure), sample_weight=sample_weight))
 
 
 class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
@@ -323,6 +363,11 @@ class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
         Likewise.
     max_selected : int, optional
         The most columns to select.
+    class_weight : dict or "balanced", optional
+        A weight for each class, or weights that give the two classes the same total. They are
+        scaled to a mean of 1, and the probabilities are those of the reweighted classes.
+    scoring, resistant, missing
+        As for `PenalizedHuberRegressor`.
 
     Attributes
     ----------
@@ -367,6 +412,10 @@ class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
         bounds: Any = None,
         positive: bool = False,
         max_selected: int | None = None,
+        class_weight: Any = None,
+        scoring: Any = None,
+        resistant: bool = False,
+        missing: str = "raise",
     ) -> None:
         self._keep(locals())
 
@@ -383,10 +432,36 @@ class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
             )
         return np.asarray(codes)
 
-    def _model(self, X: Any, y: Any, weights: np.ndarray | None) -> PenalizedHuber:
-        built = super()._model(X, y, weights)
+    def _model(
+        self, X: Any, y: Any, weights: np.ndarray | None, by_row: dict[str, Any]
+    ) -> PenalizedHuber:
+        factors = self._class_factors(np.asarray(y), weights)
+        if factors is not None and weights is not None and are_counts(weights):
+            by_row = {"freq_weights": weights}
+            weights = None
+        if factors is not None:
+            weights = factors if weights is None else factors * weights
+        built = super()._model(X, y, weights, by_row)
         event = level_label(self.classes_.tolist()[-1]).removesuffix(".0")
         return built._of(replace(built._value, design=replace(built._value.design, event=event)))
+
+    def _class_factors(self, codes: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
+        """Return each row's `class_weight`, at a mean of 1, unless the classes weigh the same."""
+        totals = np.bincount(codes, weights, len(self.classes_))
+        given = self.class_weight
+        if given is None or not totals.all():
+            return None
+        if isinstance(given, Mapping) and set(given) <= set(self.classes_.tolist()):
+            values = [given.get(label, 1.0) for label in self.classes_.tolist()]
+            factors = np.array([checks.positive_number("class_weight", v) for v in values])
+        elif isinstance(given, str) and given == "balanced":
+            factors = 1 / totals
+        else:
+            raise InputError(
+                f"class_weight must be 'balanced', or a dict on the classes "
+                f"{self.classes_.tolist()}, and it is {given!r}."
+            )
+        return (factors * totals.sum() / (factors @ totals))[codes] if np.ptp(factors) else None
 
     def _shaped(self, slopes: np.ndarray, intercept: float) -> tuple[np.ndarray, Any]:
         return slopes[None], np.array([intercept])
@@ -398,6 +473,10 @@ class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Return each class's probability for the rows `X`."""
         return np.asarray(special.expit(np.outer(self._linear(X), [-1, 1])))
+
+    def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
+        """Return the log of each class's probability, which stays finite far from the boundary."""
+        return np.asarray(special.log_expit(np.outer(self._linear(X), [-1, 1])))
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Return the likelier class for the rows `X`."""

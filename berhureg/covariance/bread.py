@@ -177,6 +177,10 @@ class Bread:
         """Return the hat matrix's diagonal."""
         return self.curvature * self.matrix.row_forms(self._inner, self.columns)
 
+    def whitened(self, values: np.ndarray) -> np.ndarray:
+        """Return ``root'·Σ value·d``."""
+        return (arrays.counted(values, self.freq) @ self.matrix)[self.columns] @ self._inner
+
     def influence(self, rows: np.ndarray) -> np.ndarray:
         """Return ``B⁻¹ d`` for some rows."""
         return self.root @ (self.matrix.block(rows, self.columns) @ self._inner).T

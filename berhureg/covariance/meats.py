@@ -8,8 +8,10 @@ West, 1987). The family gives the meat of the default covariance.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from berhureg.covariance.bread import WHOLE_LEVERAGE, Bread
 from berhureg.covariance.options import CovarianceOptions
@@ -20,6 +22,7 @@ from berhureg.matrices.arrays import total
 from berhureg.matrices.rank import inverse_root, new_directions
 from berhureg.objective.losses.protocol import Information
 from berhureg.objective.problem import Problem
+from berhureg.preprocessing.dependence import Dependence
 
 _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
 """The power of ``1 - h`` that divides each squared score."""
@@ -57,21 +60,46 @@ class Meat:
             return *self._summed(df), unknown
         if kind == "CR3":
             return self._jackknife(), None, unknown
+        variances, unknown = self._variances(noise_df)
+        root = self.bread.around_rows(variances, self.second)
+        return math.sqrt(self._inflation(noise_df)) * root, None, unknown
+
+    def _inflation(self, df: float) -> float:
+        nobs = self.problem.nobs
+        return nobs / max(nobs - df, 1e-12) if self.options.kind == "HC1" else 1.0
+
+    def summing(self, df: float) -> list[tuple[float, sparse.csr_array]]:
+        """Return pairs ``f, S`` such that any columns ``A`` have the meat ``Σ f·A'S'S A``."""
+        freq = self.problem.freq
+        if self.options.kind in ("cluster", "HAC", "CR3"):
+            return [(f, part.summing(self.rows.score, freq)) for f, part in self._parts(df)]
+        return [(self._inflation(df), Dependence().summing(np.sqrt(self._variances(df)[0]), freq))]
+
+    def _variances(self, noise_df: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the variances of independent rows' scores, and the directions that have none."""
+        kind = self.options.kind
+        unknown = self.bread.null[:, :0]
         variances = self.rows.score**2
-        inflation = 1.0
         if kind == "oracle":
             variances = self._model_variances(noise_df)
-        elif kind == "HC1":
-            inflation = self.problem.nobs / max(self.problem.nobs - noise_df, 1e-12)
         elif kind in _LEVERAGE_POWERS:
             room, unknown = self._room()
             variances = variances / room ** _LEVERAGE_POWERS[kind]
-        return math.sqrt(inflation) * self.bread.around_rows(variances, self.second), None, unknown
+        return variances, unknown
 
-    def _summed(self, df: float) -> tuple[np.ndarray, np.ndarray | None]:
-        """Sum the scores over clusters or windows, with statsmodels' corrections."""
+    def _parts(self, df: float) -> Iterator[tuple[float, Dependence]]:
+        """Yield each set of clusters, or the windows, with statsmodels' correction."""
         options = self.options
         nobs = self.problem.nobs
+        left = nobs - df + options.n_uncounted(self.problem.absorbed)
+        for factor, part in options.dependence.parts():
+            if options.use_correction:
+                count = nobs if part.clusters is None else part.clusters.max() + 1
+                factor *= count / (count - 1) * (nobs - 1) / left
+            yield factor, part
+
+    def _summed(self, df: float) -> tuple[np.ndarray, np.ndarray | None]:
+        """Sum the scores over clusters or windows."""
         matrix = self.bread.matrix
         columns = self.bread.columns
         score = self.rows.score
@@ -79,20 +107,15 @@ class Meat:
             matrix = DenseMatrix(matrix.block(ALL, columns) * score[:, None] + self.second)
             columns = np.arange(len(columns))
             score = np.ones(len(score))
-        left = nobs - df + options.n_uncounted(self.problem.absorbed)
         meat = np.zeros((len(columns),) * 2)
-        for factor, part in options.dependence.parts():
-            sums = part.sums(matrix, columns, score, self.problem.freq)
-            if options.use_correction:
-                count = nobs if part.clusters is None else sums.shape[0]
-                factor *= count / (count - 1) * (nobs - 1) / left
-            meat += factor * sums.gram()
-        return self.bread.around(meat, signed=options.crossed is not None)
+        for factor, part in self._parts(df):
+            meat += factor * part.sums(matrix, columns, score, self.problem.freq).gram()
+        return self.bread.around(meat, signed=self.options.crossed is not None)
 
     def _jackknife(self) -> np.ndarray:
         groups = self.options.groups
         assert groups is not None
-        if not self.problem.absorbed.nested_in(groups).all():
+        if False in self.problem.absorbed.nested_in(groups):
             raise InputError(
                 "cov_type='CR3' needs each absorbed level to lie within one cluster. Write the "
                 "other factors as C(g), with unpenalized='C(g)', or use cov_type='cluster'."

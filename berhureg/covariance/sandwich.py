@@ -6,6 +6,7 @@ That the selection can be ignored as ``n`` grows is Lambert-Lacroix and Zwald's 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from berhureg.covariance.meats import Meat
 from berhureg.covariance.options import CovarianceOptions, needs_residuals
 from berhureg.families.estimation import Estimation
 from berhureg.imputation.projection_error import ProjectionError
+from berhureg.matrices.arrays import total
 from berhureg.matrices.protocol import WIDEST_SQUARE
 from berhureg.solvers.path import Point
 from berhureg.solvers.separation import escape, unpenalized_columns
@@ -37,6 +39,7 @@ class Sandwich(NamedTuple):
     noise_df: float
     shrinkage: bool
     signs: np.ndarray | None = None
+    nuisance_se: float = math.nan
 
 
 def sandwich(
@@ -63,9 +66,8 @@ def sandwich(
 
     rows = problem.family.information(problem, columns, problem.fitted(point), point.scale)
     is_robust = options.kind != "oracle"
-    if is_robust:
-        problem = problem.around(point, point.scale)
     curvature = rows.observed if is_robust else rows.expected
+    problem = problem.net_under(curvature)
     rules = binding_rows(problem, point.coefs)[:, columns]
     bread = Bread(problem, columns, curvature, derivatives, rules)
     df = bread.df + problem.absorbed.rank
@@ -83,7 +85,26 @@ def sandwich(
         guesses = (confinement.around_guess(*part) for part in imputation.guesses())
         factor = np.hstack([factor, *guesses])
         signs = None if signs is None else np.append(signs, np.ones(factor.shape[1] - len(signs)))
-    return Sandwich(columns, factor, np.hstack(null), df, noise_df, shrinkage, signs)
+    nuisance_se = math.nan
+    if rows.nuisance is not None and not is_robust:
+        moves, nuisance_se = _through_nuisance(problem, bread, *rows.nuisance)
+        factor = np.column_stack([factor, moves * np.nan_to_num(nuisance_se)])
+    return Sandwich(columns, factor, np.hstack(null), df, noise_df, shrinkage, signs, nuisance_se)
+
+
+def _through_nuisance(
+    problem: Estimation, bread: Bread, cross: np.ndarray, own: float
+) -> tuple[np.ndarray, float]:
+    """Return how the coefficients follow a further parameter, and its standard error.
+
+    With its information ``c`` with the coefficients and ``d`` of its own, those are ``B⁻¹c`` and
+    ``(d - c'B⁻¹c)^(-1/2)``.
+    """
+    along = bread.whitened(cross)
+    ratios = cross / bread.curvature
+    of_levels = ratios - problem.absorbed.reweighted(bread.curvature).net(ratios)
+    left = own - along @ along - total(cross * of_levels, problem.freq)
+    return bread.root @ along, left**-0.5 if left > 0 else math.nan
 
 
 def _escaping(problem: Estimation, point: Point, columns: np.ndarray) -> np.ndarray:

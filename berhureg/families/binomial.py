@@ -1,4 +1,4 @@
-"""The statistics of a response of 0 or 1, with the log-odds as the predictor."""
+"""The statistics of two classes, or of successes out of trials, on the scale of the log-odds."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from berhureg.counts import are_counts
 from berhureg.errors import InputError
+from berhureg.families.display import Check
 from berhureg.families.glm import Discrete, glm_display
 from berhureg.matrices.arrays import counted, total
 from berhureg.objective.losses.logistic import Logistic
@@ -18,11 +20,12 @@ from berhureg.objective.problem import Problem
 
 @dataclass(frozen=True)
 class Binomial(Discrete[Logistic]):
-    """Bernoulli's distribution."""
+    """A row's response is 0 or 1; or else it is a share, and its weight is its trials."""
 
     loss: Logistic = field(default_factory=Logistic)
 
     is_binary = True
+    checks = Check.INFLUENCE, Check.LOST_LIKELIHOOD, Check.SHORT_PANEL
     display = glm_display(
         "Logistic",
         label="logistic",
@@ -36,9 +39,13 @@ class Binomial(Discrete[Logistic]):
         """Return the log-odds, which are finite even if the weights leave one class no share."""
         return special.logit(np.clip(mean, 1e-300, 1 - 1e-16))
 
+    def stabilized(self, mean: np.ndarray) -> np.ndarray:
+        """Return Anscombe's transform."""
+        return special.betainc(2 / 3, 2 / 3, mean) * special.beta(2 / 3, 2 / 3)
+
     def check_response(self, response: np.ndarray, name: str) -> None:
         """Refuse rows that are all of one class."""
-        if response.min() == response.max():
+        if response.max() == 0 or response.min() == 1:
             raise InputError(f"{name} has only one class in the rows used, and needs two.")
 
     def tails(
@@ -54,10 +61,18 @@ class Binomial(Discrete[Logistic]):
 
         Unlike one from the model's variance, it holds when the weights depend on the class. A close
         fit hides the residuals of the heaviest rows, so it is at least that of a constant ``μ``.
+        Shares that are weighted by their trials get their overdispersion instead.
         """
         expansion = super().expansion(problem, predictor, df)
         if self.loss.weights is None:
             return expansion
+        if not are_counts(problem.response):
+            squares, variance = (
+                total(self.loss.weights * values, problem.freq)
+                for values in (expansion.score**2, expansion.curvature)
+            )
+            excess = squares / variance * problem.nobs / max(problem.nobs - df, 1.0)
+            return expansion._replace(dispersion=max(excess, 1.0))
         share = np.average(problem.response, weights=counted(self.loss.weights, problem.freq))
         effects = (
             total(self.loss.weights * squares, problem.freq) / total(squares, problem.freq)
@@ -66,5 +81,9 @@ class Binomial(Discrete[Logistic]):
         return expansion._replace(dispersion=max(effects))
 
     def log_likelihood(self, response: np.ndarray, predictor: Any, freq: np.ndarray) -> float:
-        """Return minus the loss."""
-        return -self.loss.value(response, predictor, freq)
+        """Return minus the loss, plus the log of the ways to order each row's trials."""
+        trials = counted(np.ones(len(response)), self.loss.weights)
+        ways = -np.log1p(trials) - special.betaln(
+            trials * response + 1, trials * (1 - response) + 1
+        )
+        return total(ways * (response % 1 > 0), freq) - self.loss.value(response, predictor, freq)

@@ -60,5 +60,6 @@ class Check(Enum):
     MASKED_INFLUENCE = auto()
     LOST_LIKELIHOOD = auto()
     OUTLIERS = auto()
+    SHORT_PANEL = auto()
     THIN_LEVELS = auto()
     TIES = auto()

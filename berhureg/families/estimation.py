@@ -39,18 +39,13 @@ class Estimation(Problem):
         """Whether a fit that uses up the rows would pass for a good one, as it hides the noise."""
         return self.is_wide or self.family.measured is None
 
-    @property
-    def strata(self) -> np.ndarray:
-        """A label per row, of which each fold should get its share: the class, if there are two."""
-        return self.response * self.family.is_binary
-
     def separates(self, share: float, limit: float = _NEARLY_SEPARATED) -> bool:
         """Tell whether a fit with this `share` of the null loss nearly separates two classes."""
         return self.family.is_binary and share < limit
 
     def is_nearly_separated(self, predictor: np.ndarray) -> bool:
         """Tell the same of a fit's predictor, if there are few enough columns to act on it."""
-        if not self.family.is_binary or self.width > CHEAP_SQUARE:
+        if not self.family.is_binary or self.n_coefs > CHEAP_SQUARE:
             return False
         fits = predictor, self.fitted(fit_null(self).solution)
         left, whole = (self.loss.value(self.response, fit, self.freq) for fit in fits)

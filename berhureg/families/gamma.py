@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from berhureg.errors import InputError
-from berhureg.families.glm import GLM, glm_display
+from berhureg.families.glm import LogLinear, glm_display
 from berhureg.matrices.arrays import counted, total
 from berhureg.objective.losses.deviance import DOMAIN_ROUNDING, LARGEST_PREDICTOR, Deviance
 from berhureg.objective.losses.protocol import Predictor
@@ -49,7 +49,7 @@ class GammaDeviance(Deviance):
 
 
 @dataclass(frozen=True)
-class Gamma(GLM[GammaDeviance]):
+class Gamma(LogLinear[GammaDeviance]):
     """A constant coefficient of variation, which the residuals tell."""
 
     loss: GammaDeviance = field(default_factory=GammaDeviance)
@@ -57,19 +57,14 @@ class Gamma(GLM[GammaDeviance]):
     dispersion = None
     display = glm_display(
         "Gamma",
+        ratio="rate_ratio",
         assumes=" with a constant coefficient of variation",
         residual_axis="deviance residual",
     )
 
-    def link(self, mean: np.ndarray) -> np.ndarray:
-        """Return the logarithm."""
-        return np.log(mean)
-
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        """Return the exponential, short of an overflow."""
-        return np.exp(np.minimum(eta, 700.0))
-
-    slope = mean
+    def stabilized(self, mean: np.ndarray) -> np.ndarray:
+        """Return Anscombe's transform."""
+        return 3 * np.cbrt(mean)
 
     def check_response(self, response: np.ndarray, name: str) -> None:
         """Refuse 0 and negative values."""

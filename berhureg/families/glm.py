@@ -18,13 +18,11 @@ from berhureg.errors import InputError
 from berhureg.families.display import Check, Display
 from berhureg.families.protocol import Family
 from berhureg.matrices.arrays import counted, total
-from berhureg.objective.losses.canonical import Canonical
 from berhureg.objective.losses.deviance import Deviance
 from berhureg.objective.losses.protocol import Expansion, Frequencies, Information, Predictor
 from berhureg.objective.problem import Problem
 
 D = TypeVar("D", bound=Deviance, covariant=True)
-C = TypeVar("C", bound=Canonical, covariant=True)
 
 
 def glm_display(title: str, **words: Any) -> Display:
@@ -70,6 +68,10 @@ class GLM(Family[D]):
     def working_weights(self, eta: np.ndarray) -> np.ndarray:
         """Return the loss's curvature at ``y = μ``. It is linear in ``y``, so that is its mean."""
         return self.loss.unit_curvature(self.mean(eta), eta)
+
+    def stabilized(self, mean: np.ndarray) -> np.ndarray:
+        """Return Anscombe's transform ``∫V(μ)^(-1/3) dμ``, which makes a response near normal."""
+        raise InputError(f"The loss {self.loss.name!r} has no Anscombe residuals.")
 
     def level(self, response: np.ndarray, offset: np.ndarray | None, freq: Frequencies) -> float:
         """Return the link of the mean response, less the mean offset."""
@@ -136,17 +138,39 @@ class GLM(Family[D]):
 
 
 @dataclass(frozen=True)
-class Discrete(GLM[C]):
-    """Classes or counts under the canonical link, whose distribution fixes their variance."""
+class LogLinear(GLM[D]):
+    """A mean that is the exponential of the predictor. The response may be 0, and not less."""
+
+    def link(self, mean: np.ndarray) -> np.ndarray:
+        """Return the logarithm."""
+        return np.log(mean)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        """Return the exponential, short of an overflow."""
+        return np.exp(np.minimum(eta, 700.0))
+
+    slope = mean
+
+    def check_response(self, response: np.ndarray, name: str) -> None:
+        """Refuse negative values, and nothing but zeros."""
+        if response.min() < 0:
+            raise InputError(f"{name} must not be negative, but has the value {response.min():g}.")
+        if not response.any():
+            raise InputError(f"{name} is 0 in every row used, so its log has no finite fit.")
+
+
+@dataclass(frozen=True)
+class Discrete(GLM[D]):
+    """Classes or counts, whose distribution fixes their variance."""
 
     dispersion = 1.0
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        """Return ``μ``."""
+    def mean(self: Discrete[Any], eta: np.ndarray) -> np.ndarray:
+        """Return ``μ``, as a canonical loss has it."""
         return self.loss.mean(eta)
 
-    def slope(self, eta: np.ndarray) -> np.ndarray:
-        """Return ``V(μ)``, as the link is canonical."""
+    def slope(self: Discrete[Any], eta: np.ndarray) -> np.ndarray:
+        """Return ``V(μ)``, which is the slope under the canonical link."""
         return self.loss.variance(eta)
 
     @abstractmethod

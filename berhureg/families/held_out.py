@@ -79,3 +79,22 @@ def winsorized_response(
     """
     low = np.minimum(fits.min(axis=0), reference) - margin
     return response.clip(low, np.maximum(fits.max(axis=0), reference) + margin)
+
+
+def strata(family: Family, response: np.ndarray) -> np.ndarray:
+    """Label the rows so that each fold can get its share of both classes, if there are two."""
+    return response * family.is_binary
+
+
+def as_scored(
+    family: Family, response: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+    """Return rows, their responses, their weights and any classes, as a scorer takes them.
+
+    A share of successes becomes a row for each class.
+    """
+    if not family.is_binary:
+        return np.arange(len(response)), response, weights, None
+    parts = np.column_stack([1 - response, response]) * weights[:, None]
+    rows, classes = np.nonzero(parts)
+    return rows, classes, parts[rows, classes], np.arange(2)

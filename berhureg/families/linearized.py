@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from berhureg.families.additive import Gaussian
 from berhureg.families.estimation import Estimation
 from berhureg.matrices import ALL, Matrix, arrays, with_leading_rows
+from berhureg.matrices.absorbed import Absorbed
 from berhureg.matrices.mapped import scaled_rows
 from berhureg.matrices.rank import inverse_root, is_new
 from berhureg.objective.losses.protocol import Expansion
@@ -81,9 +83,11 @@ class Linearized:
         whole = self._whole
         if whole.family.is_additive:
             return whole
-        matrix = whole.matrix if self._roots is None else _reweighted(whole, self._roots)
-        variance = self.expansion.dispersion / self._mean
-        return whole.under(Gaussian(), response=self.response, matrix=matrix, variance=variance)
+        changes: dict[str, Any] = {"variance": self.expansion.dispersion / self._mean}
+        if self._roots is not None:
+            absorbed = whole.absorbed.with_rows_times(self._roots)
+            changes |= {"absorbed": absorbed, "matrix": _reweighted(whole, self._roots, absorbed)}
+        return whole.under(Gaussian(), response=self.response, **changes)
 
     @cached_property
     def resid(self) -> np.ndarray:
@@ -103,9 +107,9 @@ class Linearized:
         return not is_new(change @ change, self.response @ self.response, arrays.ROUNDING)
 
 
-def _reweighted(problem: Problem, roots: np.ndarray) -> Matrix:
+def _reweighted(problem: Problem, roots: np.ndarray, absorbed: Absorbed) -> Matrix:
     """Multiply the rows, and make the penalized columns orthogonal to the free ones again."""
-    matrix = scaled_rows(problem.matrix, roots)
+    matrix = absorbed.net_columns(scaled_rows(problem.matrix, roots))
     n_free = problem.n_free
     if not 0 < n_free < problem.width:
         return matrix

@@ -11,14 +11,13 @@ import numpy as np
 from scipy import special
 
 from berhureg.counts import are_counts
-from berhureg.families.estimation import Estimation
-from berhureg.families.glm import Discrete
+from berhureg.errors import InputError
+from berhureg.families.glm import GLM, Discrete
 from berhureg.families.protocol import Family
 from berhureg.families.response import on_rows
 from berhureg.families.weighting import Weighting
 from berhureg.matrices import Index
 from berhureg.matrices.arrays import counted, median, median_spread
-from berhureg.solvers.null_fit import fit_null
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +74,45 @@ class Observed:
         jacobian = 0.0 if self.weights is None else float(self.counts @ np.log(self.weights) / 2)
         return jacobian + family.log_likelihood(response * (self.counts > 0), 0.0, self.counts)
 
-    def pseudo_r_squared(self, null: Callable[[], Estimation]) -> float | None:
-        """Return McFadden's ``1 - llf/llnull`` for classes or counts, given the `null` model."""
-        if not isinstance(self.family, Discrete) or not are_counts(self.response):
-            return None
-        problem = null()
-        predictor = problem.fitted(fit_null(problem).solution)
-        counts = self.counts[self.counts > 0]
-        constant = problem.family.log_likelihood(problem.response, predictor, counts)
-        return 1 - self.log_likelihood / constant
+    @property
+    def deviances(self) -> np.ndarray:
+        """Each row's deviance: twice its loss above the least, or its squared residual."""
+        family, response, predictor = self._weighted
+        loss = family.loss
+        if loss.is_quadratic:
+            return self.residuals**2
+        if family.is_location:
+            raise InputError(
+                f"The {family.display.label} loss has no deviance. See rsquared and llf."
+            )
+        least = -loss.conjugate(response, predictor) if family.is_binary else 0.0
+        return 2 * np.maximum(loss.row_values(response, predictor, 1.0) - least, 0.0)
+
+    @property
+    def anscombe_residuals(self) -> np.ndarray:
+        """Anscombe's residuals, at a dispersion of 1."""
+        family = self.family
+        if not isinstance(family, GLM):
+            return self.residuals
+        eta = self.predictor
+        change = family.stabilized(self.response) - family.stabilized(family.mean(eta))
+        variances = family.slope(eta) ** 2 / family.working_weights(eta)
+        roots = None if self.weights is None else np.sqrt(self.weights)
+        return counted(change / variances ** (1 / 6), roots)
+
+    @property
+    def has_probabilities(self) -> bool:
+        """Whether the likelihood is a probability, as McFadden's R² needs."""
+        is_discrete = isinstance(self.family, Discrete)
+        return is_discrete and (self.family.is_binary or are_counts(self.response))
+
+    def classified(self, threshold: float) -> np.ndarray:
+        """Count the rows or trials by their class, in rows, and their predicted class."""
+        if not self.family.is_binary:
+            raise InputError("pred_table() is for two classes, as under logit().")
+        weights = counted(self.counts, self.weights)
+        predicted = self.family.mean(self.predictor) > threshold
+        return np.array([1 - self.response, self.response]) * weights @ np.c_[~predicted, predicted]
 
     def figures(self, df_resid: float) -> dict[str, float]:
         """Return what a summary shows of the noise, or in its place."""
@@ -116,8 +145,7 @@ class Observed:
         if isinstance(family, Discrete) and are_counts(response):
             tails = np.array(family.tails(response, predictor, self.trials(reading)))
             return lambda rows, shares: _normal_quantiles(tails[:, rows], shares)
-        weighted, _, zero = self._weighted
-        halves = np.maximum(weighted.loss.row_values(self.response, zero, 1.0), 0.0)
+        halves = self.deviances / 2
         scores = np.sign(self.residuals) * np.sqrt(halves)
         spread = math.sqrt(self.counts @ halves / max(df_resid, 1.0))
         if family.dispersion is None:

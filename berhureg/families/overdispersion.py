@@ -6,8 +6,12 @@ Econometrics 1). Both ``α`` and ``p`` maximise the likelihood at the fitted mea
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import optimize, special
+
+from berhureg.matrices.arrays import n_observations, total
 
 _EVIDENCE = 4.8
 """The gain in log-likelihood that shows overdispersion, in a one-sided test at about 0.1%."""
@@ -15,6 +19,23 @@ _ROWS_READ = 5000
 """Enough to estimate one parameter."""
 _FAR = 1e-5
 """A count with a smaller tail probability is left out, or it would mask itself."""
+
+_NOTED_DISPERSION = 1.25
+"""Below this, standard errors are too small by about a tenth at most."""
+
+_NOTED_DEVIATIONS = 3.0
+"""Pearson's statistic must also lie this many of its standard deviations above its mean."""
+
+
+def excess(pearson: float, kurtosis: np.ndarray, freq: np.ndarray | None, df: float) -> float:
+    """Return Pearson's statistic per degree of freedom if it is clearly above 1, and else 0.
+
+    The statistic's variance is the sum of 2 plus each row's excess `kurtosis`.
+    """
+    left = n_observations(kurtosis, freq) - df
+    deviation = math.sqrt(max(total(2 + kurtosis, freq), 0.0))
+    limit = max(_NOTED_DISPERSION * left, left + _NOTED_DEVIATIONS * deviation)
+    return pearson / left if left >= 1 and pearson >= limit else 0.0
 
 
 def fitted_sizes(counts: np.ndarray, means: np.ndarray, freq: np.ndarray) -> np.ndarray | None:

@@ -23,14 +23,8 @@ from berhureg.objective.losses.poisson import Poisson
 from berhureg.objective.losses.protocol import Expansion, Frequencies
 from berhureg.objective.problem import Problem
 
-_NOTED_DISPERSION = 1.25
-"""Below this, standard errors are too small by about a tenth at most."""
-
 _EXCESS_LEVEL = 0.05
 """An estimate from few rows is noisy, so it must exceed Poisson's at this level to be used."""
-
-_NOTED_DEVIATIONS = 3.0
-"""Pearson's statistic must also lie this many of its standard deviations above its mean."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +45,10 @@ class PoissonFamily(Discrete[Poisson]):
     def link(self, mean: np.ndarray) -> np.ndarray:
         """Return the logarithm."""
         return np.log(mean)
+
+    def stabilized(self, mean: np.ndarray) -> np.ndarray:
+        """Return Anscombe's transform."""
+        return 1.5 * mean ** (2 / 3)
 
     def check_response(self, response: np.ndarray, name: str) -> None:
         """Refuse negative counts, and nothing but zeros."""
@@ -136,14 +134,10 @@ class PoissonFamily(Discrete[Poisson]):
             return [f"The response is not a count, so its variance need not be its mean. {remedy}"]
         if self.shows_no_excess:
             return []  # a larger fit showed none, so any excess is this one's own misfit
-        left = problem.nobs - df
         pearson = total(self.residuals(response, predictor) ** 2, problem.freq)
         # Means near 0 make the statistic's tail long, and no one of them may decide its variance.
         means = np.maximum(self.loss.curvature(response, predictor, scale), 1 / problem.nobs)
-        deviation = math.sqrt(total(2 + 1 / means, problem.freq))
-        if left < 1 or pearson < max(
-            _NOTED_DISPERSION * left, left + _NOTED_DEVIATIONS * deviation
-        ):
+        if not (ratio := overdispersion.excess(pearson, 1 / means, problem.freq, df)):
             return []
-        ratio = f"{pearson / left:,.1f}"
-        return [f"The counts are overdispersed, with {ratio} times Poisson's variance. {remedy}"]
+        text = f"The counts are overdispersed, with {ratio:,.1f} times Poisson's variance. {remedy}"
+        return [text + " To model it, use negativebinomial()." * are_counts(response)]

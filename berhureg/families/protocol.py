@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -22,6 +22,9 @@ from berhureg.objective.losses.protocol import Expansion, Frequencies, Informati
 from berhureg.objective.problem import Problem
 
 L = TypeVar("L", bound=Loss, covariant=True)
+
+LargeFit = Callable[["Family"], tuple[np.ndarray, float]]
+"""Fits every column that may matter under a family. Returns the predictor and its df."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,20 @@ class Family(ABC, Generic[L]):
     @abstractmethod
     def dispersion(self) -> float | None:
         """The dispersion that the default standard errors take, or None if they estimate it."""
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """What, beside its name and the model's `M` and `q`, is needed to build it again."""
+        return {}
+
+    @property
+    def alpha(self) -> float | None:
+        """A parameter of the variance function that `measured_on` may estimate, if it has one."""
+        return None
+
+    def at(self, alpha: Any) -> Self:
+        """Return the family at that estimate."""
+        return self
 
     @property
     def has_scale(self) -> bool:
@@ -106,6 +123,12 @@ class Family(ABC, Generic[L]):
     def linked(self, response: np.ndarray) -> np.ndarray | None:
         """Return the response on the predictor's scale, if the dispersion can be `measured_at`."""
         return None
+
+    def measured_on(self, problem: Problem, large: LargeFit, is_crowded: bool) -> Family:
+        """Fix whatever a whole path must share: by default the dispersion, if columns crowd."""
+        if not is_crowded or self.linked(problem.response) is None:
+            return self
+        return self.measured_at(problem, *large(self))
 
     def measured_at(self, problem: Problem, predictor: np.ndarray, df: float) -> Self:
         """Keep the dispersion of this fit for every later `expansion`, if it has rows to spare."""

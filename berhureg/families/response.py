@@ -71,3 +71,8 @@ def centred_response(
         # What a level explains exactly leaves rounding error, which must not set the unit.
         response[np.abs(response) <= _ABSORBED_EXACTLY * whole] = 0.0
     return family, response, level
+
+
+def absorbed_origin(family: Family, response: np.ndarray, level: float) -> np.ndarray:
+    """Return what `centred_response` hands to absorbed factors: the response, or just its level."""
+    return response if family.is_location else np.full(len(response), level)

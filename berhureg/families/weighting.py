@@ -18,6 +18,7 @@ class Weighting(StrEnum):
 
     PRECISION = "precisions"
     COUNTS = "counts"
+    TRIALS = "trials"
     EXPOSURE = "exposures"
     RELATIVE = "relative"
 
@@ -35,6 +36,8 @@ def weighting(
     if family.dispersion is None:
         return Weighting.PRECISION if family.has_scale else Weighting.RELATIVE
     if not are_counts(response):
+        if family.is_binary:
+            return Weighting.TRIALS
         return Weighting.EXPOSURE if are_events(weights * response) else Weighting.RELATIVE
     is_counted = cov_type == "oracle" and count_rows(family, response, weights)
     return Weighting.COUNTS if is_counted else Weighting.RELATIVE

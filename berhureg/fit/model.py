@@ -50,7 +50,10 @@ class Model:
         d = self.design
         weights = d.weights
         freq = d.freq_weights
-        if weights is not None and self.weighting(cov_type) is Weighting.COUNTS:
+        reading = self.weighting(cov_type)
+        # A robust covariance takes a row's trials as one observation, as they may be dependent.
+        counts_trials = reading is Weighting.TRIALS and cov_type == "oracle"
+        if weights is not None and (reading is Weighting.COUNTS or counts_trials):
             freq = counted(weights.round(), freq)
             weights = None
         response, offset = without_offset(self.options.family, d.endog, d.offset)
@@ -69,4 +72,5 @@ class Model:
             factors=d.absorbed,
             offset=offset,
             n_variables=d.n_variables,
+            counts_trials=counts_trials,
         )

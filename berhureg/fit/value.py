@@ -93,6 +93,8 @@ class Fit:
     shortlist: np.ndarray | None = None
     double_selection: DoubleSelection | None = None
     effects: np.ndarray | None = None
+    alpha: float | None = None
+    alpha_se: float = np.nan
 
     @cached_property
     def design(self) -> Design:
@@ -134,6 +136,7 @@ class Fit:
         weights = np.where(marked, 1.0, np.inf)
         options = self.model.options
         plain = replace(options, weights=weights, terms=None, constraints=None, standardize=True)
+        plain = replace(plain, family=self.family)
         return standardize(self.sample.rows(rows), plain)
 
     @property
@@ -215,7 +218,8 @@ class Fit:
     @cached_property
     def n_counted(self) -> float:
         """`nobs`, but with the trials that whole `weights` count. Statistics take this one."""
-        return self.sample.nobs if self.weighting is Weighting.COUNTS else self.nobs
+        may_count = self.weighting in (Weighting.COUNTS, Weighting.TRIALS)
+        return self.sample.nobs if may_count else self.nobs
 
     @property
     def df_counted(self) -> float:
@@ -236,8 +240,13 @@ class Fit:
 
     @property
     def family(self) -> Family:
-        """The model's family."""
-        return self.model.options.family
+        """The model's family, with any parameter as it was estimated."""
+        return self.model.options.family.at(self.alpha)
+
+    @property
+    def estimates_alpha(self) -> bool:
+        """Whether the family's `alpha` came from the data."""
+        return self.alpha is not None and self.family.parameters["alpha"] is None
 
     @property
     def fitted(self) -> np.ndarray:

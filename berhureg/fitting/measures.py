@@ -92,11 +92,13 @@ def _noise(sample: Sample, final: Final, cover: Sandwich) -> dict[str, Any]:
     ones = _constant_column(sample)
     constant = DenseMatrix(ones[:, None][:, : int(has_constant)])
     # Absorbed factors explain their part too, as dummies would.
-    whole = sample.centred(sample.response) * ones if sample.absorbed else problem.response
+    whole = sample.centred(sample.response) * ones if sample.absorbed else None
     return {
         "sigma": sigma,
         "scale": float(problem.family.reported_scale(point.scale, sigma**2)),
         "scale_se": scale_se,
+        "alpha": problem.family.alpha,
+        "alpha_se": cover.nuisance_se,
         "df_used": cover.df,
         "has_constant": has_constant,
         "rsquared": r_squared(problem, final.predictor, sigma, whole, constant),

@@ -50,7 +50,7 @@ def make_fit(
         )
         final, measured = measure(sample, found, options.on_rows(rows.kept).covariance)
         choice = chosen_fields(found, measured["has_constant"])
-        effects = sample.predictor(choice["params"], [found.point]).normalized_effects
+        effects = found.predictor(sample).normalized_effects
         fit = Fit(model, options, **choice, **measured, **rows._asdict(), effects=effects)
         return replace(fit, notes=first_stage_notes(fit, final, found))
 
@@ -103,7 +103,7 @@ def relax(fit: Fit) -> Fit:
             large=np.zeros_like(fit.large),
             bundles=found.bundles,
             ridge=point.penalty.ridge,
-            effects=sample.predictor(found.params, [point]).normalized_effects,
+            effects=found.standardized.predictor(sample, found.params, [point]).normalized_effects,
             **solution_fields(point),
             **uncertainty_fields(sample, final, np.arange(problem.width), covariance),
         )

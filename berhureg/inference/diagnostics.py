@@ -34,7 +34,7 @@ def leverage(fit: Fit) -> np.ndarray:
     if len(columns) > WIDEST_SQUARE and Data(sample.response, design.matrix, 0).is_huge:
         raise InputError(f"Leverages are out of reach with over {WIDEST_SQUARE:,} columns.")
     scaled = scale_columns(sample, columns, np.ones(len(columns), dtype=bool), False)
-    matrix = design.absorbed.net_columns(scaled.matrix)
+    matrix = sample.absorbed.net_columns(scaled.matrix)
     if fit.bundles:
         matrix = combined(matrix, ties_of(fit.params, fit.bundles, columns, 1 / scaled.sizes))
     if matrix.shape[1] > matrix.shape[0]:
@@ -43,7 +43,7 @@ def leverage(fit: Fit) -> np.ndarray:
     lengths[lengths == 0] = 1.0
     root, _ = matrix.split(counts, np.arange(len(lengths)), lengths)
     hat = matrix.row_forms(root / lengths[:, None])
-    hat += design.absorbed.row_forms("This diagnostic")
+    hat += sample.absorbed.row_forms("This diagnostic")
     return np.minimum(hat, np.where(counts > 0, 1.0, np.inf))
 
 

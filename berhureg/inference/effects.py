@@ -23,16 +23,15 @@ import pandas as pd
 from berhureg.design.data.columns import floats, kind_of
 from berhureg.design.data.table import Table
 from berhureg.design.encoding.contrasts import MISSING_LEVEL
-from berhureg.design.formula.variables import Variable
 from berhureg.errors import InputError, listing, suggest
 from berhureg.fit.bundles import marked_members, total_row
 from berhureg.fit.value import Fit
 from berhureg.inference.axes import Axis, factor_axis, numeric_axis, sections
+from berhureg.inference.combinations import Combinations
 from berhureg.inference.estimable import Estimable
 from berhureg.inference.hypotheses import Distribution
-from berhureg.inference.term_structure import columns_read
+from berhureg.inference.variables import Variables
 from berhureg.matrices import ALL
-from berhureg.options.refusals import absorbed_refusal
 
 _MOST_LEVELS = 30
 """Of a larger factor, the most frequent levels are shown."""
@@ -62,22 +61,14 @@ _Course = tuple[Axis, Axis | None, np.ndarray, np.ndarray]
 """The two axes, and at each of their points the model's mean columns and the offset's change."""
 
 
-class Effects:
-    """The variables of a fit. `data` is its table, if the fit no longer has that."""
+class Effects(Variables):
+    """The curves of a fit's variables, and of its bundles."""
 
     def __init__(self, fit: Fit, data: Any) -> None:
-        if fit.design.absorbed:
-            raise absorbed_refusal("plot_effects()")
-        self.fit = fit
-        self.design = design = fit.design
-        self.reads = columns_read(design)
         self.estimable = Estimable(fit)
-        self.inside = np.append(fit.covariance.columns, self.estimable.aliased)
-        self.columns: dict[str, list[int]] = {}
-        """The columns in the model that each variable enters."""
-        for column in np.sort(self.inside):
-            for name in sorted(self.reads[column]):
-                self.columns.setdefault(name, []).append(int(column))
+        super().__init__(fit, data, np.append(fit.covariance.columns, self.estimable.aliased))
+        design = fit.design
+        self.combinations = Combinations(fit)
         self.derived = {f"Bundle {number}": at for number, at in enumerate(fit.bundles, 1)}
         """The columns of the bundles and of the marks of missing values, which have panels too."""
         n_marks = 0 if design.sources is None else len(design.sources.indicators)
@@ -86,13 +77,10 @@ class Effects:
         self.columns |= self.derived
         weights = fit.counts if design.weights is None else fit.counts * design.weights
         self.shares = weights / weights.sum()
-        self.table = design.spare
-        if data is not None:
-            self.table = design.recipe.table(data)
-            if not design._was_fitted_on(self.table):
-                raise InputError(
-                    "`data` must be the table that the model was fitted on, unchanged."
-                )
+
+    def obstacle(self, name: str) -> str:
+        """Say why a variable cannot be given other values, if it cannot."""
+        return "" if name in self.derived else super().obstacle(name)
 
     def strongest(self) -> list[str]:
         """List the variables in the model by how much they move the fit, bundles as one each."""
@@ -110,29 +98,6 @@ class Effects:
                 hint = suggest(str(name), self.columns) or f" It has {listing(self.columns)}."
                 raise InputError(f"The model has no variable {name!r}.{hint}")
 
-    def obstacle(self, name: str) -> str:
-        """Say why a variable cannot be given other values, if it cannot."""
-        if name in self.derived:
-            return ""
-        recipe = self.design.recipe
-        inside = self.columns[name]
-        blocks = (b for b in recipe.blocks if any(b.start <= j < b.stop for j in inside))
-        offsets = self._offset_terms([name])
-        for variable in (*(part.variable for block in blocks for part in block.parts), *offsets):
-            if not variable.row_wise:
-                return f"{variable.name} depends on other rows"
-        for other in (*self._reached([name]), *(n for term in offsets for n in term.columns)):
-            if other in recipe.copied:
-                continue
-            if self.table is None:
-                raise InputError(
-                    f"A saved result keeps the coded columns of {other!r}, and not its values. "
-                    "Pass the table of the fit as data=."
-                )
-            if other not in self.table or self.table.column(other).ndim > 1:
-                return f"{other} is no single column of the data"
-        return ""
-
     def effect(self, name: str, alpha: float) -> Effect:
         """Compute a variable's curves."""
         fit = self.fit
@@ -146,8 +111,9 @@ class Effects:
         shape = -1, len(axis.positions)
         means = self.shares @ fit.predictor + (rows - self._centre) @ fit.params[self.inside]
         means = (means + offsets).reshape(shape)
-        loadings = fit.covariance.loadings(rows[:, : len(fit.covariance.columns)])
-        errors = fit.covariance.errors(loadings).reshape(shape)
+        levels = self.combinations.mean_levels(self.shares[None]).repeat(len(rows), axis=0)
+        errors = self.combinations.errors(rows[:, : len(fit.covariance.columns)], levels)
+        errors = errors.reshape(shape)
         partial = np.full(len(curve), np.nan)
         for number, values in enumerate(means):
             own = (curve == number) & ~np.isnan(axis.rows)
@@ -215,9 +181,6 @@ class Effects:
                 changes += link(floats(grid[name])) - self.shares @ np.nan_to_num(own)
         return changes
 
-    def _offset_terms(self, names: Sequence[str]) -> list[Variable]:
-        return [t for t in self.design.recipe.offset_terms if not set(names).isdisjoint(t.columns)]
-
     @cached_property
     def _centre(self) -> np.ndarray:
         """The means of the columns in the model."""
@@ -226,40 +189,6 @@ class Effects:
     def _variation(self, columns: list[int]) -> float:
         values = self.design.matrix.take(ALL, np.array(columns)) @ self.fit.params[columns]
         return float(self.shares @ (values - self.shares @ values) ** 2)
-
-    def _reached(self, names: Sequence[str]) -> list[str]:
-        """Return some variables, and those that share a column with them."""
-        shared = (other for name in names for j in self.columns[name] for other in self.reads[j])
-        return sorted(set(shared))
-
-    def _values(self, name: str) -> pd.Series:
-        """Return a variable in the rows of the fit, with NaN for whatever was imputed."""
-        design = self.design
-        sources = design.sources
-        if sources is not None and name in sources.names:
-            source = sources.names.index(name)
-            values = pd.Series(sources.cells.values[:, source], copy=True)
-            if (completion := self.fit.completion) is not None:
-                values.iloc[completion.bad[completion.bad[:, 1] == source, 0]] = np.nan
-            return values
-        if name in design.recipe.copied:
-            return pd.Series(design.matrix.column(design.recipe.copied[name]))
-        assert self.table is not None
-        column = self.table.column(name).iloc[design.input_rows.used].reset_index(drop=True)
-        factors = [] if sources is None else self._factors(name)
-        if sources is not None and factors and factors[0].name in sources.own_levels:
-            return column.astype(object).fillna(MISSING_LEVEL)
-        return column
-
-    def _factors(self, name: str) -> list[Variable]:
-        """Return the factors that have a variable's values as their levels."""
-        return [
-            variable
-            for variable in self.design.recipe.variables()
-            if variable.levels is not None
-            and name
-            == (variable.expression.factor_column if variable.expression else variable.name)
-        ]
 
     def _axis(self, name: str, most_levels: int) -> Axis:
         values = self._values(name)

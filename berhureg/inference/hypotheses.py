@@ -46,7 +46,7 @@ class Distribution(NamedTuple):
 
 def coefficient_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return every coefficient with its test, and its interval at level ``1 - alpha``."""
-    columns = _tests(fit.params, fit.bse, Distribution.of(fit), alpha)
+    columns = wald_columns(fit.params, fit.bse, Distribution.of(fit), alpha)
     columns |= {"selected": fit.params != 0, "large_group": fit.large}
     return pd.DataFrame(columns, fit.design.names.rename("term"))
 
@@ -71,12 +71,15 @@ def bundle_totals(fit: Fit, alpha: float) -> pd.DataFrame:
     matrix = total_rows(fit.params, fit.bundles)
     errors = fit.covariance.errors_of(matrix)
     labels = pd.Index([", ".join(fit.design.names[at]) for at in fit.bundles], name="bundle")
-    return pd.DataFrame(_tests(matrix @ fit.params, errors, Distribution.of(fit), alpha), labels)
+    return pd.DataFrame(
+        wald_columns(matrix @ fit.params, errors, Distribution.of(fit), alpha), labels
+    )
 
 
-def _tests(
+def wald_columns(
     coefs: np.ndarray, errors: np.ndarray, reference: Distribution, alpha: float
 ) -> dict[str, np.ndarray]:
+    """Return the columns of a table of estimates: their tests, and their intervals."""
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = coefs / errors
     half = reference.critical(alpha) * errors

@@ -12,12 +12,12 @@ from berhureg.design import NewRows
 from berhureg.errors import InputError
 from berhureg.families.requirements import require_additive
 from berhureg.fit.value import Fit
+from berhureg.inference.combinations import Combinations
 from berhureg.inference.diagnostics import leverage
 from berhureg.inference.hypotheses import Distribution
 from berhureg.inference.imputed_cells import imputed_variances, with_new_imputed
-from berhureg.matrices import ALL
-from berhureg.matrices.arrays import counted, row_chunks
-from berhureg.options.refusals import absorbed_refusal
+from berhureg.matrices import ALL, DenseMatrix
+from berhureg.matrices.arrays import counted, row_chunks, take
 
 
 def _rows(
@@ -46,8 +46,6 @@ def predict_with_error(
     fit: Fit, data: Any, offset: Any, exposure: Any
 ) -> tuple[pd.Series, pd.Series]:
     """Return the linear predictors and their standard errors, which allow for imputation."""
-    if fit.design.absorbed:
-        raise absorbed_refusal("An interval for a prediction")
     columns = fit.covariance.columns
     rows, variances = _rows(
         fit, data, np.isin(np.arange(len(fit.params)), columns), offset, exposure
@@ -55,10 +53,13 @@ def predict_with_error(
     order = np.argsort(np.argsort(columns))  # from the design's order to `columns`
     moving = fit.params[columns] != 0
     mean, error = np.zeros((2, len(rows.index)))
+    predictor = fit.linear_predictor.on(columns[moving])
+    combinations = Combinations(fit)
     for part in row_chunks(len(mean), len(columns)):
         exog = rows.matrix.block(part)[:, order]
-        mean[part] = exog[:, moving] @ fit.params[columns][moving] + rows.offset[part]
-        error[part] = fit.covariance.errors(fit.covariance.loadings(exog))
+        codes = take(rows.codes, part)
+        mean[part] = predictor.at(DenseMatrix(exog[:, moving]), codes) + rows.offset[part]
+        error[part] = combinations.of_rows(exog, codes)
     error = np.hypot(error, np.sqrt(variances))
     error = np.where(np.isnan(mean), np.nan, error)
     return pd.Series(mean, rows.index, name="mean"), pd.Series(error, rows.index, name="mean_se")

@@ -63,7 +63,9 @@ def bootstrap(
     tuning = fit.options.tuning
     design = fit.design
     check_resampling(fit, groups)
-    sample = fit.given_sample
+    sample, rows = fit.given_sample.by_trial()
+    tuning = tuning.on_rows(rows)
+    groups = arrays.take(groups, rows)
     # A row that is drawn twice must not be on both sides of a fold, unless it stood for many.
     tuning = replace(tuning, deals_copies=sample.freq is not None and groups is None)
     resampler = _Resampler(sample, fit.model.estimator(tuning.relax), tuning, groups, seed)

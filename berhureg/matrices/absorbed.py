@@ -81,6 +81,10 @@ class Absorbed:
         weights = np.maximum(weights, _NO_WEIGHT * weights.mean())
         return replace(self, freq=arrays.counted(weights, self.freq))
 
+    def with_rows_times(self, factors: np.ndarray) -> Absorbed:
+        """Return the factors whose dummies' rows are multiplied by these numbers."""
+        return replace(self, roots=arrays.counted(factors, self.roots)) if self else self
+
     def effects(self, values: np.ndarray) -> np.ndarray:
         """Regress (n) or (n × m) values on the dummies."""
         squares = self._gram.diagonal
@@ -149,7 +153,7 @@ class Absorbed:
         """
         present = [np.count_nonzero(counts) for counts in self.counts]
         if len(present) > 2 and self._is_small:
-            return int(present[int(np.argmax(self.sizes))] + self._complement[2].shape[1])
+            return int(present[int(np.argmax(self.sizes))] + self._complement[1].shape[1])
         redundant = np.zeros(len(present), dtype=int)
         for (first, second), labels in self._components.items():
             count = len(np.unique(labels[: self.sizes[first]][self.counts[first] > 0]))
@@ -185,39 +189,49 @@ class Absorbed:
         return sum(self.sizes) - max(self.sizes) <= _WIDEST_EXACT
 
     @cached_property
-    def _complement(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
-        """Eliminate the largest factor: its rows' forms, the other dummies' means in its levels,
-        and a root of the inverse Schur complement."""  # noqa: D205, D209
-        own, rest = self._split
+    def _complement(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``c`` and ``U`` such that ``diag(c) + U U'`` is a generalized inverse of ``D'D``.
+
+        The largest factor is eliminated, and ``U`` comes from the Schur complement of the others.
+        """
+        is_own = np.repeat(np.arange(len(self.sizes)) == np.argmax(self.sizes), self.sizes)
+        own, rest = self.dummies.take(ALL, is_own).cells, self.dummies.take(ALL, ~is_own).cells
         weighted = sparse.csr_array(own.T * arrays.counted(np.ones(own.shape[0]), self.freq))
         squares = (weighted @ own).diagonal()
-        inverse = 1 / np.where(squares > 0, squares, np.inf)
+        diagonal = np.zeros(len(is_own))
+        diagonal[is_own] = 1 / np.where(squares > 0, squares, np.inf)
         border = weighted @ rest
-        means = sparse.csr_array(border * inverse[:, None])
+        means = sparse.csr_array(border * diagonal[is_own, None])
         corner = SparseMatrix(rest, np.zeros(0, dtype=int), self.dummies.values).gram(self.freq)
         sizes = np.sqrt(np.where(corner.diagonal() > 0, corner.diagonal(), 1.0))
         schur = (corner - (border.T @ means).toarray()) / np.outer(sizes, sizes)
         values, vectors = new_directions(schur, 1.0)
-        return own.power(2) @ inverse, means, vectors / np.sqrt(values) / sizes[:, None]
+        root = np.empty((len(is_own), len(values)))
+        root[~is_own] = vectors / np.sqrt(values) / sizes[:, None]
+        root[is_own] = -(means @ root[~is_own])
+        return diagonal, root
 
-    @cached_property
-    def _split(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        is_own = np.repeat(np.arange(len(self.sizes)) == np.argmax(self.sizes), self.sizes)
-        return self.dummies.take(ALL, is_own).cells, self.dummies.take(ALL, ~is_own).cells
+    def inverse(self, purpose: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the parts ``c`` and ``U`` of ``(D'D)⁻``, if they are within reach."""
+        if not self._is_small:
+            raise InputError(
+                f"{purpose} needs the variances of the absorbed effects, which are out of reach "
+                f"with over {_WIDEST_EXACT:,} absorbed levels beside the largest factor's."
+            )
+        return self._complement
 
     def row_forms(self, purpose: str) -> np.ndarray:
         """Return ``d'(D'D)⁺d`` for each row ``d``, which is the dummies' part of its leverage."""
-        if not self._is_small:
-            raise InputError(
-                f"{purpose} needs each row's leverage, which is out of reach with over "
-                f"{_WIDEST_EXACT:,} absorbed levels beside the largest factor's."
-            )
-        forms, means, root = self._complement
-        own, rest = self._split
-        through = means @ root
-        chunks = arrays.row_chunks(len(forms), len(root))
-        parts = (rest[rows] @ root - own[rows] @ through for rows in chunks)
-        return forms + np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+        diagonal, root = self.inverse(purpose)
+        cells = self.dummies.cells
+        parts = (cells[rows] @ root for rows in arrays.row_chunks(cells.shape[0], root.shape[1]))
+        shared = np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+        return cells.power(2) @ diagonal + shared
+
+    def marks(self, codes: np.ndarray | None) -> sparse.csr_array:
+        """Return the unweighted dummies of rows with (m × f) codes. A missing level counts as 0."""
+        assert codes is not None
+        return Absorbed(codes.clip(0), self.sizes).dummies.cells
 
     def nested_in(self, groups: np.ndarray) -> np.ndarray:
         """Mark the factors of which every level lies within one of the clusters `groups`."""

@@ -13,7 +13,7 @@ from berhureg.matrices import arrays
 from berhureg.matrices.grams import Gram, Solver, gram_of, own_cells
 from berhureg.matrices.mapped import MappedMatrix
 from berhureg.matrices.protocol import ALL, DENSE_CELLS, WIDEST_SQUARE, Index, Matrix
-from berhureg.matrices.rank import split_spectrum
+from berhureg.matrices.rank import inverse_root, split_spectrum
 
 _MOST_FREE_IN_ARRAY = 40
 """More free columns of a sparse matrix are absorbed levels, whose Gram matrix is sparse too."""
@@ -129,6 +129,15 @@ class Data:
             return slopes, slopes @ self.free_products
         slopes = self._free_solver(scores.T).T
         return slopes, self.gram_times(np.pad(slopes, ((0, 0), (0, self.width - self.n_free))))
+
+    def weighted_free_slopes(self, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Solve the free columns' normal equations under other weights, for one row of `scores`."""
+        if self.sparse_gram is None or not self._has_sparse_free:
+            root = inverse_root(self.matrix.gram(weights, slice(self.n_free)))
+            return np.asarray(root @ (scores @ root))
+        gram = self.sparse_gram.reweighted(weights).on(np.arange(self.n_free))
+        squares = gram.diagonal + 1e-12 * gram.diagonal.max()
+        return gram.solver(0 * squares, 1e-10 * squares, 1e-4)(scores)
 
     @cached_property
     def _free_solver(self) -> Solver:

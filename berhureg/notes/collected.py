@@ -17,7 +17,9 @@ from berhureg.notes.response import (
     binary_remarks,
     degeneracy_remarks,
     likelihood_remarks,
+    short_panel_remarks,
     tie_remarks,
+    trial_remarks,
     weight_remarks,
 )
 from berhureg.notes.search import (
@@ -107,6 +109,8 @@ def _issued(fit: Fit, final: Final, remarks: list[Remark]) -> list[str]:
         *separated,
         *binary_remarks(fit),
         *weight_remarks(fit),
+        *trial_remarks(fit),
+        *short_panel_remarks(fit),
         *((text, None) for text in imputation_notes(fit, final.standardized.problem, final.point)),
         *confounding_remarks(fit, final.whole),
         *remarks,

@@ -99,7 +99,7 @@ def _influential_rows(
     around = Linearized(problem, predictor, fit.df_used)
     score, curvature, _ = around.expansion
     counts = arrays.counted(np.ones(len(score)), problem.freq)
-    first = _Step(problem.matrix.take(ALL, columns), score, curvature, counts)
+    first = _Step(problem.net_under(curvature).matrix.take(ALL, columns), score, curvature, counts)
     distances = first.distances(problem.dispersion_from(first.dispersion))
     # A bounded score understates the pull of an outlier, by up to about half.
     bounded = np.maximum(np.abs(around.working_resid), problem.negligible_residual)
@@ -169,7 +169,8 @@ def _slopes(
     columns = scaled.coordinates.columns
     sizes = scaled.coordinates.sizes
     ties = ties_of(fit.params, fit.bundles, columns, 1 / sizes)
-    matrix = combined(scaled.problem.matrix, ties) if fit.bundles else scaled.problem.matrix
+    matrix = scaled.problem.net_under(curvature[rows]).matrix
+    matrix = combined(matrix, ties) if fit.bundles else matrix
     counts = arrays.counted(np.ones(matrix.shape[0]), scaled.problem.freq)
     found = _Step(matrix, score[rows], curvature[rows], counts)
     lengths = np.linalg.norm(found.root, axis=1)

@@ -6,10 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from berhureg.errors import DataWarning
+from berhureg.families import overdispersion
 from berhureg.families.binomial import Binomial
 from berhureg.families.display import Check
 from berhureg.families.weighting import Weighting
 from berhureg.fit.value import Fit
+from berhureg.matrices.arrays import counted
 from berhureg.notes.advice import allows
 from berhureg.notes.remark import Final, Remark, only_if_listed
 
@@ -18,6 +21,9 @@ _MANY_TIES = 0.4
 
 _MUCH_LIKELIHOOD = 1.25
 """The second stage is remarked on if it multiplies minus the log-likelihood by more than this."""
+
+_FEW_PER_LEVEL = 20
+"""With fewer rows per absorbed level, a logit's slopes are too large by over 5%."""
 
 _COUNTED = (
     "The weights are whole numbers, so each counts that many rows or trials. If they are sampling "
@@ -78,6 +84,40 @@ def binary_remarks(fit: Fit) -> Iterator[Remark]:
         and allows(fit, family=Binomial())
     ):
         yield "The response is 0 or 1. For a model of its probability, use logit().", None
+
+
+@only_if_listed(Check.SHORT_PANEL)
+def short_panel_remarks(fit: Fit) -> Iterator[Remark]:
+    """Warn of the incidental parameter problem, whose bias is about one over the rows per level."""
+    absorbed = fit.design.absorbed
+    trials = fit.counts @ counted(np.ones(len(fit.counts)), _trials(fit))
+    if absorbed and (rows := trials / absorbed.rank) < _FEW_PER_LEVEL:
+        text = (
+            f"With {rows:.1f} rows per absorbed level, the slopes are biased away from 0, by "
+            f"roughly {1 / max(rows - 1, 1):.0%} or more, and their tests reject too often. For a "
+            "short panel, use statsmodels' ConditionalLogit."
+        )
+        yield text, DataWarning
+
+
+def _trials(fit: Fit) -> np.ndarray | None:
+    counts_trials = fit.weighting in (Weighting.COUNTS, Weighting.TRIALS)
+    return fit.model.design.weights if counts_trials else None
+
+
+def trial_remarks(fit: Fit) -> Iterator[Remark]:
+    """Say when shares of successes vary more than independent trials would."""
+    if fit.weighting is not Weighting.TRIALS or fit.needs_residuals:
+        return
+    observed = fit.observed
+    variances = np.maximum(observed.hat_weights, 1 / fit.nobs)
+    pearson = float(fit.counts @ observed.residuals**2)
+    if ratio := overdispersion.excess(pearson, 1 / variances, fit.counts, fit.df_used):
+        text = (
+            f"The shares vary {ratio:,.1f} times as much as independent trials would. For a "
+            "selection and standard errors that allow for that, use cov_type='HC1'."
+        )
+        yield text, None
 
 
 def weight_remarks(fit: Fit) -> Iterator[Remark]:

@@ -66,7 +66,7 @@ def _separation(fit: Fit, standardized: Standardized, point: Point) -> Separatio
             )
             involved = coordinates.columns[moves > _INVOLVED * moves.max()]
             alone = [j for j in involved if _separates(fit.design.matrix.column(j), signs)]
-            rows = "some rows' class" if signs.all() else "some zeros"
+            rows = "some rows' class" if signs.max() > 0 else "some zeros"
             return Separation(list(fit.design.names[alone or involved]), part is not free, rows)
     return None
 

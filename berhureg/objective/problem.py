@@ -13,6 +13,7 @@ import numpy as np
 from berhureg.matrices import ALL, Index, Matrix, arrays
 from berhureg.matrices.absorbed import NOTHING, Absorbed
 from berhureg.matrices.data import Data
+from berhureg.matrices.rank import inverse_root
 from berhureg.objective.losses import Loss
 from berhureg.objective.losses.duals import DualPoints
 from berhureg.objective.solution import Solution
@@ -78,12 +79,24 @@ class Problem(Data):
         if solution.effects is None:
             return self
         fitted = self.fitted(solution)
-        absorbed = self.absorbed
+        net = self
         if scale > 0:
-            absorbed = absorbed.reweighted(self.loss.curvature(self.response, fitted, scale))
-        matrix = absorbed.net_columns(self.matrix)
-        response = self.response - fitted + matrix @ solution.coefs
-        return replace(self, response=response, matrix=matrix)
+            net = self.net_under(self.loss.curvature(self.response, fitted, scale))
+        loss, response = self.loss.beside(self.response, fitted - net.matrix @ solution.coefs)
+        return replace(net, loss=loss, response=response)
+
+    def net_under(self, curvature: np.ndarray) -> Self:
+        """Return the problem whose columns are net of the absorbed factors under these weights."""
+        if not self.absorbed or not np.ptp(curvature):
+            return self
+        return replace(self, matrix=self.absorbed.reweighted(curvature).net_columns(self.matrix))
+
+    def row_forms(self, curvature: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return ``d'H⁻¹d`` for each row ``d`` of some columns and of the absorbed dummies."""
+        matrix = self.net_under(curvature).matrix
+        root = inverse_root(matrix.gram(arrays.counted(curvature, self.freq), columns))
+        of_levels = self.absorbed.reweighted(curvature).row_forms("Leaving out single rows")
+        return matrix.row_forms(root, columns) + of_levels
 
     @cached_property
     def _units(self) -> tuple[float, float]:

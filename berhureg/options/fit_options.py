@@ -12,6 +12,7 @@ from berhureg.design import Design
 from berhureg.errors import InputError, check_choice
 from berhureg.families import Family
 from berhureg.families.registry import bic_for
+from berhureg.families.response import without_offset
 from berhureg.families.weighting import Weighting, weighting
 from berhureg.options import checks
 from berhureg.options.checks import Option, one_of, optional
@@ -20,6 +21,7 @@ from berhureg.preprocessing.dependence import Dependence, renumbered
 from berhureg.preprocessing.inputs import Estimator, Tuning
 from berhureg.solvers.plan import SOLVERS
 from berhureg.tuning.information import CRITERIA
+from berhureg.tuning.scoring import scorer_for
 
 _CLUSTERED = ("cluster", "CR3")
 _COV_KEYWORDS = {
@@ -37,6 +39,7 @@ class FitKeywords(TypedDict, total=False):
     cv: Annotated[Any, Option(DEFAULT_FOLDS)]
     groups: Annotated[ArrayLike | str | None, Option()]
     rule: Annotated[str, Option("min", one_of(("min", "1se")))]
+    scoring: Annotated[Any, Option()]
     max_selected: Annotated[int | None, Option(None, optional(checks.whole_number))]
     cov_type: Annotated[str, Option("oracle")]
     cov_kwds: Annotated[Mapping[str, Any] | None, Option()]
@@ -85,6 +88,8 @@ def resolve_fit_options(
     # Beside another criterion or a fixed level, `groups` only tells the second stage of clusters.
     by_groups = given["groups"] is not None and given["criterion"] is None and has_choice
     asks_for_cv = given["rule"] == "1se" or not usual_folds or by_groups
+    scoring = _scoring(design, model.family, given["scoring"])
+    asks_for_cv |= scoring is not None
     covariance = resolve_covariance(design, model.family, given)
     tuning = Tuning(
         lams=None if lams is None else lams[::-1].copy(),
@@ -92,10 +97,23 @@ def resolve_fit_options(
         criterion=_criterion(model, given["criterion"], asks_for_cv, has_choice),
         effective_df=given["df"] == "effective" if given["df"] else model.penalty_kind.is_ridge,
         folds=folds,
+        scoring=scoring,
         dependence=_dependence(design, model.family, covariance, given["groups"]),
         **{name: given[name] for name in ("rule", "solver", "seed", "max_selected")},
     )
     return FitOptions(tuning, covariance)
+
+
+def _scoring(design: Design, family: Family, scoring: Any) -> Any:
+    """Check a scorer. The deviance is the held-out loss itself, and needs none."""
+    if scoring is None or (isinstance(scoring, str) and scoring == "deviance"):
+        return None
+    scorer_for(scoring)
+    if without_offset(family, design.endog, design.offset)[1] is not design.offset:
+        raise InputError(
+            "Under this loss, `scoring` does not go with an offset. Subtract it from the response."
+        )
+    return scoring
 
 
 def _dependence(
@@ -116,7 +134,7 @@ def _dependence(
 
 def _criterion(model: Estimator, name: Any, asks_for_cv: bool, has_choice: bool) -> str | None:
     if asks_for_cv and name not in (None, "cv"):
-        raise InputError(f"`cv` and `rule` go with criterion='cv', not with {name!r}.")
+        raise InputError(f"`cv`, `rule` and `scoring` go with criterion='cv', not with {name!r}.")
     if name is None and (asks_for_cv or has_choice):
         by_cv = asks_for_cv or model.penalty_kind.is_ridge or model.penalty_kind.has_lam2
         name = "cv" if by_cv else "robust-bic"

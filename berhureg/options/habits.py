@@ -24,7 +24,7 @@ _OPTIONS = {
         "The solver needs no settings: it runs until the duality gap closes, or warns.",
     ),
     "alpha": f"{_PENALTY_LEVEL} As for glmnet's alpha: t{_MIXING[1:]}",
-    "family": "Choose the family by the call: ols, rlm, quantreg, logit or poisson.",
+    "family": "Give the family to glm(), as in glm(formula, data, family='gamma').",
 }
 _OF_PREDICTIONS = dict.fromkeys(
     ("alpha", "interval"), "For intervals, use get_prediction(data).summary_frame(alpha)."
@@ -34,7 +34,6 @@ _MEMBERS = {
     "get_influence": "Use leverage, cooks_distance, resid_pearson and outliers().",
     "get_robustcov_results": "Pass cov_type and cov_kwds to fit() or to refit().",
     "summary2": "Use summary(), or tidy() for a data frame.",
-    "get_margeff": "Pass a difference of two design_matrix() means to t_test().",
     "coef_": "Use params.",
 }
 

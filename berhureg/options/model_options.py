@@ -68,6 +68,7 @@ class ModelKeywords(SharedKeywords, total=False):
     """Every option of a model. `berhureg.PenalizedHuber` describes them."""
 
     q: Annotated[float, Option(0.5, checks.probability)]
+    var_power: Annotated[float | None, Option(None, checks.optional(checks.positive_number))]
 
 
 def resolve_model_options(
@@ -101,7 +102,7 @@ def resolve_family(loss: str | Loss | Family, keywords: Mapping[str, Any]) -> Fa
     """Return the family that the `loss` argument stands for."""
     given = checks.resolve(ModelKeywords, keywords)
     family = family_for(loss, given)
-    check_parameters(family, given["q"], given["exposure"] is not None)
+    check_parameters(family, given["q"], given["var_power"], given["exposure"] is not None)
     return family
 
 

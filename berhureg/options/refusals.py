@@ -7,7 +7,11 @@ import numpy as np
 from berhureg.design import Design
 from berhureg.design.data import limits
 from berhureg.errors import InputError
-from berhureg.families.requirements import require_additive, require_least_squares
+from berhureg.families.requirements import (
+    require_additive,
+    require_curvature,
+    require_least_squares,
+)
 from berhureg.preprocessing.inputs import Estimator
 
 _WIDEST_MIXED = 3000
@@ -34,7 +38,7 @@ def _check_family(design: Design, options: Estimator) -> None:
     if design.sources is not None:
         require_additive(family, "missing='impute'", "Fill the holes first, or drop those rows.")
     if design.codes is not None:
-        require_additive(family, "Absorbing factors", "Write C(g), with unpenalized='C(g)'.")
+        require_curvature(family, "Absorbing factors", "Write C(g), with unpenalized='C(g)'.")
 
 
 def _check_size(design: Design, options: Estimator) -> None:

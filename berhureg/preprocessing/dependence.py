@@ -66,6 +66,18 @@ class Dependence(NamedTuple):
         sets = self.clusters, self.crossed, np.unique(pairs, return_inverse=True)[1]
         return [(sign, Dependence(own)) for sign, own in zip((1.0, 1.0, -1.0), sets, strict=True)]
 
+    def summing(self, score: np.ndarray, freq: np.ndarray | None) -> sparse.csr_array:
+        """Return the matrix that takes the `sums` of any columns."""
+        count = len(score)
+        if self.clusters is not None:
+            return sparse.csr_array(
+                (arrays.counted(score, freq), (self.clusters, np.arange(count)))
+            )
+        score = score if freq is None else score * np.sqrt(freq)
+        lags = np.arange(self.maxlags + 1)
+        bands = np.tile(score / math.sqrt(len(lags)), (len(lags), 1))
+        return sparse.csr_array(sparse.dia_array((bands, -lags), (count + self.maxlags, count)))
+
     def sums(
         self, matrix: Matrix, columns: np.ndarray, score: np.ndarray, freq: np.ndarray | None
     ) -> Matrix:
@@ -74,9 +86,7 @@ class Dependence(NamedTuple):
         The sums' Gram matrix is the meat of a sandwich. Any second set of clusters is ignored.
         """
         if self.clusters is not None:
-            places = self.clusters, np.arange(len(score))
-            summing = sparse.csr_array((arrays.counted(score, freq), places))
-            return summed_rows(matrix, summing, columns)
+            return summed_rows(matrix, self.summing(score, freq), columns)
         score = score if freq is None else score * np.sqrt(freq)
         sums = np.empty((len(columns), len(_window_sums(score, self.maxlags))))
         for part in arrays.column_chunks(len(score), len(columns)):

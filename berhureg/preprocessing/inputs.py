@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Sample(WeightedColumns):
 
     `rounding` is the relative error of each column's values, 0 in double precision. If `exog` has
     imputed values, `incomplete` can impute again. The columns were made from `n_variables`.
+    If it `counts_trials`, each response is the share of successes among its `freq` trials.
     """
 
     response: np.ndarray
@@ -36,30 +38,33 @@ class Sample(WeightedColumns):
     factors: Absorbed = NOTHING
     offset: np.ndarray | None = None
     n_variables: int | None = None
+    counts_trials: bool = False
 
     @cached_property
     def absorbed(self) -> Absorbed:
         """The absorbed `factors`, under this sample's weights."""
         return self.factors.weighted(self.weights, self.freq)
 
-    def _effects(self, params: np.ndarray) -> np.ndarray:
-        """Return the levels' (L × m) least-squares effects beside (m × p) coefficients."""
+    def _effects(self, params: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """Regress `origin`, less the fits of (m × p) coefficients, on the levels. Gives (L × m)."""
         used = np.flatnonzero(params.any(axis=0))
         if len(params) <= len(used):
-            values = self.response - (self.exog @ params.T).T
+            values = origin - (self.exog @ params.T).T
             return self.absorbed.effects(counted(values, self.absorbed.roots).T)
-        values = np.vstack([self.response, self.exog.block(ALL, used).T])
+        values = np.vstack([origin, self.exog.block(ALL, used).T])
         effects = self.absorbed.effects(counted(values, self.absorbed.roots).T)
         return effects[:, :1] - effects[:, 1:] @ params[:, used].T
 
-    def predictor(self, params: np.ndarray, points: Sequence[Fitted]) -> LinearPredictor:
+    def predictor(
+        self, params: np.ndarray, points: Sequence[Fitted], origin: np.ndarray
+    ) -> LinearPredictor:
         """Return the fit at one point, or at m, whose coefficients are these (p) or (m × p) ones.
 
-        A point has only what its absorbed effects add to their least-squares values.
+        A point has only what its absorbed effects add to those of a regression of the `origin`.
         """
         if not self.absorbed:
             return LinearPredictor(params, None, self.absorbed)
-        effects = self._effects(np.atleast_2d(params))
+        effects = self._effects(np.atleast_2d(params), origin)
         for own, point in zip(effects.T, points, strict=True):
             own += 0.0 if point.effects is None else point.effects
         return LinearPredictor(params, effects.reshape(-1, *params.shape[:-1]), self.absorbed)
@@ -89,6 +94,19 @@ class Sample(WeightedColumns):
             incomplete=None if self.incomplete is None else self.incomplete.rows(rows),
             factors=self.factors.rows(rows),
         )
+
+    def by_trial(self) -> tuple[Sample, np.ndarray | slice]:
+        """Give a row's successes and its failures a row each, so that trials can be resampled.
+
+        Also returns the row that each came from.
+        """
+        if not self.counts_trials or self.freq is None:
+            return self, ALL
+        successes = np.round(self.response * self.freq)
+        counts = np.column_stack([successes, self.freq - successes])
+        rows, classes = np.nonzero(counts > 0)
+        changes: dict[str, Any] = {"response": 1.0 - classes, "freq": counts[rows, classes]}
+        return replace(self.rows(rows), **changes, counts_trials=False), rows
 
     @property
     def cases(self) -> Cases:
@@ -221,6 +239,7 @@ class Tuning:
     dependence: Dependence | None = None
     max_selected: int | None = None
     deals_copies: bool = True
+    scoring: Any = None
 
     def on_rows(self, rows: np.ndarray | slice) -> Tuning:
         """Return the options for a sample of some of the rows."""

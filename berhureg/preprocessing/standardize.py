@@ -9,6 +9,7 @@ multiplies the matrix by a sparse map, and none writes to it.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +17,12 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from berhureg.families.estimation import Estimation
-from berhureg.families.response import centred_response
+from berhureg.families.response import absorbed_origin, centred_response
 from berhureg.matrices import ALL, DenseMatrix, Matrix, arrays, combined, with_leading_rows
 from berhureg.matrices.arrays import ROUNDING
 from berhureg.matrices.rank import BY_ITERATION, Precision, independent_columns, split_spectrum
 from berhureg.matrices.scaling import scale_columns
-from berhureg.objective.problem import Constraints
+from berhureg.objective.problem import Constraints, Fitted
 from berhureg.preprocessing.coordinates import Coordinates, on_scaled_columns
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.predictor import LinearPredictor
@@ -48,14 +49,23 @@ class Standardized:
         coordinates = self.coordinates.restricted(kept)
         return replace(self, problem=problem, coordinates=coordinates)
 
+    def predictor(
+        self, sample: Sample, params: np.ndarray, points: Sequence[Fitted]
+    ) -> LinearPredictor:
+        """Return the fit of the `sample` at some points, whose coefficients are these `params`."""
+        origin = absorbed_origin(self.problem.family, sample.response, self.coordinates.level)
+        return sample.predictor(params, points, origin)
+
     def fitted(self, sample: Sample, predictor: LinearPredictor) -> np.ndarray:
         """Return a linear predictor of the `sample` as the problem has it."""
         fitted = sample.fitted(predictor)
         roots = None if sample.weights is None else np.sqrt(sample.weights)
+        level = self.coordinates.level
         if not sample.absorbed:
-            return arrays.counted(fitted - self.coordinates.level, roots)
-        # The problem's response is net of the absorbed factors, and has the same residuals.
-        return self.problem.response - arrays.counted(sample.response - fitted, roots)
+            return arrays.counted(fitted - level, roots)
+        origin = absorbed_origin(self.problem.family, sample.response, level)
+        net = sample.absorbed.net(arrays.counted(origin - level, roots))
+        return net - arrays.counted(origin - fitted, roots)
 
     def params(self, coefs: np.ndarray, constraints: Constraints | None) -> np.ndarray:
         """Map along the last axis to the user's coefficients, those on a bound exactly on it."""

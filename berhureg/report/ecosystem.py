@@ -15,6 +15,7 @@ import pandas as pd
 from berhureg.errors import InputError, UnknownOptionError, suggest
 from berhureg.fit.bundles import bundle_name
 from berhureg.fit.value import Fit
+from berhureg.inference.goodness import mcfadden
 from berhureg.inference.hypotheses import Distribution, overall_test
 from berhureg.options import checks
 
@@ -85,8 +86,7 @@ def _explained(results: Any) -> dict[str, float]:
         return {_PSEUDO: results.prsquared} if hasattr(type(_bare(results)), "prsquared") else {}
     name = fit.family.display.explained
     own = {} if name == _PLAIN else {name: fit.rsquared}
-    nothing = np.zeros(len(fit.params), dtype=bool)
-    pseudo = fit.observed.pseudo_r_squared(lambda: fit.scaled_columns(nothing).problem)
+    pseudo = mcfadden(fit)
     return own if pseudo is None else {_PSEUDO: pseudo, **own}
 
 

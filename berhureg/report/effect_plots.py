@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from berhureg.errors import InputError, listing, warn
+from berhureg.families.weighting import Weighting
 from berhureg.fit.value import Fit
 from berhureg.inference import diagnostics
 from berhureg.inference.effects import Effect, Effects
@@ -60,6 +61,7 @@ def plot_effects(
     for panel, effect in zip(axes, found, strict=False):
         _draw(panel, fit, effect, residuals)
     name = fit.design.endog_name
+    name = f"share of successes in {name}" if fit.weighting is Weighting.TRIALS else name
     response = canvas.label(name if fit.design.event is None else f"P({name} = {fit.design.event})")
     if fit.design.offset is not None:
         is_exposure = bool(fit.design.recipe.exposure_option)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from berhureg.errors import listing
 
@@ -43,3 +44,10 @@ def numbered_notes(notes: Iterable[str]) -> list[str]:
 def bundle_line(number: int, members: Sequence[str]) -> str:
     """List a bundle's members, and name its unit."""
     return f"Bundle {number}: {listing(members, NAMES_LISTED)}; per unit of {members[0]}"
+
+
+def wald_cells(row: Any) -> list[str]:
+    """Write an estimate with its standard error, its test and its interval."""
+    statistic = f"{row.statistic:.3f}" if abs(row.statistic) < 1e4 else f"{row.statistic:.1e}"
+    limits = figure(row.ci_lower), figure(row.ci_upper)
+    return [figure(row.coef), figure(row.std_err), statistic, f"{row.p_value:.3f}", *limits]

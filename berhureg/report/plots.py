@@ -16,6 +16,7 @@ from berhureg.options import checks
 from berhureg.report import canvas
 from berhureg.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
 from berhureg.report.summary import CRITERION_NAMES
+from berhureg.tuning.scoring import scoring_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -136,7 +137,9 @@ def plot_criterion(fit: Fit, ax: Axes | None) -> Figure:
         ax.errorbar(
             path.lams, values, errors, fmt="none", ecolor=GREY, lw=0.8, label="± 1 standard error"
         )
-        ax.set_ylabel(f"cross-validated {fit.family.display.error}")
+        scoring = fit.options.tuning.scoring
+        name = fit.family.display.error if scoring is None else f"{scoring_name(scoring)}, negated"
+        ax.set_ylabel(f"cross-validated {name}")
     else:
         ax.set_ylabel(CRITERION_NAMES.get(fit.criterion or "", "criterion"))
     ax.plot(path.lams, values, "o-", color=BLUE, markersize=2.5, linewidth=1)

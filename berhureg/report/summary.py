@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import zip_longest
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from berhureg.families.weighting import Weighting
 from berhureg.fit.value import Fit
 from berhureg.inference import imputed_cells
 from berhureg.inference.double_selection import controls_table
+from berhureg.inference.goodness import within_r_squared
 from berhureg.inference.hypotheses import bundle_totals, coefficient_table
 from berhureg.report.phrases import (
     NAMES_LISTED,
@@ -25,9 +25,11 @@ from berhureg.report.phrases import (
     limit_headings,
     numbered_notes,
     shortened,
+    wald_cells,
 )
 from berhureg.report.summary_notes import summary_notes
 from berhureg.report.tables import WIDTH, Report, Table, printable
+from berhureg.tuning.scoring import scoring_name
 
 CRITERION_NAMES = {
     "bic": "BIC",
@@ -49,7 +51,8 @@ def _how_chosen(fit: Fit) -> str:
     folds = tuning.folds
     if not isinstance(folds, int):
         folds = len(folds) if folds.ndim == 2 else folds.max() + 1
-    return f"{folds}-fold CV" + (", 1 SE" if tuning.rule == "1se" else "")
+    by_score = "" if tuning.scoring is None else f", {scoring_name(tuning.scoring)}"
+    return f"{folds}-fold CV{by_score}" + (", 1 SE" if tuning.rule == "1se" else "")
 
 
 def _overview(fit: Fit, title: str | None) -> Table:
@@ -83,6 +86,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
         ("Df Model:", count_text(fit.df_model)),
         ("Df Residuals:", count_text(fit.df_resid)),
         (f"{fit.family.display.explained}:", f"{round(fit.rsquared, 3) + 0.0:.3f}"),
+        *([("Within R-squared:", f"{within_r_squared(fit):.3f}")] if design.absorbed else []),
         *(
             (f"{name}:", figure(value))
             for name, value in fit.observed.figures(fit.df_counted).items()
@@ -151,12 +155,12 @@ def fit_summary(fit: Fit, alpha: float, title: str | None, max_rows: int | None 
         lines[inside[0]] = [name, _folded_cell(fit.params[inside], len(columns))]
         shown[inside] = False
     for column, row in zip(np.flatnonzero(shown), table[shown].itertuples(), strict=True):
-        lines[int(column)] = [row.Index, *_test_cells(row), *[marks[column]] * len(heading)]
+        lines[int(column)] = [row.Index, *wald_cells(row), *[marks[column]] * len(heading)]
     rows = [["", "coef", "std err", letter, f"P>|{letter}|", *limit_headings(alpha), *heading]]
     rows += [lines[column] for column in sorted(lines)[:max_rows]]
     hidden = len(lines) + 1 - len(rows)
     for number, row in enumerate(bundle_totals(fit, alpha).iloc[:max_rows].itertuples(), 1):
-        rows.append([f"Bundle {number}", *_test_cells(row), "sum"])
+        rows.append([f"Bundle {number}", *wald_cells(row), "sum"])
 
     paragraphs = []
     if hidden > 0:
@@ -250,12 +254,6 @@ def _imputed_cells(fit: Fit) -> Iterator[str]:
         ]
         if shares:
             yield f"{title} ({counts.sum():,}): {listing(shares, NAMES_LISTED)}"
-
-
-def _test_cells(row: Any) -> list[str]:
-    statistic = f"{row.statistic:.3f}" if abs(row.statistic) < 1e4 else f"{row.statistic:.1e}"
-    limits = figure(row.ci_lower), figure(row.ci_upper)
-    return [figure(row.coef), figure(row.std_err), statistic, f"{row.p_value:.3f}", *limits]
 
 
 def _marks(fit: Fit) -> tuple[list[str], np.ndarray]:

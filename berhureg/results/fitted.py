@@ -14,6 +14,7 @@ from berhureg.inference.grouping import grouping_table
 from berhureg.options import checks
 from berhureg.report.ecosystem import register_with_stargazer
 from berhureg.results.base import Result, shown, wrap
+from berhureg.results.figures import FitFigures
 from berhureg.results.hypotheses import FitTests
 from berhureg.results.new_rows import FitPredictions
 from berhureg.results.path import RegularizationPath, regularization_path
@@ -23,7 +24,7 @@ from berhureg.results.rows import FitRows
 
 
 class PenalizedHuberResults(
-    FitTests, FitRows, FitPredictions, Refits, FitPlots, Result[Fit], wraps=Fit
+    FitTests, FitFigures, FitRows, FitPredictions, Refits, FitPlots, Result[Fit], wraps=Fit
 ):
     """The result of `PenalizedHuber.fit`.
 
@@ -64,6 +65,8 @@ class PenalizedHuberResults(
     scale: float = shown("scale", "Huber's concomitant scale ŝ; else the residual variance.")
     scale_se: float = shown("scale_se", "The standard error of `scale`.")
     sigma: float = shown("sigma", "The noise's standard deviation, comparable between the losses.")
+    alpha: float | None = shown("alpha", "The negative binomial's α, as given or as estimated.")
+    alpha_se: float = shown("alpha_se", "The standard error of an estimated `alpha`.")
     nobs: float = shown("nobs", "The number of rows used, each counted by its frequency weight.")
     df_model: float = shown("df_model", "The degrees of freedom used, the constant aside.")
     df_resid: float = shown("df_resid", "The degrees of freedom left.")
@@ -101,7 +104,7 @@ class PenalizedHuberResults(
         return hypotheses.ratio_table(self._value, "odds_ratio", checks.significance(alpha))
 
     def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Under Poisson's loss, return the coefficients' exponentials, with intervals."""
+        """Under a log link, return the coefficients' exponentials, with intervals."""
         return hypotheses.ratio_table(self._value, "rate_ratio", checks.significance(alpha))
 
     @property
@@ -154,28 +157,6 @@ class PenalizedHuberResults(
     def path(self) -> RegularizationPath:
         """The fits along the grid of λ."""
         return regularization_path(self._value)
-
-    @property
-    def rsquared_adj(self) -> float:
-        """R² adjusted for the degrees of freedom."""
-        fit = self._value
-        total = fit.n_counted - fit.has_constant
-        return 1 - (1 - self.rsquared) * total / fit.df_counted if fit.df_counted else np.nan
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood at `params`, under the distribution that goes with the loss."""
-        return self._value.observed.log_likelihood
-
-    @property
-    def aic(self) -> float:
-        """``-2·llf + 2·k``, where ``k`` is `df_model` and the constant."""
-        return -2 * self.llf + 2 * self._value.df_used
-
-    @property
-    def bic(self) -> float:
-        """``-2·llf + log(nobs)·k``. The criterion that chose `lam` is in `path`."""
-        return float(-2 * self.llf + np.log(self._value.n_counted) * self._value.df_used)
 
     def grouping(self) -> pd.DataFrame:
         """Set the grouping bound of the paper's Theorem 1 beside what it bounds.

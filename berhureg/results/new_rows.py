@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from berhureg.errors import InputError, check_choice
 from berhureg.fit.value import Fit
 from berhureg.inference import intervals
 from berhureg.inference.coded_rows import design_matrix
+from berhureg.inference.marginal_effects import METHODS, PLACES, Request, marginal_effects
 from berhureg.options import checks
 from berhureg.results.base import Saveable
+from berhureg.results.marginal_effects import MarginalEffectsResults
 from berhureg.results.prediction import PredictionResults
 
 
@@ -114,6 +116,55 @@ class FitPredictions(Saveable[Fit]):
         PredictionResults
         """
         return PredictionResults(self, _new_data(data, exog), weights, offset, exposure)
+
+    @checks.known_keywords
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[str, Any] | None = None,
+        dummy: bool | None = None,
+        count: bool = False,
+        *,
+        data: Any = None,
+    ) -> MarginalEffectsResults:
+        """Return the marginal effect of each selected variable on the mean response.
+
+        An effect runs through every term that the variable enters: its powers, splines and
+        interactions. A factor has an effect for each level, against its reference level.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average each row's own effect; or take the effect where the numeric variables are at
+            that value, and each factor's levels at their shares.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity, or one of the two semi-elasticities.
+        atexog : dict, optional
+            Values at which to hold variables, by name.
+        dummy : bool, optional
+            Whether a numeric variable of 0 and 1 gets the change from 0 to 1, as a factor does by
+            default. False gives factors a derivative too, which is statsmodels' default.
+        count : bool
+            Whether a variable of counts gets half the change from one less to one more.
+        data : DataFrame, optional
+            The table of the fit. A loaded result needs it for factors and transforms.
+
+        Returns
+        -------
+        MarginalEffectsResults
+            With `summary` and `summary_frame`. Standard errors are by the delta method.
+        """
+        if atexog is not None and not isinstance(atexog, Mapping):
+            raise InputError(f"atexog must be a dict such as {{'age': 40}}, not {atexog!r}.")
+        request = Request(
+            check_choice("at", at, PLACES),
+            check_choice("method", method, METHODS),
+            atexog or {},
+            checks.optional(checks.flag)("dummy", dummy),
+            checks.flag("count", count),
+        )
+        return MarginalEffectsResults._of(marginal_effects(self._value, request, data))
 
 
 def _new_data(data: Any, exog: Any) -> Any:

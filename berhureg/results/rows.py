@@ -35,9 +35,40 @@ class FitRows:
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """The residuals over their standard deviations; under Gamma, at a dispersion of 1."""
+        """The residuals over their standard deviations; under a link, at a dispersion of 1."""
         fit = self._value
         return self._by_row(diagnostics.standardized_residuals(fit) * fit.observed.pearson_unit)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The same as `resid`."""
+        return self.resid
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed roots of the rows' deviances."""
+        fit = self._value
+        return self._by_row(np.sign(fit.resid) * np.sqrt(fit.observed.deviances))
+
+    resid_dev = resid_deviance
+
+    @property
+    def resid_working(self) -> pd.Series:
+        """The residuals on the scale of the linear predictor, ``(y - μ)/(dμ/dη)``."""
+        fit = self._value
+        return self._by_row(fit.resid / fit.family.slope(fit.predictor))
+
+    @property
+    def resid_anscombe_unscaled(self) -> pd.Series:
+        """Anscombe's residuals, at a dispersion of 1."""
+        return self._by_row(self._value.observed.anscombe_residuals)
+
+    @property
+    def resid_anscombe(self) -> pd.Series:
+        """Anscombe's residuals over `sigma`, which are near to standard normal."""
+        return self.resid_anscombe_unscaled / self._value.sigma
+
+    resid_anscombe_scaled = resid_anscombe
 
     @property
     def ssr(self) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem
 from berhureg.solvers.active_set import minimize
+from berhureg.solvers.joint import joint_problem
 from berhureg.solvers.path import Point
 from berhureg.solvers.plan import start_state
 
@@ -35,13 +36,18 @@ def escape(problem: Problem, point: Point, columns: np.ndarray | None = None) ->
     coefs = point.coefs if columns is None else point.coefs[columns]
     if signs is None or problem.constraints is not None or not 0 < len(coefs) <= _MOST_COLUMNS:
         return None
-    if np.count_nonzero(coefs) < np.count_nonzero(point.coefs):
-        coefs = np.zeros(len(coefs))  # without the rest of the fit they may lie where all is flat
     plain = (problem if columns is None else problem.on_columns(columns)).unpenalized()
+    width = plain.width
+    if point.effects is not None:
+        plain = joint_problem(plain)
+        coefs = np.append(point.effects, coefs)
+    if np.count_nonzero(coefs[-width:]) < np.count_nonzero(point.coefs):
+        coefs = np.zeros(len(coefs))  # without the rest of the fit they may lie where all is flat
     state = minimize(start_state(plain, coefs, 1.0, 0.0), Penalty.nothing(plain.width))
     step = state.hessian(np.arange(plain.width)).solve(state.score)
     moves = plain.matrix @ step
     largest = np.abs(moves).max()
     # A row that moves the wrong way would stop the fall, so the step is then no such direction.
     wrong = np.where(signs == 0, np.abs(moves), -signs * moves).max()
-    return step if largest > _LAST_STEP * problem.unit and wrong < _WRONG_WAY * largest else None
+    is_escape = largest > _LAST_STEP * problem.unit and wrong < _WRONG_WAY * largest
+    return step[-width:] if is_escape else None

@@ -10,7 +10,7 @@ import numpy as np
 
 from berhureg.errors import StorageError
 
-FORMAT = 4
+FORMAT = 5
 
 _ADDED_IN_2: dict[str, Any] = {
     "design": {"fingerprints": None, "attached": [], "notes": []},
@@ -44,6 +44,16 @@ _ADDED_IN_3 = {
 """The same for format 2."""
 _ADDED_IN_4 = {"fit": {"covariance": {"k_fixef": None}}, "covariance": {"signs": None}}
 """The same for a result in format 3."""
+_MODEL_ADDED_IN_5: dict[str, Any] = {"options": {"parameters": {}}}
+_ADDED_IN_5 = {
+    **_MODEL_ADDED_IN_5,
+    "model": _MODEL_ADDED_IN_5,
+    "fit": {"tuning": {"scoring": None}},
+    "alpha": None,
+    "alpha_se": math.nan,
+}
+"""The same for format 4."""
+
 _BUNDLES_IN_2 = (
     "This result was saved by an earlier release: a bundle's columns have errors that assume they "
     "share its effect equally, so each tests the whole bundle. Fit again for errors of their own."
@@ -97,6 +107,10 @@ def _from_3_to_4(state: dict[str, Any]) -> dict[str, Any]:
     return {**state, "completion": completion, "model": model}
 
 
+def _from_4_to_5(state: dict[str, Any]) -> dict[str, Any]:
+    return _with_added(state, _ADDED_IN_5)
+
+
 def _design_from_3(design: dict[str, Any]) -> dict[str, Any]:
     """Format 3 imputed no factor, and kept no record of what stood beside an indicator."""
     if not (sources := design["sources"]):
@@ -115,7 +129,7 @@ def _with_added(state: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
     return filled
 
 
-_UPGRADES = [_from_1_to_2, _from_2_to_3, _from_3_to_4]
+_UPGRADES = [_from_1_to_2, _from_2_to_3, _from_3_to_4, _from_4_to_5]
 
 
 def check_format(state: Any) -> None:

@@ -14,6 +14,7 @@ from berhureg.fit.value import DoubleSelection, Fit, Trace
 from berhureg.imputation.filling import Completion
 from berhureg.imputation.normal import Normal
 from berhureg.imputation.projection import Projection
+from berhureg.inference.marginal_effects import MarginalEffects
 from berhureg.inference.resampling import Bootstrap
 from berhureg.inference.selective import Selective
 from berhureg.objective.problem import Constraints
@@ -22,6 +23,7 @@ from berhureg.preprocessing.dependence import Dependence
 from berhureg.preprocessing.inputs import Estimator, Terms, Tuning
 from berhureg.storage.design_schema import design_from_state, design_to_state
 from berhureg.storage.migrations import FORMAT, migrate
+from berhureg.tuning.scoring import UNSAVED
 
 
 class _Record:
@@ -57,18 +59,25 @@ class _Design(_Record):
         return design_from_state(state)
 
 
+class _Tuning(_Record):
+    def write(self, value: Any) -> dict[str, Any]:
+        return super().write(value) | ({"scoring": UNSAVED} if callable(value.scoring) else {})
+
+
 class _Options(_Record):
     def write(self, value: Any) -> dict[str, Any]:
-        state = super().write(value) | {"loss": value.family.loss.name}
+        family = value.family
+        state = super().write(value) | {"loss": family.loss.name, "parameters": family.parameters}
         if not is_named(value.family, state):
             raise StorageError(
                 f"Cannot save a model with a loss of your own, {value.family.loss!r}."
             )
         return state
 
-
-def _options(family: str, **fields: Any) -> Estimator:
-    return Estimator(family_for(family, fields), **fields)
+    def read(self, state: dict[str, Any]) -> Any:
+        return super().read(
+            state | {"loss": family_for(state["loss"], state | state["parameters"])}
+        )
 
 
 _MODEL = _Record(
@@ -76,7 +85,7 @@ _MODEL = _Record(
     "design options",
     design=_Design(dict, ""),
     options=_Options(
-        _options,
+        Estimator,
         """loss:family penalty M L gamma standardize pilot weights constraints terms resistant
         factors q""",
         terms=_Record(Terms, "labels composite"),
@@ -88,15 +97,16 @@ _FIT = _Record(
     Fit,
     """model fit:options params penalty_weights large lam lam2 tau objective duality_gap solver
     criterion pilot path chosen scale scale_se sigma df_used has_constant rsquared shrinkage bse
-    covariance notes bundles ridge rejected completion shortlist double_selection effects""",
+    covariance notes bundles ridge rejected completion shortlist double_selection effects
+    alpha alpha_se""",
     model=_MODEL,
     fit=_Record(
         FitOptions,
         "tuning covariance",
-        tuning=_Record(
+        tuning=_Tuning(
             Tuning,
             """lams lam2s criterion effective_df folds rule solver seed relax dependence
-            max_selected""",
+            max_selected scoring""",
             dependence=_Record(Dependence, "clusters maxlags crossed"),
         ),
         covariance=_Record(
@@ -118,6 +128,9 @@ _KINDS = {
     "results": _FIT,
     "bootstrap": _Record(
         Bootstrap, "names params numbers draws failures intercept n_clusters terms"
+    ),
+    "marginal effects": _Record(
+        MarginalEffects, "response method at names estimates errors df use_t notes"
     ),
     "selective": _Record(
         Selective,

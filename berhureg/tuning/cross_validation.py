@@ -8,18 +8,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from berhureg.counts import are_counts
 from berhureg.errors import InputError
 from berhureg.execution import Progress, run_tasks
-from berhureg.families.estimation import Estimation
-from berhureg.families.held_out import HeldOut
-from berhureg.matrices import arrays
+from berhureg.families import Family
+from berhureg.families.held_out import HeldOut, strata
+from berhureg.matrices import ALL, arrays
 from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
 from berhureg.tuning.preparation import prepare
+from berhureg.tuning.scoring import negated_scores
 
 TRAINED = 1
 TESTED = 2
@@ -59,13 +60,15 @@ class Scores(NamedTuple):
     worst_gap: float
 
 
-def assign_folds(problem: Estimation, tuning: Tuning) -> list[Split]:
+def assign_folds(sample: Sample, family: Family, tuning: Tuning) -> list[Split]:
     """Return the splits that have rows on both sides."""
     folds = tuning.folds
-    freq = arrays.counted(np.ones(problem.n_rows), problem.freq)
+    freq = arrays.counted(np.ones(len(sample.response)), sample.freq)
     if isinstance(folds, int):
-        is_counted = tuning.deals_copies and problem.freq is not None and are_counts(freq)
-        splits = _dealt(problem, freq if is_counted else None, folds, tuning.seed)
+        is_counted = tuning.deals_copies and sample.freq is not None and are_counts(freq)
+        splits = _dealt(
+            strata(family, sample.response), freq if is_counted else None, folds, tuning.seed
+        )
     elif folds.ndim == 2:
         splits = [Split(np.flatnonzero(roles == TESTED), roles == TRAINED) for roles in folds]
     else:
@@ -76,10 +79,10 @@ def assign_folds(problem: Estimation, tuning: Tuning) -> list[Split]:
     return splits
 
 
-def _dealt(problem: Estimation, copies: np.ndarray | None, n_folds: int, seed: int) -> list[Split]:
-    """Deal the rows, or their `copies`, out at random; class by class, if the response has two."""
+def _dealt(labels: np.ndarray, copies: np.ndarray | None, n_folds: int, seed: int) -> list[Split]:
+    """Deal the rows, or their `copies`, out at random; evenly within each of their `labels`."""
     rng = np.random.default_rng(seed)
-    counts = np.ones(problem.n_rows, dtype=int) if copies is None else copies.round().astype(int)
+    counts = np.ones(len(labels), dtype=int) if copies is None else copies.round().astype(int)
     if n_folds > counts.sum():
         raise InputError(
             f"Cross-validation with cv={n_folds} needs at least as many rows, and there are "
@@ -88,8 +91,8 @@ def _dealt(problem: Estimation, copies: np.ndarray | None, n_folds: int, seed: i
     if copies is not None and counts.sum() > _MOST_DEALT:
         shares = rng.multinomial(counts, np.full(n_folds, 1 / n_folds)).T
         return [Split(np.flatnonzero(share), None, 1.0 * share[share > 0]) for share in shares]
-    rows = np.repeat(np.arange(problem.n_rows), counts)
-    ranks = np.argsort(np.lexsort((rng.permutation(len(rows)), problem.strata[rows])))
+    rows = np.repeat(np.arange(len(labels)), counts)
+    ranks = np.argsort(np.lexsort((rng.permutation(len(rows)), labels[rows])))
     hands = (np.unique(rows[ranks % n_folds == k], return_counts=True) for k in range(n_folds))
     return [Split(tested, None, None if copies is None else 1.0 * held) for tested, held in hands]
 
@@ -98,7 +101,8 @@ def _dealt(problem: Estimation, copies: np.ndarray | None, n_folds: int, seed: i
 class CrossValidation:
     """Scores grids of penalties on fixed folds.
 
-    `reference` holds the fitted values of one fit to all the rows, beside which `held_out` scores.
+    `reference` holds the fitted values of one fit to all the rows, beside which `held_out` scores,
+    unless scikit-learn's `scoring` is given.
     """
 
     sample: Sample
@@ -107,6 +111,7 @@ class CrossValidation:
     solver: str
     reference: np.ndarray
     held_out: HeldOut
+    scoring: Any = None
 
     def scores(
         self, lams: np.ndarray, lam2s: np.ndarray, n_jobs: int | None, progress: Progress
@@ -152,20 +157,28 @@ class CrossValidation:
             )
         ]
         params = prepared.standardized.coordinates.params(np.array([p.coefs for p in points]))
-        predictor = training.predictor(params, points)
+        predictor = prepared.standardized.predictor(training, params, points)
         held_counts = fold.held_out(self._freq)
         sums = np.zeros(len(params))
         common = 0.0
-        for part in arrays.row_chunks(len(fold.tested), len(params)):
+        parts = arrays.row_chunks(len(fold.tested), len(params)) if self.scoring is None else [ALL]
+        for part in parts:
             rows = fold.tested[part]
             reference = self.reference[rows]
             fits = sample.fitted(predictor, rows)
             # An absorbed level that the fold has not seen tells no candidate from another.
             np.copyto(fits, reference, where=np.isnan(fits))
             given = arrays.take(sample.weights, rows), arrays.take(sample.offset, rows)
-            losses, shared = self.held_out.losses(sample.response[rows], *given, fits, reference)
-            sums += (losses * held_counts[part]).sum(axis=1)
-            common += arrays.total(shared, held_counts[part])
+            if self.scoring is None:
+                losses, shared = self.held_out.losses(
+                    sample.response[rows], *given, fits, reference
+                )
+                sums += (losses * held_counts[part]).sum(axis=1)
+                common += arrays.total(shared, held_counts[part])
+            else:
+                tested = replace(sample.rows(rows), freq=held_counts)
+                scores = negated_scores(self.scoring, self.held_out.family, tested, fits)
+                sums = scores * held_counts.sum()
         return sums.reshape(len(lam2s), -1), common, max(point.gap for point in points)
 
 

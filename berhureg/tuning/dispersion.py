@@ -12,6 +12,7 @@ ours.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ import numpy as np
 from berhureg.families.additive import Gaussian
 from berhureg.families.estimation import Estimation
 from berhureg.families.linearized import Linearized
+from berhureg.families.protocol import Family
 from berhureg.matrices.rank import split_spectrum
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import Standardized, standardize
@@ -40,15 +42,23 @@ def whole_problem(sample: Sample, estimator: Estimator) -> Standardized:
     """
     standardized = standardize(sample, estimator)
     problem = standardized.problem
-    is_crowded = problem.width > WIDE_SHARE * problem.nobs and problem.width > problem.n_free
-    if not is_crowded or problem.is_huge or problem.family.measured is not None:
+    if problem.family.measured is not None:
         return standardized
-    if (linked := problem.family.linked(problem.response)) is None:
-        return standardized
+    is_crowded = problem.n_coefs > WIDE_SHARE * problem.nobs and problem.width > problem.n_free
     n_variables = sample.n_variables
     is_table = n_variables is not None and n_variables <= math.log2(2 * problem.n_rows)
-    kept = np.ones(problem.width, dtype=bool) if is_table else _supported(problem, linked)
-    family = problem.family.measured_at(problem, *_fit(problem, kept))
+
+    @functools.cache
+    def kept() -> np.ndarray:
+        is_whole = not problem.is_huge and (is_table or not is_crowded)
+        return np.ones(problem.width, dtype=bool) if is_whole else _supported(problem)
+
+    def large(family: Family) -> tuple[np.ndarray, float]:
+        return _fit(problem.under(family), kept())
+
+    family = problem.family.measured_on(problem, large, is_crowded and not problem.is_huge)
+    if family is problem.family:
+        return standardized
     return replace(standardized, problem=problem.under(family))
 
 
@@ -56,18 +66,21 @@ def _fit(problem: Estimation, kept: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the predictor and the degrees of freedom of the unpenalized fit of some columns."""
     part = problem.on_columns(kept)
     rank = split_spectrum(part.matrix.gram(part.freq))[0].shape[1] if part.width else 0
-    return part.fitted(fit_unpenalized(part, "newton")), float(rank)
+    return part.fitted(fit_unpenalized(part, "newton")), float(rank + part.absorbed.rank)
 
 
-def _supported(problem: Estimation, linked: np.ndarray) -> np.ndarray:
+def _supported(problem: Estimation) -> np.ndarray:
     """Mark the free columns and those that explain the response, first on the link's scale."""
     kept = np.arange(problem.width) < problem.n_free
     count = problem.width - problem.n_free
+    linked = problem.family.linked(problem.response)
+    assert linked is not None
     local = problem.under(Gaussian(), response=linked)
     resid = linked
     for number in range(_ROUNDS):
-        found = forward_test(local, resid, kept, count, _LEVEL).missing
-        if (number and not found.size) or kept.sum() + found.size > problem.nobs / 2:
+        found = forward_test(local, local.absorbed.net(resid), kept, count, _LEVEL).missing
+        size = kept.sum() + found.size + problem.absorbed.rank
+        if (number and not found.size) or size > problem.nobs / 2:
             break
         kept[found] = True
         around = Linearized(problem, *_fit(problem, kept))

@@ -13,13 +13,14 @@ leave-one-out cross-validation, JRSS B 82. When to use it is our rule.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from berhureg.counts import are_counts
 from berhureg.covariance.degrees import active_columns
 from berhureg.families.estimation import Estimation
 from berhureg.matrices import arrays
-from berhureg.matrices.rank import inverse_root
 from berhureg.solvers.path import Point
 from berhureg.tuning.evidence import WIDE_SHARE
 from berhureg.tuning.information import first_minimum
@@ -60,8 +61,17 @@ def leave_one_out(problem: Estimation, point: Point) -> float:
     columns = active_columns(problem, point)
     predictor = problem.fitted(point)
     curvature = loss.curvature(problem.response, predictor, point.scale)
-    hessian = problem.matrix.gram(arrays.counted(curvature, problem.freq), columns)
-    forms = problem.matrix.row_forms(inverse_root(hessian), columns)
-    score = loss.score(problem.response, predictor, point.scale)
-    held_out = predictor - forms * score / np.maximum(1 - curvature * forms, 1e-9)
-    return loss.value(problem.response, held_out, problem.freq) / problem.nobs
+    forms = problem.row_forms(curvature, columns)
+    room = np.maximum(1 - curvature * forms, 1e-9)
+    # A counted row leaves out one of its trials, which is either a success or a failure.
+    response = problem.response
+    is_counted = problem.freq is not None and not are_counts(response)
+    parts: list[tuple[Any, Any]] = (
+        [(1.0, response), (0.0, 1 - response)] if is_counted else [(response, 1.0)]
+    )
+    total = 0.0
+    for outcome, share in parts:
+        outcome = np.broadcast_to(outcome, response.shape)
+        held_out = predictor - forms * loss.score(outcome, predictor, point.scale) / room
+        total += arrays.total(share * loss.row_values(outcome, held_out, point.scale), problem.freq)
+    return total / problem.nobs

@@ -11,6 +11,7 @@ from berhureg.covariance.degrees import DegreesOfFreedom
 from berhureg.execution import Progress
 from berhureg.families.held_out import HeldOut
 from berhureg.preprocessing.inputs import Sample, Tuning
+from berhureg.preprocessing.predictor import LinearPredictor
 from berhureg.solvers.path import Point
 from berhureg.solvers.plan import choose_solver
 from berhureg.tuning.cross_validation import (
@@ -51,6 +52,11 @@ class Estimate:
         """Its degrees of freedom, with those that no penalty touches."""
         return self.prepared.problem.n_given + self.path.df[self.chosen]
 
+    def predictor(self, sample: Sample) -> LinearPredictor:
+        """Return the chosen fit of the `sample`, in the user's units."""
+        params = self.prepared.params(self.point.coefs)
+        return self.prepared.standardized.predictor(sample, params, [self.point])
+
 
 class Search:
     """Holds the paths and their scores, which have a row per λ₂ and a column per λ."""
@@ -72,7 +78,10 @@ class Search:
         lams, self.lam2s = first_grids(prepared, tuning)
         self.limits = Limits(prepared, tuning, lams)
         self.criterion = tuning.criterion if self.problem.width > self.problem.n_free else None
-        self.folds = assign_folds(self.problem, tuning) if self.criterion == "cv" else None
+        self.folds = None
+        if self.criterion == "cv":
+            self._trials, rows = sample.by_trial()
+            self.folds = assign_folds(self._trials, self.problem.family, tuning.on_rows(rows))
         n_paths = len(self.lam2s) * (1 if self.folds is None else len(self.folds) + 1)
         self.solver = choose_solver(tuning.solver, self.problem, n_paths * len(lams))
         self.paths = [self._new_path(lam2) for lam2 in self.lam2s]
@@ -172,10 +181,11 @@ class Search:
         problem = self.problem
         (point, df) = self._reference()
         held_out = HeldOut.beside(problem, problem.fitted(point), problem.n_given + df)
-        params = self.prepared.standardized.coordinates.params(point.coefs)
-        fitted = self.sample.fitted(self.sample.predictor(params, [point]))
-        estimator = self.prepared.estimator
-        return CrossValidation(self.sample, estimator, self.folds, self.solver, fitted, held_out)
+        standardized = self.prepared.standardized
+        params = standardized.coordinates.params(point.coefs)
+        fitted = self._trials.fitted(standardized.predictor(self.sample, params, [point]))
+        given = self._trials, self.prepared.estimator, self.folds, self.solver
+        return CrossValidation(*given, fitted, held_out, self.tuning.scoring)
 
     def _cross_validate(self) -> None:
         unscored = self.limits.lams[self.values.shape[1] :]

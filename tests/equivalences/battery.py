@@ -37,7 +37,10 @@ LOSSES = {
     "poisson": lambda signal, rng: rng.negative_binomial(6, 6 / (6 + 3 * np.exp(signal / 2))),
     "quantile": _with_outliers,
     "gamma": lambda signal, rng: rng.gamma(3, np.exp(signal / 2)),
+    "negativebinomial": lambda signal, rng: rng.negative_binomial(3, expit(-signal / 2)),
+    "tweedie": lambda signal, rng: rng.gamma(2 * rng.poisson(2 * np.exp(signal / 2))),
 }
+PARAMETERS = {"tweedie": {"var_power": 1.4}}
 
 
 def _clustered(data):
@@ -78,7 +81,8 @@ def plain_analysis(loss, seed):
         }
     )
     signal = 0.3 + 0.9 * data.x1 - 0.55 * data.x3 + 0.5 * data.x5 + site_effect
-    return Analysis(loss, data.assign(y=LOSSES[loss](signal.to_numpy(), rng)))
+    response = LOSSES[loss](signal.to_numpy(), rng)
+    return Analysis(loss, data.assign(y=response)).given(**PARAMETERS.get(loss, {}))
 
 
 class Restatement(NamedTuple):
@@ -108,8 +112,12 @@ def with_uncounted_rows(analysis):
     return counted(analysis.but(data=pd.concat([data[:50], wild, data[50:]])))
 
 
+def _parameters(analysis):
+    return PARAMETERS.get(analysis.loss, {})
+
+
 def absorbed(analysis):
-    return analysis.but(right=" + ".join(SLOPES) + " | site", options={})
+    return analysis.but(right=" + ".join(SLOPES) + " | site", options=_parameters(analysis))
 
 
 def in_other_units(analysis):
@@ -140,7 +148,7 @@ def with_boolean_holes(analysis):
 
 
 def by_terms(analysis):
-    return analysis.but(options={"select": "terms"})
+    return analysis.but(options={"select": "terms", **_parameters(analysis)})
 
 
 def shuffled(analysis):
@@ -164,7 +172,10 @@ RESTATEMENTS = {
     ),
     # A robust covariance tells a heavy row from many rows, and so the clusters do not apply.
     "whole weights": Restatement(
-        lambda a: a.given(weights="copies"), counted, ["logit", "poisson"], ["clusters"]
+        lambda a: a.given(weights="copies"),
+        counted,
+        ["logit", "poisson", "negativebinomial"],
+        ["clusters"],
     ),
     "absorbed": Restatement(absorbed),
     "units": Restatement(in_other_units),
@@ -193,14 +204,14 @@ RESTATEMENTS = {
     "estimator with counts": Restatement(
         lambda a: as_estimator(counted(a)),
         counted,
-        [loss for loss in LOSSES if loss != "gamma"],
+        [loss for loss in LOSSES if loss not in ("gamma", "tweedie")],
         ["clusters"],
     ),
     # Under the other losses `weights` do not multiply the loss, as sample weights do.
     "estimator with weights": Restatement(
         lambda a: as_estimator(weighted(a)),
         weighted,
-        ["logit", "poisson", "quantile", "gamma"],
+        [loss for loss in LOSSES if loss not in ("ls", "huber")],
         ["clusters"],
     ),
     "polars": Restatement(lambda a: a.but(container=polars.from_pandas)),

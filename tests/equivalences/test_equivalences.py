@@ -102,7 +102,7 @@ def test_a_small_difference_is_seen(change, detail):
 
 
 def test_only_listed_outcomes_are_allowed():
-    plain, refused = Case("units", "ls", "fit"), Case("absorbed", "logit", "fit")
+    plain, refused = Case("units", "ls", "fit"), Case("absorbed", "quantile", "fit")
     assert surprise(plain, Outcome("differs"))
     assert surprise(plain, Outcome("refused"))
     assert surprise(refused, Outcome("equal"))

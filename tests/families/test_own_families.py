@@ -25,7 +25,7 @@ COUNTS = DATA.assign(y=np.random.default_rng(0).poisson(np.exp(DATA.y / 4)))
 
 def test_a_family_that_does_not_state_its_dispersion_cannot_be_built():
     stated = "display", "link", "mean", "slope", "log_likelihood"
-    vague = type("Vague", (GLM,), {name: vars(Gamma)[name] for name in stated})
+    vague = type("Vague", (GLM,), {name: getattr(Gamma, name) for name in stated})
     with pytest.raises(TypeError, match="dispersion"):
         vague(GammaDeviance())
 
@@ -155,7 +155,7 @@ def test_a_deviance_without_its_family_is_refused():
         model(COUNTS, GammaDeviance())
 
 
-MODELS = {name: make(M=1.0, q=0.5) for name, make in FAMILIES.items()}
+MODELS = {name: make(M=1.0, q=0.5, var_power=1.3) for name, make in FAMILIES.items()}
 MODELS = {name: family for name, family in MODELS.items() if isinstance(family, GLM)}
 
 
@@ -170,6 +170,7 @@ def test_the_parts_of_a_family_agree(family):
         return (function(eta + 1e-6) - function(eta - 1e-6)) / 2e-6
 
     score = loss.error(y, eta)
+    weights = family.working_weights(eta)
     pairs = [
         (family.link(family.mean(eta)), eta),
         (family.slope(eta), slope(family.mean)),
@@ -178,6 +179,7 @@ def test_the_parts_of_a_family_agree(family):
         (loss.unit_conjugate(y, score), -score * eta - loss.half_deviance(y, eta)),
         (score * family.slope(eta), (y - family.mean(eta)) * family.working_weights(eta)),
         (loss.half_deviance(y, family.link(y)), 0.0),
+        (slope(lambda at: family.stabilized(family.mean(at))) ** 3, family.slope(eta) * weights),
     ]
     for found, expected in pairs:
-        np.testing.assert_allclose(found, expected, atol=1e-6)
+        np.testing.assert_allclose(found, expected, 1e-7, 1e-6)

@@ -231,6 +231,21 @@ class RowSelection:
         self.keep &= values != 0
         self._options[option] = values
 
+    def weigh_by_trials(self, trials: np.ndarray) -> None:
+        """Take a number of trials for each candidate row as its weight."""
+        if "weights" in self._options:
+            raise InputError(
+                "Successes and failures bring their own weights, which are the trials. Leave out "
+                "`weights`, or use freq_weights for groups that repeat."
+            )
+        self._options["weights"] = trials
+        self.leave_out(trials == 0)
+
+    def leave_out(self, rows: np.ndarray) -> None:
+        """Leave out the marked candidates, for a reason other than a missing value."""
+        self._eligible &= ~(rows & self.keep)
+        self.keep &= ~rows
+
     def remark(self, text: str) -> None:
         """Warn of something in the data, and keep it for the summary."""
         self.notes.append(text)

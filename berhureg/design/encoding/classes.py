@@ -1,4 +1,4 @@
-"""A response of two classes, coded as 0 and 1."""
+"""A response of two classes, coded as 0 and 1, or of successes out of trials."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from berhureg.counts import are_counts
 from berhureg.design.data.columns import factorize, kind_of
 from berhureg.design.data.foreign import UNDECLARED
 from berhureg.design.data.spelling import folded, how_they_differ, near_twins
@@ -18,9 +19,31 @@ from berhureg.design.formula.functions import Factor
 from berhureg.design.formula.levels import learn_levels, level_codes, level_label
 from berhureg.errors import InputError, listing
 
+_FOR_TRIALS = (
+    "For successes out of trials, write cbind(successes, failures), or give the share with the "
+    "whole numbers of trials as `weights`."
+)
 
-def two_classes(values: pd.Series, name: str, declared: Factor | None) -> tuple[np.ndarray, str]:
-    """Return the codes and the event's label.
+
+def trials_of(pair: np.ndarray, name: str) -> np.ndarray:
+    """Return the sums of (n × 2) successes and failures, which may be NaN."""
+    if pair.shape[1] != 2:
+        raise InputError(f"The response {name} has {pair.shape[1]} columns. {_FOR_TRIALS}")
+    known = pair[~np.isnan(pair)]
+    if not np.isfinite(known).all() or not are_counts(known):
+        wrong = next(value for value in known if not are_counts(np.nan_to_num([value], posinf=-1)))
+        raise InputError(
+            f"The response {name} must count successes and failures, and has the value {wrong:g}."
+        )
+    if not known.any():
+        raise InputError(f"The response {name} has no trials.")
+    return np.asarray(pair.round().sum(axis=1))
+
+
+def two_classes(
+    values: pd.Series, name: str, declared: Factor | None, weights: np.ndarray | None
+) -> tuple[np.ndarray, str | None]:
+    """Return the codes and the event's label; or shares, if the `weights` can be their trials.
 
     As in R, the event is the second level, and text is sorted without regard to its case.
     """
@@ -42,16 +65,16 @@ def two_classes(values: pd.Series, name: str, declared: Factor | None) -> tuple[
     levels = learn_levels(factor, name, is_declared=True)
     labels = [level_label(level).removesuffix(".0") for level in levels]
     if declared is None and _are_shares(values, levels):
+        if weights is not None and are_counts(weights) and weights.max() > 1:
+            return np.array(values, dtype=float), None
         raise InputError(
             f"The response {name!r} holds shares ({listing(labels, 5)}), and must have two "
-            "classes. For successes out of trials, give each class a row, with its number in "
-            "freq_weights. If these are labels, write the response in C()."
+            f"classes. {_FOR_TRIALS} If these are labels, write the response in C()."
         )
     if len(levels) > 2:
         raise InputError(
             f"The response {name!r} must have two classes, and has {len(levels):,} values: "
-            f"{listing(labels, 5)}. Compare it, as in I(y > 0). For successes out of trials, give "
-            "each class a row, with its number in freq_weights."
+            f"{listing(labels, 5)}. Compare it, as in I(y > 0). {_FOR_TRIALS}"
         )
     return 1.0 * level_codes(values, levels, name, None), labels[-1]
 

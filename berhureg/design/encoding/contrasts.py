@@ -35,6 +35,15 @@ class Coding:
     table: np.ndarray
     suffixes: tuple[str, ...]
 
+    @property
+    def reference(self) -> int | None:
+        """The level at which every column is 0, if there is one."""
+        if self.table.ndim == 2:
+            levels = np.flatnonzero(~self.table.any(axis=1))
+        else:
+            levels = np.setdiff1d(np.arange(len(self.table) + 1), self.table)
+        return int(levels[0]) if len(levels) else None
+
     def column(self, codes: np.ndarray, position: int) -> np.ndarray:
         """Return one column, with NaN where the code is -1."""
         if self.table.ndim == 2:

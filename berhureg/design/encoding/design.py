@@ -125,7 +125,7 @@ class Design:
     def n_variables(self) -> int:
         """The number of variables that the columns were made from."""
         coded = {part.variable.name for block in self.recipe.blocks for part in block.parts}
-        return len(coded | set(self.recipe.copied))
+        return len(coded | set(self.recipe.copied)) + len(self.recipe.absorbed)
 
     @property
     def slopes(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from berhureg.design.data import limits
 from berhureg.design.data.columns import as_series, clean, is_missing, require_numbers
 from berhureg.design.data.rows import RowSelection
 from berhureg.design.data.table import Table, as_table, is_table
-from berhureg.design.encoding.classes import two_classes
+from berhureg.design.encoding.classes import trials_of, two_classes
 from berhureg.design.encoding.design import Design
 from berhureg.design.encoding.from_sparse import checked_cells, screened, stays_sparse
 from berhureg.design.encoding.new_rows import Recipe, as_matrix, matrix_table
@@ -46,6 +46,8 @@ def design_from_arrays(
             f"endog must hold the response's values, not the string {endog!r}. For a formula use "
             "ols(), rlm() or from_formula()."
         )
+    if binary and np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
+        return _with_trials(endog, exog, intercept=intercept, by_cell=by_cell, **row_options)
     response = as_series(endog, "endog")
     endog_name = "y" if response.name in (None, "") else str(response.name)
     fills_cells = by_cell or row_options.get("missing") == "impute"
@@ -73,7 +75,9 @@ def design_from_arrays(
         matrix = screened(cells, names, rows)
     used = rows.used()
     values, event = (
-        two_classes(response.iloc[used], endog_name, None) if binary else (y[used], None)
+        two_classes(response.iloc[used], endog_name, None, rows.option("weights"))
+        if binary
+        else (y[used], None)
     )
     predictors = matrix.take(ALL, slice(1, None))
     constant = find_constant(predictors, names)
@@ -113,6 +117,18 @@ def design_from_arrays(
         spare=table.without(set(names)),
         **rows.description(),
     )
+
+
+def _with_trials(endog: Any, exog: Any, **options: Any) -> Design:
+    """Build the design of successes and failures, as their share with the trials as weights."""
+    if options.pop("weights", None) is not None:
+        raise InputError("Successes and failures bring their own weights. Leave out `weights`.")
+    frame = pd.DataFrame(endog)
+    pair = require_numbers(frame, "endog")
+    trials = trials_of(pair, "endog")
+    shares = pair[:, 0] / np.where(trials == 0, 1.0, trials)
+    response = pd.Series(shares, frame.index) if isinstance(endog, pd.DataFrame) else shares
+    return design_from_arrays(response, exog, binary=True, weights=trials, **options)
 
 
 def _screened_columns(table: Table, names: list[str], rows: RowSelection) -> DenseMatrix:

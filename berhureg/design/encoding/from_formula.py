@@ -3,41 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from berhureg.design.data import limits
-from berhureg.design.data.columns import (
-    Values,
-    is_missing,
-    kind_of,
-    quoted,
-    refuse_disguised,
-    require_numbers,
-)
-from berhureg.design.data.rows import RowSelection, label_at, refuse_infinite
+from berhureg.design.data.rows import RowSelection, refuse_infinite
+from berhureg.design.data.separated import without_separated_levels
 from berhureg.design.data.table import as_table
-from berhureg.design.encoding.classes import two_classes
-from berhureg.design.encoding.contrasts import MISSING_LEVEL
 from berhureg.design.encoding.design import Design
 from berhureg.design.encoding.dummies import with_sparse_dummies
 from berhureg.design.encoding.new_rows import Recipe
+from berhureg.design.encoding.reading import Reading, settle_rows
 from berhureg.design.encoding.sources import Sources
 from berhureg.design.encoding.term_columns import fill, find_constant, lay_out
-from berhureg.design.formula.functions import Factor
-from berhureg.design.formula.levels import learn_levels, warn_of_near_matches
 from berhureg.design.formula.scope import Scope
 from berhureg.design.formula.terms import ParsedFormula, columns_read
-from berhureg.design.formula.transforms import Memory
-from berhureg.design.formula.variables import Variable, compute
-from berhureg.errors import DataWarning, FormulaError, InputError, listing, warn
+from berhureg.design.formula.variables import Variable
+from berhureg.errors import InputError, listing
 from berhureg.matrices import DenseMatrix, Matrix
-
-_IDENTIFIER_SHARE = 0.9
-"""Text with this many levels per row is an identifier. Lower would refuse fine factors."""
 
 
 def design_from_formula(
@@ -47,20 +31,21 @@ def design_from_formula(
     namespace: Mapping[str, Any],
     by_cell: bool = False,
     binary: bool = False,
+    asymptotes: Callable[[np.ndarray], np.ndarray | None] = lambda _: None,
     **row_options: Any,
 ) -> Design:
     """Evaluate a formula on a table. `berhureg.PenalizedHuber` has the options.
 
     `namespace` holds the caller's variables. The dot leaves out a column that an option names.
     If cells are to be filled or judged `by_cell`, the design has its `sources`, and may have holes.
-    A `binary` response has two classes of any type.
+    A `binary` response has two classes of any type, or counts them. `asymptotes` is the loss's.
     """
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("The formula comes first, and the data second.")
     named = [option for option in row_options.values() if isinstance(option, str)]
     table = as_table(data, lambda names: [*columns_read(formula, names), *named])
     rows = RowSelection(table, **row_options)
-    parsed = ParsedFormula(formula, Scope(table, namespace), rows.named)
+    parsed = ParsedFormula(formula, Scope(table, namespace), rows.named, binary)
     variables = parsed.variables
     limits.check_size(int(rows.keep.sum()), len(parsed.terms))
     fills_cells = by_cell or rows.imputes
@@ -72,16 +57,21 @@ def design_from_formula(
     rows.screen_plain([variables[number].name for number in sorted(plain - {parsed.response})])
     never_imputed = {parsed.response, *parsed.offsets, *parsed.absorbed}
     readings = {
-        number: _Reading(variables[number], rows, number not in never_imputed)
+        number: Reading(variables[number], rows, number not in never_imputed)
         for number in parsed.used
         if number not in plain or number in crossed or number == parsed.response
     }
-    _settle_rows(list(readings.values()), rows)
+    response = readings[parsed.response]
+    settle_rows(list(readings.values()), rows)
+    before = rows.keep.sum()
+    endog, event = response.classes() if binary else (response.numbers("The response"), None)
+    if parsed.absorbed and (signs := asymptotes(endog)) is not None:
+        factors = {variables[n].name: readings[n].level_codes() for n in parsed.absorbed}
+        endog = endog[without_separated_levels(rows, factors, signs)]
+    if rows.keep.sum() < before:
+        settle_rows([each for each in readings.values() if each.variable.learnt], rows)
     for reading in readings.values():
         reading.check_comparisons()
-
-    response = readings[parsed.response]
-    endog, event = response.classes() if binary else (response.numbers("The response"), None)
     total_offset = rows.offset()
     encoded: dict[Variable, np.ndarray] = {}
     contrasts: dict[int, Any] = {}
@@ -165,186 +155,3 @@ def design_from_formula(
         spare=table.without(layout.copied),
         **rows.description(),
     )
-
-
-@dataclass
-class _Reading:
-    """A variable while it is being fitted, with its values in the rows of the subset."""
-
-    variable: Variable
-    rows: RowSelection
-    is_predictor: bool
-
-    def __post_init__(self) -> None:
-        expression = self.variable.expression
-        rows = self.rows
-        self._inputs = {name: rows.table.column(name) for name in self.variable.columns}
-        if not isinstance(rows.candidates, slice):
-            self._inputs = {name: v.iloc[rows.candidates] for name, v in self._inputs.items()}
-        self._whole = np.ones(len(rows.index), dtype=bool)
-        for name, values in self._inputs.items():
-            if not (expression and name in expression.may_be_missing):
-                rows.screen(name, values, self.is_predictor)
-                if rows.imputes:
-                    self._whole &= ~is_missing(values)
-        self._values: Any = self._inputs.get(self.variable.name)
-        self._declared: Factor | None = None
-        self._covered = np.ones(len(rows.index), dtype=bool)
-
-    @property
-    def _known(self) -> np.ndarray:
-        """Marks the rows that are in, and in which the variable is no hole."""
-        return self.rows.keep & self._whole
-
-    def compute(self) -> None:
-        """Evaluate the expression, and drop the rows where it has no value."""
-        expression = self.variable.expression
-        rows = self.rows
-        assert expression is not None
-        if not expression.expects_text:
-            for name in expression.computed_columns():
-                if kind_of(self._inputs[name]) == "text":
-                    refuse_disguised(self._inputs[name], name)
-        # Rows that are dropped still take part, so that `x.shift()` sees true neighbours. Code
-        # that cannot bear their missing values gets the complete rows only.
-        try:
-            self._evaluate(np.ones(len(rows.index), dtype=bool))
-        except FormulaError:
-            if self._known.all():
-                raise
-            self._evaluate(self._known)
-        undefined = np.zeros(len(rows.index), dtype=bool)
-        undefined[self._covered] = is_missing(self._values)
-        if (undefined := undefined & self._known).any():
-            rows.drop(expression.name, undefined)
-            count = int(undefined.sum())
-            warn(
-                f"{expression.name} is undefined (NaN) in {count:,} row{'s' * (count > 1)}, first "
-                f"in row {label_at(rows.index, undefined.argmax())}. Such rows are dropped.",
-                DataWarning,
-            )
-
-    def check_comparisons(self) -> None:
-        """Warn if the expression compares a column with a text that it has in another spelling."""
-        expression = self.variable.expression
-        for name, texts in (expression.compared if expression else {}).items():
-            if (values := self._inputs[name]).ndim == 1:
-                warn_of_near_matches(_take(values, self.rows.keep), name, texts)
-
-    def _evaluate(self, covered: np.ndarray) -> None:
-        assert self.variable.expression is not None
-        inputs = {name: _take(values, covered) for name, values in self._inputs.items()}
-        memory = Memory(self._known[covered])
-        index = self.rows.index if covered.all() else self.rows.index[covered]
-        self._values, self._declared = compute(self.variable.expression, inputs, index, memory)
-        self.variable.learnt = memory.learnt
-        self._covered = covered
-
-    def _used(self) -> Values:
-        return _take(self._values, self._known[self._covered])
-
-    def _refuse_as_given(self, read: Callable[[Values], Any]) -> Any:
-        """Read the rows used. If that fails, word the error by the rows that the user gave."""
-        try:
-            return read(self._used())
-        except InputError as error:
-            failure = error
-        read(self._values)
-        raise failure
-
-    def numbers(self, role: str) -> np.ndarray:
-        """Return a copy of the values of a variable that must be one numeric column."""
-        values = self._used()
-        name = self.variable.name
-        if self._declared or (values.ndim == 2 and values.shape[1] > 1):
-            found = "a factor" if self._declared else f"{values.shape[1]} columns"
-            raise FormulaError(f"{role} must be one numeric column, but {name} is {found}.")
-        remedy = f"{role} is a number: convert it, or compare it, as in I({quoted(name)} == ...)."
-        numbers = self._refuse_as_given(lambda rows: require_numbers(rows, name, remedy))
-        numbers = np.array(numbers).reshape(-1)
-        refuse_infinite(numbers, [name], values.index)
-        return numbers
-
-    def classes(self) -> tuple[np.ndarray, str]:
-        """Return the codes of a variable that must have two classes, and the second's label."""
-        values = self._used()
-        if values.ndim == 2:
-            values = pd.Series(self.numbers("The response"), values.index)
-        return two_classes(values, self.variable.name, self._declared)
-
-    def learn_type(self, from_dot: bool) -> Factor | None:
-        """Record the levels of a factor, which is returned, or the width of a numeric variable."""
-        values = self._used()
-        variable = self.variable
-        if not len(values):
-            raise InputError(f"{variable.name} is missing in every row that has a response.")
-        kind = kind_of(values)
-        if kind == "numbers" and not self._declared:
-            variable.width = values.shape[1] if values.ndim == 2 else 1
-            return None
-        if kind in ("text", "dates or durations") and not self._declared:
-            self._refuse_as_given(lambda rows: refuse_disguised(rows, variable.name))
-        factor = replace(self._declared or Factor(None), values=values)
-        if kind == "text" and from_dot and _is_identifier(values, self.rows.keep.sum()):
-            _refuse_identifier(self._values.dropna(), variable.name)
-        variable.levels = learn_levels(factor, variable.name, bool(self._declared))
-        from_integers = all(v.ndim == 1 and v.dtype.kind in "iu" for v in self._inputs.values())
-        if from_integers and all(isinstance(v, float) and v.is_integer() for v in variable.levels):
-            variable.levels = [int(level) for level in variable.levels]
-        if len(values) < self.rows.keep.sum():
-            variable.levels = [*variable.levels, MISSING_LEVEL]
-        return factor
-
-    def as_factor(self) -> np.ndarray:
-        """Return the codes of a variable whose values are levels, whatever their type."""
-        if self._used().ndim > 1:
-            raise FormulaError(f"{self.variable.name} has several columns, so cannot be absorbed.")
-        self._declared = self._declared or Factor(None)
-        self.learn_type(from_dot=False)
-        return self.encode()
-
-    def encode(self) -> np.ndarray:
-        """Return the codes or numbers of the rows used."""
-        values = self._used()
-        encoded = self.variable.encode(values)
-        refuse_infinite(encoded, [self.variable.name], values.index)
-        if self.variable.expression:
-            inputs = {name: _take(v, self._covered) for name, v in self._inputs.items()}
-            self.variable.remember(inputs, self._known[self._covered], encoded)
-        if len(encoded) == self.rows.keep.sum():
-            return encoded
-        with_holes = self.variable.blank(int(self.rows.keep.sum()))
-        with_holes[self._whole[self.rows.keep]] = encoded
-        return with_holes
-
-
-def _take(values: Values, mask: np.ndarray) -> Values:
-    return values if mask.all() else values.iloc[mask]
-
-
-def _settle_rows(readings: list[_Reading], rows: RowSelection) -> None:
-    """Compute the expressions, and have transforms learn again until no more rows drop out."""
-    rows.refuse_infinite()
-    pending = [reading for reading in readings if reading.variable.expression]
-    while pending:
-        before = rows.n_missing
-        for reading in pending:
-            reading.compute()
-        if rows.n_missing == before:
-            return
-        pending = [reading for reading in pending if reading.variable.learnt]
-
-
-def _is_identifier(values: pd.Series, n_rows: int) -> bool:
-    count = values.nunique()
-    return bool(count > 2 and count >= _IDENTIFIER_SHARE * n_rows)
-
-
-def _refuse_identifier(values: pd.Series, name: str) -> None:
-    if _is_identifier(values, len(values)):
-        count = values.nunique()
-        raise InputError(
-            f"Column {name!r} has {count:,} different texts in {len(values):,} rows, so it looks "
-            f"like an identifier, and '.' would give each a dummy. Leave it out with "
-            f"'- {quoted(name)}', or write C({quoted(name)}) if it is a factor."
-        )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from berhureg.design.data.columns import factorize
 from berhureg.design.formula import transforms
 
 
@@ -107,6 +108,26 @@ def _elementwise(function: Callable[..., Any]) -> Callable[[Any], Any]:
     return lambda x: function(number(x))
 
 
+def interaction(*parts: Any) -> Factor:
+    """Return the factor whose levels are the combinations that occur, labelled as ``a:b``."""
+    columns = [part.values if isinstance(part, Factor) else part for part in parts]
+    numbered = [factorize(pd.Series(column)) for column in columns]
+    codes = np.column_stack([own for own, _ in numbered])
+    combined = np.zeros(len(codes), dtype=np.int64)
+    for own, found in numbered:
+        combined = pd.factorize(combined * (len(found) + 1) + own + 1)[0]
+    firsts = codes[np.unique(combined, return_index=True)[1]]
+    texts = [[*map(_part_label, found), ""] for _, found in numbered]
+    labels = [":".join(own[code] for own, code in zip(texts, row, strict=True)) for row in firsts]
+    return Factor(np.array([*labels, None], object)[np.where(codes.min(axis=1) < 0, -1, combined)])
+
+
+def _part_label(level: Any) -> str:
+    """Write 1 and 1.0 alike, and keep a colon within a level from joining two."""
+    is_whole = isinstance(level, float) and level.is_integer()
+    return str(int(level) if is_whole else level).replace("\\", "\\\\").replace(":", "\\:")
+
+
 OPERATORS: dict[str, Callable[..., Any]] = {
     "_and": lambda *parts: functools.reduce(np.logical_and, map(_truth, parts)),
     "_or": lambda *parts: functools.reduce(np.logical_or, map(_truth, parts)),
@@ -121,6 +142,7 @@ FACTOR_FUNCTIONS: dict[str, Callable[..., Factor]] = {
     "C": C,
     "factor": factor,
     "as.factor": factor,
+    "interaction": interaction,
     "ordered": functools.partial(factor, ordered=True),
     "relevel": relevel,
 }
@@ -162,6 +184,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pmax": lambda *parts: functools.reduce(np.maximum, parts),
     "ifelse": ifelse,
     "c": combine,
+    "cbind": lambda *parts: np.column_stack([number(part) for part in parts]),
     "as.numeric": as_numeric,
     "as.integer": lambda x: np.trunc(as_numeric(x)),
     "is.na": pd.isna,

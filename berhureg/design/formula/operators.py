@@ -42,7 +42,7 @@ class RightSide:
     absent: list[Term] = field(default_factory=list)
 
 
-def split_sides(formula: str) -> tuple[list[Token], list[Token]]:
+def split_sides(formula: str, takes_pair: bool = False) -> tuple[list[Token], list[Token]]:
     """Return the tokens of the response, which is one expression, and those of the right side."""
     if not isinstance(formula, str):
         raise InputError(
@@ -59,6 +59,8 @@ def split_sides(formula: str) -> tuple[list[Token], list[Token]]:
     while len(left) > 2 and left[0].symbol == "(" and _outermost(left) == [0]:
         left = left[1:-1]
     for at in _outermost(left):
+        if left[at].symbol in _TERM_OPERATORS and takes_pair and at == pair_sign(left):
+            continue
         if left[at].symbol in _TERM_OPERATORS | {".", "|", ","}:
             raise syntax_error(
                 formula,
@@ -67,6 +69,12 @@ def split_sides(formula: str) -> tuple[list[Token], list[Token]]:
                 "'I(a + b) ~ x', or fit one model per response.",
             )
     return left, right
+
+
+def pair_sign(left: Sequence[Token]) -> int | None:
+    """Return the position of the ``+`` in a left side such as ``successes + failures``."""
+    signs = [at for at in _outermost(left) if left[at].symbol == "+"]
+    return signs[0] if len(signs) == 1 and 0 < signs[0] < len(left) - 1 else None
 
 
 def split_absorbed(formula: str, right: list[Token]) -> tuple[list[Token], list[Token]]:

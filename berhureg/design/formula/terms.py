@@ -10,9 +10,16 @@ from berhureg.design.data.columns import quoted
 from berhureg.design.data.spelling import near_twins, twin_hint
 from berhureg.design.data.totals import row_counters
 from berhureg.design.formula.expressions import Expression
-from berhureg.design.formula.operators import Expander, RightSide, Term, split_absorbed, split_sides
+from berhureg.design.formula.operators import (
+    Expander,
+    RightSide,
+    Term,
+    pair_sign,
+    split_absorbed,
+    split_sides,
+)
 from berhureg.design.formula.scope import Scope
-from berhureg.design.formula.tokens import CLOSING, Token
+from berhureg.design.formula.tokens import CLOSING, Token, split
 from berhureg.design.formula.variables import Variable
 from berhureg.errors import DataWarning, FormulaError, warn
 
@@ -23,7 +30,8 @@ _ROW_NUMBER = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1|")
 class ParsedFormula:
     """A formula whose names are resolved and whose operators are expanded.
 
-    `reserved` are the columns that options name, which the dot leaves out.
+    `reserved` are the columns that options name, which the dot leaves out. If it `takes_pair`, the
+    response ``s + f`` stands for ``cbind(s, f)``.
 
     Attributes
     ----------
@@ -39,13 +47,19 @@ class ParsedFormula:
         The columns without any value, which the dot left out.
     """
 
-    def __init__(self, formula: str, scope: Scope, reserved: Collection[str]) -> None:
+    def __init__(
+        self, formula: str, scope: Scope, reserved: Collection[str], takes_pair: bool = False
+    ) -> None:
         self._formula = formula
         self._scope = scope
         self._numbers: dict[Hashable, int] = {}
         self.variables: list[Variable] = []
-        left, right = split_sides(formula)
-        self.response = self._variable(left)
+        left, right = split_sides(formula, takes_pair)
+        if (at := pair_sign(left)) is None:
+            self.response = self._variable(left)
+        else:
+            texts = [formula[part[0].start : part[-1].end] for part in (left[:at], left[at + 1 :])]
+            self.response = self._call("cbind", texts, " + ".join(texts))
         right, after_bar = split_absorbed(formula, right)
         self.absorbed = self._take_absorbed(after_bar) if after_bar else []
         read = (name for n in (self.response, *self.absorbed) for name in self.variables[n].columns)
@@ -101,14 +115,25 @@ class ParsedFormula:
             raise FormulaError("After '|', name each factor to absorb: '.' does not go there.")
 
         known, self._numbers = self._numbers, {}
+        # As in fixest, a^b is a:b here.
+        tokens = [t._replace(text=":") if t.symbol in ("^", "**") else t for t in tokens]
         terms = Expander(self._formula, tokens, self._variable, no_dot).expand().terms.values()
+        numbers = [term[0] if len(term) == 1 else self._combination(term) for term in terms]
         self._numbers = known
-        if not terms or any(len(term) > 1 for term in terms):
-            raise FormulaError(
-                "After '|' come single factors, joined by '+'. To absorb an interaction, make a "
-                "column that labels each pair of levels."
-            )
-        return [number for (number,) in terms]
+        if not numbers:
+            raise FormulaError("After '|', name the factors to absorb, joined by '+'.")
+        return numbers
+
+    def _combination(self, term: Term) -> int:
+        parts = [self.variables[number] for number in term]
+        texts = [v.expression.text if v.expression else quoted(v.name) for v in parts]
+        return self._call("interaction", texts, ":".join(part.name for part in parts))
+
+    def _call(self, function: str, arguments: list[str], name: str) -> int:
+        """Return the variable of a call that an operator stands for."""
+        text = f"{function}({', '.join(arguments)})"
+        expression = Expression(text, split(text), self._scope)
+        return self._number(expression.key, name, expression)
 
     def _dot(self) -> list[int]:
         if self._dot_variables is None:
@@ -188,7 +213,7 @@ class ParsedFormula:
 
 def columns_read(formula: str, names: list[str]) -> list[str]:
     """Foresee from a formula's text which of these columns it reads, so as to fetch no others."""
-    _, right = split_sides(formula)
+    _, right = split_sides(formula, takes_pair=True)
     removed: Counter[str] = Counter()
     depth = 0
     for before, token, after in zip([None, *right], right, [*right[1:], None], strict=False):

@@ -27,7 +27,6 @@ from berhureg.notes.confounding import CONFOUNDED, confounding
 from berhureg.notes.remark import only_if_listed
 from berhureg.notes.set_aside import UNEVEN_NOISE
 from berhureg.options.fit_options import FitOptions
-from berhureg.options.refusals import absorbed_refusal
 from berhureg.preprocessing.standardize import standardize
 
 METHODS = ("auto", "conditional", "split")
@@ -48,14 +47,19 @@ def check_selective(fit: Fit) -> None:
             "columns, so any flaw in that model lends them its effect, and no p-value would hold "
             "its level. Use bootstrap(), which fills the cells again in each resample."
         )
-    if fit.design.absorbed:
-        raise absorbed_refusal("selective()")
+    groups = fit.options.covariance.groups
+    if groups is not None and False in fit.design.absorbed.nested_in(groups):
+        raise InputError(
+            "With clusters, selective() takes the cluster jackknife, which needs each absorbed "
+            "level to lie within one cluster. Write the other factors as C(g), with "
+            "unpenalized='C(g)'."
+        )
     if fit.options.covariance.crossed is not None:
         raise InputError("selective() does not go with two sets of clusters. Use the coarser one.")
     limits.check_size(*fit.design.matrix.shape, " selective() needs it as an array.")
     varying = np.not_equal(*fit.sample.exog.extremes()) | ~fit.design.slopes
     n_columns = np.count_nonzero(np.isfinite(fit.model.options.weights) & varying)
-    if _must_split(fit) or n_columns > fit.nobs - 1:
+    if _must_split(fit) or n_columns + fit.design.absorbed.rank > fit.nobs - 1:
         _check_splitting(fit)
 
 
@@ -225,6 +229,11 @@ def _degrees_of_freedom(options: FitOptions, model: FullModel, target: Target) -
     covariance = full.covariance
     block = sample.exog.block(ALL, covariance.columns)
     block = block - block[:, :1] * covariance.centre
+    block = (
+        replace(sample.factors, roots=None, freq=sample.shares).net(block)
+        if sample.factors
+        else block
+    )
     root, _ = split_spectrum(arrays.gram(block, sample.shares))
     row = target.rows[0] @ np.equal.outer(target.columns, covariance.columns)
     shares = np.bincount(groups, sample.shares * (block @ (root @ (row @ root))) ** 2)
@@ -247,12 +256,13 @@ def _split(
     estimator = fit.model.estimator(options.tuning.relax)
     if estimator.resistant == "cells":  # no cell was bad, or this would have been refused
         estimator = replace(estimator, resistant=False)
+    trials, rows = replace(fit.sample, incomplete=None).by_trial()
     splitter = Splitter(
-        replace(fit.sample, incomplete=None),
-        full.sample,
+        trials,
+        full.sample.by_trial()[0],
         fit.model.options,
         estimator,
-        options,
+        options.on_rows(rows),
         targets,
         seed,
     )

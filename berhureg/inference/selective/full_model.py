@@ -54,7 +54,9 @@ def full_model(fit: Fit, options: FitOptions, wants_fit: bool) -> FullModel:
         )
     varying = np.not_equal(*sample.exog.extremes()) | ~fit.design.slopes
     columns = np.isfinite(fit.model.options.weights) & varying
-    if not wants_fit or columns.sum() > min(len(sample.response), sample.nobs - 1):
+    if not wants_fit or columns.sum() + sample.absorbed.rank > min(
+        len(sample.response), sample.nobs - 1
+    ):
         return FullModel(sample, None, "there are no more rows than columns", notes)
     redundant = _redundant(fit, sample, columns)
     columns[redundant] = False

@@ -103,7 +103,9 @@ class Splitter:
         params, _ = coefficients(sample, self.estimator, first[1].tuning)
         columns = np.flatnonzero((params != 0) & ~free)
         strength = np.abs(params[columns]) * sample.deviations(columns)
-        room = max(int(second[0].nobs / _ROWS_PER_COLUMN) - int(free.sum()), 1)
+        room = max(
+            int(second[0].nobs / _ROWS_PER_COLUMN) - int(free.sum()) - second[0].absorbed.rank, 1
+        )
         return free | np.isin(np.arange(len(free)), columns[np.argsort(-strength)[:room]])
 
 

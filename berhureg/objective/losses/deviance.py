@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -50,6 +50,10 @@ class Deviance(QuasiLikelihood):
         """Return the model's linear predictor, offset included, from a problem's."""
         eta = np.asarray(self.unweighted(predictor))
         return eta if self.offset is None else eta + self.offset
+
+    def beside(self, response: np.ndarray, known: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Add the `known` part to the offset."""
+        return self.for_rows(self.weights, self.eta(known)), response
 
     def row_values(self, response: np.ndarray, predictor: Predictor, scale: float) -> np.ndarray:
         """Return half the deviance."""

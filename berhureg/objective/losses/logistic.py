@@ -1,6 +1,7 @@
-"""The logistic loss, ``log(1 + exp(η)) - y·η`` for a response of 0 or 1.
+"""The logistic loss, ``log(1 + exp(η)) - y·η``, for a response of 0 or 1 or a share of successes.
 
-Its conjugate is minus the entropy of the probability ``y - u``.
+A share's loss is the mean of its trials' losses, and so is not 0 at ``μ = y``. The conjugate is
+minus the entropy of the probability ``y - u``.
 """
 
 from __future__ import annotations
@@ -25,9 +26,9 @@ class Logistic(Canonical):
         return 1 / (1 + np.exp(np.minimum(-eta, LARGEST_PREDICTOR)))
 
     def error(self, response: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """Return ``y - μ`` as the other class's probability, which does not cancel."""
-        signs = self.asymptotes(response)
-        return signs / (1 + np.exp(np.minimum(signs * eta, LARGEST_PREDICTOR)))
+        """Return ``y - μ`` from the less likely class's probability, which does not cancel."""
+        smaller = 1 / (1 + np.exp(np.minimum(np.abs(eta), LARGEST_PREDICTOR)))
+        return np.where(eta < 0, response - smaller, response - 1 + smaller)
 
     def variance(self, eta: np.ndarray) -> np.ndarray:
         """Return ``μ(1 - μ)``."""
@@ -36,11 +37,11 @@ class Logistic(Canonical):
 
     def half_deviance(self, response: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """Return minus the log of the observed class's probability."""
-        return np.log1p(np.exp(-np.abs(eta))) + np.maximum((1 - 2 * response) * eta, 0.0)
+        return np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - response) * eta
 
     def unit_conjugate(self, response: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """Return minus the entropy."""
-        miss = self.asymptotes(response) * score
+        """Return minus the entropy, from the probability of the class that the row has less of."""
+        miss = np.where(response > 0.5, 1 - response + score, response - score)
         inside = miss.clip(1e-300, 1 - 1e-16)
         values = inside * np.log(inside) + (1 - inside) * np.log1p(-inside)
         return np.where(np.abs(miss - inside) <= DOMAIN_ROUNDING, values, np.inf)
@@ -50,5 +51,5 @@ class Logistic(Canonical):
         return cp.logistic(eta)
 
     def asymptotes(self, response: np.ndarray) -> np.ndarray:
-        """Return 1 for the events and -1 for the others."""
-        return 2 * response - 1
+        """Return 1 where all trials succeed, and -1 where all fail."""
+        return 1.0 * (response == 1) - (response == 0)

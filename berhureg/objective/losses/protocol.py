@@ -18,7 +18,6 @@ from berhureg.errors import InputError
 from berhureg.matrices import ALL
 from berhureg.matrices.arrays import counted, median_spread, n_observations, total
 from berhureg.matrices.data import Data
-from berhureg.matrices.rank import inverse_root
 from berhureg.objective.losses.duals import DualPoints
 from berhureg.objective.solution import Solution
 
@@ -65,6 +64,8 @@ class Information(NamedTuple):
     observed: np.ndarray
     expected: np.ndarray
     variance: Callable[[float], np.ndarray]
+    nuisance: tuple[np.ndarray, float] | None = None
+    """For a further estimated parameter: its information with each row's ``η``, and its own."""
 
 
 class Loss(ABC):
@@ -98,6 +99,10 @@ class Loss(ABC):
     def for_rows(self, weights: np.ndarray | None, offset: np.ndarray | None) -> Self:
         """Return the loss of rows whose predictor is multiplied by the root of their `weights`."""
         return self
+
+    def beside(self, response: np.ndarray, known: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Return the loss and the response of the predictor less a `known` part of it."""
+        return self, response - known
 
     def scale(self, response: np.ndarray, predictor: Predictor, freq: Frequencies) -> float:
         """Return the scale that minimises the loss. One that has none holds it at 1."""
@@ -186,8 +191,8 @@ class _RowwiseDuals(DualPoints):
         self._projected = self._rows.copy()
         for at, (predictor, scale) in enumerate(zip(self._predictors, self._scales, strict=True)):
             curvature = self._loss.curvature(data.response, predictor, scale)
-            root = inverse_root(free.gram(counted(curvature, data.freq)))
-            self._projected[at] -= curvature * (free @ (root @ (excess[at] @ root)))
+            slopes = data.weighted_free_slopes(counted(curvature, data.freq), excess[at])
+            self._projected[at] -= curvature * (free @ slopes)
         return counted(self._projected, data.freq) @ data.matrix, np.ones(len(forces))
 
     def value(self, factors: np.ndarray) -> np.ndarray:
