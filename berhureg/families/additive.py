@@ -42,7 +42,8 @@ class Additive(Family[L]):
     def checks(self) -> Collection[Check]:
         """Add those on outliers and ties, if the loss resists outliers."""
         robust = (Check.OUTLIERS, Check.TIES) if self.loss.resists_outliers else ()
-        return Check.BINARY_RESPONSE, Check.CONFOUNDING, Check.MASKED_INFLUENCE, *robust
+        usual = Check.BINARY_RESPONSE, Check.CONFOUNDING, Check.EVEN_NOISE, Check.MASKED_INFLUENCE
+        return *usual, *robust
 
     def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
         """Give every row the mean curvature.

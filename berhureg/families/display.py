@@ -56,6 +56,7 @@ class Check(Enum):
 
     BINARY_RESPONSE = auto()
     CONFOUNDING = auto()
+    EVEN_NOISE = auto()
     INFLUENCE = auto()
     MASKED_INFLUENCE = auto()
     LOST_LIKELIHOOD = auto()

@@ -14,7 +14,7 @@ from berhureg.counts import are_counts
 from berhureg.errors import InputError
 from berhureg.families.glm import GLM, Discrete
 from berhureg.families.protocol import Family
-from berhureg.families.response import on_rows
+from berhureg.families.response import on_rows, row_deviances
 from berhureg.families.weighting import Weighting
 from berhureg.matrices import Index
 from berhureg.matrices.arrays import counted, median, median_spread
@@ -76,17 +76,8 @@ class Observed:
 
     @property
     def deviances(self) -> np.ndarray:
-        """Each row's deviance: twice its loss above the least, or its squared residual."""
-        family, response, predictor = self._weighted
-        loss = family.loss
-        if loss.is_quadratic:
-            return self.residuals**2
-        if family.is_location:
-            raise InputError(
-                f"The {family.display.label} loss has no deviance. See rsquared and llf."
-            )
-        least = -loss.conjugate(response, predictor) if family.is_binary else 0.0
-        return 2 * np.maximum(loss.row_values(response, predictor, 1.0) - least, 0.0)
+        """Each row's deviance."""
+        return row_deviances(*self._weighted)
 
     @property
     def anscombe_residuals(self) -> np.ndarray:

@@ -76,3 +76,14 @@ def centred_response(
 def absorbed_origin(family: Family, response: np.ndarray, level: float) -> np.ndarray:
     """Return what `centred_response` hands to absorbed factors: the response, or just its level."""
     return response if family.is_location else np.full(len(response), level)
+
+
+def row_deviances(family: Family, response: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+    """Return twice each row's loss above its least; under least squares, its squared residual."""
+    loss = family.loss
+    if loss.is_quadratic:
+        return (response - predictor) ** 2
+    if family.is_location:
+        raise InputError(f"The {family.display.label} loss has no deviance. See rsquared and llf.")
+    least = -loss.conjugate(response, np.zeros(len(response))) if family.is_binary else 0.0
+    return 2 * np.maximum(loss.row_values(response, predictor, 1.0) - least, 0.0)

@@ -61,11 +61,11 @@ def _separation(fit: Fit, standardized: Standardized, point: Point) -> Separatio
     for part in searched:
         if (direction := escape(problem, point, part)) is not None:
             coordinates = standardized.coordinates.restricted(part)
-            moves = np.abs(coordinates.centred(direction)) * fit.sample.deviations(
-                coordinates.columns
-            )
+            sample = fit.sample
+            exog = sample.exog
+            moves = np.abs(coordinates.centred(direction)) * sample.deviations(coordinates.columns)
             involved = coordinates.columns[moves > _INVOLVED * moves.max()]
-            alone = [j for j in involved if _separates(fit.design.matrix.column(j), signs)]
+            alone = [j for j in involved if _separates(exog.column(j), signs)]
             rows = "some rows' class" if signs.max() > 0 else "some zeros"
             return Separation(list(fit.design.names[alone or involved]), part is not free, rows)
     return None

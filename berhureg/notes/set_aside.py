@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from berhureg.families.display import Check
+from berhureg.notes.remark import only_if_listed
 from collections.abc import Iterator
 
 import numpy as np
@@ -31,6 +33,11 @@ def resistance_remarks(fit: Fit, final: Final) -> Iterator[Remark]:
         )
         yield text, DataWarning
         return
+    yield from _uneven_noise(fit, final)
+
+
+@only_if_listed(Check.EVEN_NOISE)
+def _uneven_noise(fit: Fit, final: Final) -> Iterator[Remark]:
     exog = fit.sample.exog
     glimpse = np.sort(exog.block(slice(None, None, exog.shape[0] // 200 + 1)), axis=0)
     numeric = np.flatnonzero(np.count_nonzero(np.diff(glimpse, axis=0), axis=0) > 2)

@@ -21,8 +21,8 @@ _WIDEST_MIXED = 3000
 def check_options(design: Design, options: Estimator) -> None:
     """Refuse a model whose parts do not go together."""
     _check_family(design, options)
-    if design.absorbed and options.resistant:
-        raise absorbed_refusal("`resistant`")
+    if design.absorbed and options.resistant == "cells":
+        raise absorbed_refusal("resistant='cells'")
     if design.absorbed and options.constraints is not None:
         refusal = absorbed_refusal("Under this loss, a bound or a constraint")
         require_least_squares(options.family, str(refusal))
@@ -33,8 +33,10 @@ def _check_family(design: Design, options: Estimator) -> None:
     """Refuse a response, or an option, that the family has no meaning for."""
     family = options.family
     family.check_response(design.endog, f"The response {design.endog_name!r}")
-    if options.resistant:
-        require_additive(family, "`resistant`", "Correct or drop the bad rows yourself.")
+    if options.resistant == "cells":
+        require_additive(
+            family, "resistant='cells'", "Use resistant=True, which judges whole rows."
+        )
     if design.sources is not None:
         require_additive(family, "missing='impute'", "Fill the holes first, or drop those rows.")
     if design.codes is not None:

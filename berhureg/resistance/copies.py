@@ -22,10 +22,10 @@ _ROWS_PER_COLUMN = 5
 def distinct_rows(sample: Sample) -> tuple[Sample, np.ndarray]:
     """Return each distinct row once, with its count, and the position of every row among those."""
     n_rows = len(sample.response)
-    weights = [] if sample.weights is None else [sample.weights]
+    others = [values for values in (sample.weights, sample.offset) if values is not None]
     labels = np.zeros(n_rows, dtype=np.int64)
     predictors = map(sample.exog.column, range(sample.exog.shape[1]))
-    for column in chain([sample.response], weights, predictors):
+    for column in chain([sample.response], others, sample.factors.codes.T, predictors):
         codes, values = pd.factorize(column + 0.0)
         labels, seen = pd.factorize(labels * len(values) + codes)
         if len(seen) == n_rows:
