@@ -1,6 +1,6 @@
 """What resistant=True gains and costs under a link, and under the check loss.
 
-Writes glm-resistance.md. Needs the `bench` extra. With Rscript and robustbase on the path, glmrob is
+Writes glm-resistance.md. Needs the `bench` extra. If R has robustbase, its glmrob is
 fitted to the same tables.
 """
 
@@ -205,7 +205,7 @@ def main() -> None:
     table = markdown([*header, "good rows lost, %", "bad rows found, %"], rows)
     text = (
         "# Outliers under a link\n\n"
-        f"`benchmarks/glm_resistance.py` fits {len(runs)} tables of each design, without a penalty. "
+        f"`benchmarks/glm_resistance.py` fits {len(runs)} tables of each design, with no penalty. "
         "A table has 500 rows and 12 columns unless its design says otherwise. Each figure is the "
         "slopes' mean squared error over that of a plain fit to the good rows alone. robustbase's "
         "`glmrob` is fitted by its default method, and the fits in which it fails are left out.\n\n"

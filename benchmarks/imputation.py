@@ -68,9 +68,9 @@ LEGEND = """\
 """
 
 
-def draw(name: str, rng: np.random.Generator) -> pd.DataFrame:
+def draw(name: str, rng: np.random.Generator, n: int | None = None) -> pd.DataFrame:
     """Draw a complete table, in which the control `z` follows the column without effect."""
-    n = DESIGNS[name].n
+    n = n or DESIGNS[name].n
     t, x, own, noise = rng.normal(size=(4, n))
     a, b = rng.integers(0, 2, (2, n))
     unit, period = np.divmod(np.arange(n), {"dummies": 8, "absorbed": 4}.get(name, 20))
@@ -95,7 +95,8 @@ def draw(name: str, rng: np.random.Generator) -> pd.DataFrame:
     elif name == "product":
         effect = z * (0.5 + a)
     y = x + effect - level + noise / np.sqrt(weights if name == "weights" else 1.0)
-    columns = {"y": y, "x": x, "t": t, "z": z, "a": a, "b": b, "w": weights}
+    signal = x + effect - level + 0.5 * shared[2] * (name == "clusters")
+    columns = {"y": y, "signal": signal, "x": x, "t": t, "z": z, "a": a, "b": b, "w": weights}
     return pd.DataFrame({**columns, "unit": unit, "period": period})
 
 

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.execution import Progress
+from berhureg.families import Family
+from berhureg.families.blurred import Working
 from berhureg.families.registry import resistant
 from berhureg.imputation.by_variable import ByVariable
 from berhureg.imputation.cells import ACQUITTED, borne_out, prior_log_odds, response_log_odds
-from berhureg.imputation.filling import Completion, noise_variance, relative_weights
+from berhureg.imputation.filling import Completion, bias_limits, noise_variance, relative_weights
 from berhureg.imputation.normal import Normal
 from berhureg.imputation.projection import Projection
 from berhureg.matrices import ALL, DenseMatrix, arrays
@@ -66,10 +68,13 @@ class _Rough(NamedTuple):
         """Its coefficients."""
         return self.predictor.params
 
-    def residuals(self, sample: Sample, exog: np.ndarray) -> np.ndarray:
-        """Return the residuals, on the scale of a row of average weight."""
-        fitted = self.predictor.at(DenseMatrix(exog), sample.factors.codes)
-        return (sample.response - fitted) * np.sqrt(sample.cases.weights)
+    def working(self, sample: Sample, exog: np.ndarray, family: Family) -> Working:
+        """Return its working residuals, on the scale of a row of average weight."""
+        cases = sample.cases
+        eta = self.predictor.at(DenseMatrix(exog), sample.factors.codes)
+        eta = eta if sample.offset is None else eta + sample.offset
+        working = Working.of(family, sample.response, eta, cases.importance)
+        return working._replace(resid=working.resid * np.sqrt(cases.weights))
 
 
 class _Verdict(NamedTuple):
@@ -136,14 +141,18 @@ def _reweighted(
     noise = np.inf
     for _ in range(_MOST_REWEIGHTINGS):
         rough = rough or _rough_fit(weighted.rows(kept), judge, tuning)
-        resid = rough.residuals(sample, sample.exog.block())
+        working = rough.working(sample, sample.exog.block(), judge.family)
+        resid = working.resid
         added = projection.variances(missing, rough.params)
         before = noise
-        noise = noise_variance(resid[kept], added[kept], cases.counts[kept], judge.family, rough.df)
+        noise = noise_variance(
+            resid[kept], added[kept], cases.counts[kept], working.noise, rough.df
+        )
         if not noise > 0:
             return sample, 0.0, np.zeros(len(resid))
         if missing.any():
             shares = relative_weights(projection, missing, rough.params, noise, cases)
+            shares *= bias_limits(working.biases(added, noise), added, noise, cases, working.shares)
             weighted = replace(sample, weights=arrays.counted(shares, sample.weights))
         # An unweighted fit hands on the imputed rows' errors to the residuals of all.
         leaked = cases.counts @ added * rough.df / sample.nobs**2
@@ -196,7 +205,7 @@ def _bad_cells(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Verdict
     rough = _rough_fit(replace(sample, exog=exog, incomplete=None), judge, tuning)
 
     weights = sample.cases.weights
-    resid = rough.residuals(sample, cautious.exog)
+    resid = rough.working(sample, cautious.exog, judge.family).resid
     added, parts = cautious.variances(rough.params)
     noise = noise_variance(resid, added * weights, sample.freq, judge.family, rough.df)
     if not noise > 0:

@@ -44,6 +44,7 @@ def test_at_most_ten_lines_ask_which_loss_or_family_they_have():
         rf".*\.({'|'.join(flags)})",
         r".*family\.(checks|dispersion)",
         r".*\.resists_outliers",
+        r"kind_of_outliers\(.*",
         rf"(isinstance|issubclass|type)\(.*\b({classes})\b.*",
         r"(hasattr|getattr)\([\w.]*(loss|family), .*",
         rf".*(loss|family).* ([!=]=|in) \W+({'|'.join(FAMILIES)})'.*",
@@ -62,7 +63,7 @@ def test_at_most_ten_lines_ask_which_loss_or_family_they_have():
         ),
         (
             r".*(point|solution)\.effects",
-            "objective/problem.py preprocessing/inputs.py solvers/path.py",
+            "objective/problem.py preprocessing/inputs.py solvers/joint.py",
         ),
         # Those that build a matrix, or take a route that is made for one kind.
         (

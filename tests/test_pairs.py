@@ -62,7 +62,7 @@ REFUSED = {
     **dict.fromkeys(itertools.product(["impute", "cells"], NAMES[-2:]), "with filled cells"),
     **{
         pair: "does not go with absorbed"
-        for other in ("constraints", "resistant", "cells", "conditional", "split")
+        for other in ("constraints", "cells")
         for pair in itertools.permutations(["absorbed", other])
     },
     ("absorbed", "CR3"): "within one cluster",
@@ -135,7 +135,7 @@ RESPONSES = {
     "logit": DATA.y + NOISE.logistic(size=90) > 2,
     "poisson": NOISE.poisson(np.exp(1 + DATA.y / 4)),
 }
-NEEDS_NOISE = {"absorbed", "resistant", "impute", "cells", "double selection", "conditional"}
+NEEDS_NOISE = {"cells", "conditional"}
 
 
 @pytest.mark.filterwarnings("ignore::berhureg.TuningWarning")
@@ -151,8 +151,8 @@ def test_a_feature_with_a_loss_that_is_not_additive(name, loss):
         res = build(options | {"data": data, "loss": loss}).fit(**settings | grid)
         return call(res) if call else res
 
-    if name in NEEDS_NOISE:
-        with pytest.raises(berhureg.InputError, match="a linear fit plus noise"):
+    if name in NEEDS_NOISE or (name, loss) == ("absorbed", "quantile"):
+        with pytest.raises(berhureg.InputError, match="a linear fit plus noise|no curvature"):
             result()
         return
     res = result()
@@ -173,10 +173,6 @@ def test_a_feature_has_effects_to_draw(name):
     options, settings, call = FEATURES[name]
     res = build(options).fit(**settings | {"lam": 3.0})
     res = call(res) if call else res
-    if res.fixed_effects:
-        with pytest.raises(berhureg.InputError, match="does not go with absorbed"):
-            res.plot_effects()
-        return
     effects = Effects(res._value, None)
     for variable in effects.strongest():
         effect = effects.effect(variable, 0.05)

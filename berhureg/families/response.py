@@ -30,6 +30,14 @@ def without_offset(
     return response - offset, None
 
 
+def net_of_offset(family: Family, response: np.ndarray, offset: np.ndarray | None) -> np.ndarray:
+    """Take off a response what any offset explains of it, in its own units."""
+    response, offset = without_offset(family, response, offset)
+    if offset is None:
+        return response
+    return response - family.mean(family.level(response, offset, None) + offset)
+
+
 def on_rows(
     family: Family, response: np.ndarray, weights: np.ndarray | None, offset: np.ndarray | None
 ) -> tuple[Family, np.ndarray]:

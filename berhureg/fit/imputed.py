@@ -10,6 +10,8 @@ from berhureg.design import Design
 from berhureg.design.encoding.sources import Sources
 from berhureg.errors import InputError
 from berhureg.execution import single_threaded
+from berhureg.families import Family
+from berhureg.families.response import net_of_offset
 from berhureg.imputation.filling import Incomplete
 from berhureg.imputation.own_levels import Offer, own_levels
 from berhureg.imputation.projection import Projection
@@ -31,7 +33,7 @@ def with_imputed(design: Design, options: Estimator) -> tuple[Design, Estimator,
         incomplete = Incomplete(sources, sources.cells, options.weights == 0)
         projection, exog = incomplete.impute(cases)
         free = incomplete.free & ~incomplete.missing.any(axis=0)
-        revised = _with_own_levels(design, sources, exog, cases, free)
+        revised = _with_own_levels(design, options.family, sources, exog, cases, free)
         if revised is not sources:
             options = _widened(options, len(revised.indicators))
             projection, exog = Incomplete(revised, sources.cells, options.weights == 0).impute(
@@ -53,7 +55,12 @@ def _indicator_name(sources: Sources, source: int) -> str:
 
 
 def _with_own_levels(
-    design: Design, sources: Sources, exog: np.ndarray, cases: Cases, free: np.ndarray
+    design: Design,
+    family: Family,
+    sources: Sources,
+    exog: np.ndarray,
+    cases: Cases,
+    free: np.ndarray,
 ) -> Sources:
     """Stop imputing the variables whose missing values the response shows to mean something."""
     cells = sources.cells
@@ -62,7 +69,7 @@ def _with_own_levels(
     factors = sources.imputed_factors
     offers = [Offer(absent[:, at], sources.columns_of_number(at), False) for at in numbers]
     offers += [Offer(cells.encoded[at] < 0, sources.columns_of_factor(at), True) for at in factors]
-    response = design.endog if design.offset is None else design.endog - design.offset
+    response = net_of_offset(family, design.endog, design.offset)
     found = own_levels(offers, exog, response, cases, free) if offers else []
     if not found:
         return sources

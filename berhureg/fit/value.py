@@ -12,6 +12,7 @@ from berhureg.covariance.factor import Covariance
 from berhureg.covariance.options import needs_residuals
 from berhureg.design import Design
 from berhureg.families import Family
+from berhureg.families.blurred import calibrated, likelihood_weights
 from berhureg.families.observed import Observed
 from berhureg.families.weighting import Weighting
 from berhureg.fit.bundles import marked_members
@@ -236,7 +237,17 @@ class Fit:
         """The linear predictor of the rows, offset included."""
         design = self.design
         fitted = self.linear_predictor.at(design.matrix, design.codes)
-        return fitted if design.offset is None else fitted + design.offset
+        fitted = fitted if design.offset is None else fitted + design.offset
+        return calibrated(self.family, fitted, self.imputed_variances)
+
+    @cached_property
+    def imputed_variances(self) -> np.ndarray:
+        """The variance that its imputed values add to each row's linear predictor."""
+        incomplete = self.given_sample.incomplete if self.completion else None
+        if incomplete is None or self.completion is None or self.completion.projection is None:
+            return np.zeros(len(self.design.endog))
+        missing = incomplete.as_in(self.completion).missing
+        return self.completion.projection.variances(missing, self.params)
 
     @property
     def family(self) -> Family:
@@ -256,7 +267,8 @@ class Fit:
     @cached_property
     def observed(self) -> Observed:
         """The rows, for their residuals, their weights and their likelihood."""
-        rows = self.design.endog, self.predictor, self.design.weights, self.counts
+        weights = likelihood_weights(self.family, self.model.design.weights, self.design.weights)
+        rows = self.design.endog, self.predictor, weights, self.counts
         return Observed(self.family, *rows, self.scale, self.scale_se, self.sigma)
 
     @property

@@ -164,3 +164,21 @@ def relative_weights(
     weights = 1 / (noise + projection.variances(missing, params * np.sqrt(excess)))
     # At this scale the weighted residuals still have the variance σ² on average.
     return weights * noise * nobs / (cases.counts @ (weights * variances))
+
+
+def bias_limits(
+    biases: np.ndarray, added: np.ndarray, noise: float, cases: Cases, shares: np.ndarray
+) -> np.ndarray:
+    """Return factors on the weights, which keep the imputed rows' `biases` from adding up.
+
+    At full weight they could move a chi-squared statistic by ``B = Σ w·bias²/σ²``, which grows with
+    the rows. The factor ``1/√(1 + 4B)`` holds that under a quarter, so that the fit tends to that
+    of the complete cases. A row's part of ``B`` follows the square of its `added` variance.
+    `shares` are the working weights. The rule is ours.
+    """
+    weights = cases.importance * shares * (added > 0)
+    total = weights @ np.nan_to_num(biases) ** 2 / noise
+    if not total > 0:
+        return np.ones(len(added))
+    factors = (1 + 4 * total * added**2 * weights.sum() / (weights @ added**2)) ** -0.5
+    return np.asarray(factors * cases.counts.sum() / (cases.counts @ factors))

@@ -4,7 +4,8 @@ In ``y = θ·t + x'β + e`` and ``t = x'γ + v``, leaving out a control biases `
 its ``β`` times its ``γ``. Selecting for both equations leaves out only those where both are small.
 See Belloni, Chernozhukov and Hansen (2014), Inference on treatment effects after selection among
 high-dimensional controls, Review of Economic Studies 81. They select by the lasso, and we by the
-second stage.
+second stage. Under a link, the treatment's equation has the working weights, as in Belloni,
+Chernozhukov and Wei (2016), Journal of Business and Economic Statistics 34.
 """
 
 from __future__ import annotations
@@ -21,11 +22,11 @@ from berhureg.errors import InputError, listing
 from berhureg.execution import single_threaded
 from berhureg.families import Family
 from berhureg.families.additive import Gaussian
-from berhureg.families.requirements import require_additive
 from berhureg.fit.value import DoubleSelection, Fit
 from berhureg.fitting.steps import make_fit, no_tuning, without_penalty
 from berhureg.inference.term_structure import columns_read
 from berhureg.matrices import ALL
+from berhureg.matrices.arrays import counted
 from berhureg.options.fit_options import FitOptions
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import standardize
@@ -51,8 +52,9 @@ def double_selection(fit: Fit, names: Any, covariance: CovarianceOptions) -> Fit
     with single_threaded():
         for_response = _chosen(fit, sample, weights, options.family)
         for_treatment = np.zeros_like(for_response)
+        linear = replace(sample, weights=_treatment_weights(fit, sample), offset=None)
         for values in _treatment_values(sample, treatment):
-            equation = replace(sample, response=values)
+            equation = replace(linear, response=values, counts_trials=False)
             for_treatment |= _chosen(fit, equation, weights, Gaussian())
         controls = for_response | for_treatment | (weights == 0)
         _check_identified(fit, controls, treatment)
@@ -78,7 +80,6 @@ def controls_table(fit: Fit) -> pd.DataFrame:
 
 
 def _check_model(options: Estimator) -> None:
-    require_additive(options.family, "double_selection()", "With few controls, use penalty='none'.")
     if not options.penalty_kind.selects:
         raise InputError(
             f"double_selection() chooses controls, and penalty={options.penalty!r} chooses none. "
@@ -132,6 +133,14 @@ def _treatment_values(sample: Sample, treatment: list[int]) -> list[np.ndarray]:
     rest = 1 - values.sum(axis=1)
     is_factor = len(treatment) > 1 and np.isin(values, (0, 1)).all() and rest.min() == 0
     return [*np.array(values.T), *[rest] * bool(is_factor)]
+
+
+def _treatment_weights(fit: Fit, sample: Sample) -> np.ndarray | None:
+    """Weigh the rows of the treatment's equation as the response's equation does."""
+    working = fit.family.working_weights(fit.predictor[fit.kept])
+    if not np.ptp(working):
+        return sample.weights
+    return counted(np.maximum(working / working.mean(), 1e-6), sample.weights)
 
 
 def _chosen(fit: Fit, sample: Sample, weights: np.ndarray, family: Family) -> np.ndarray:

@@ -20,7 +20,9 @@ def null_model(fit: Fit, same_alpha: bool = False) -> Observed:
     """Fit a constant to the same rows. An estimated dispersion stays, as in statsmodels."""
     n_rows = len(fit.counts)
     ones = DenseMatrix(np.ones((n_rows, 1)))
-    whole = fit.rows._replace(rejected=None).of(fit.given_sample)
+    whole = fit.given_sample
+    if fit.observed.weights is not fit.model.design.weights:
+        whole = replace(whole, weights=fit.observed.weights)
     sample = replace(whole, exog=ones, intercept=0, rounding=np.zeros(1), factors=NOTHING)
     sample = replace(sample, incomplete=None).rows(fit.kept)
     options = replace(fit.model.options, terms=None, constraints=None)

@@ -49,12 +49,9 @@ def bad_cells(fit: Fit) -> pd.DataFrame:
 def imputed_variances(fit: Fit) -> np.ndarray:
     """Return the variance that imputed values add to the fit of each of its own rows."""
     incomplete = fit.given_sample.incomplete
-    if incomplete is None or fit.completion is None:
-        return np.zeros(len(fit.design.endog))
-    incomplete = incomplete.as_in(fit.completion)
-    if (projection := fit.completion.projection) is None:
-        return _as_in_format_3(fit, incomplete)[1]
-    return projection.variances(incomplete.missing, fit.params)
+    if incomplete is None or fit.completion is None or fit.completion.projection is not None:
+        return fit.imputed_variances
+    return _as_in_format_3(fit, incomplete.as_in(fit.completion))[1]
 
 
 def with_new_imputed(fit: Fit, rows: NewRows, needed: np.ndarray) -> tuple[NewRows, np.ndarray]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from berhureg.design import NewRows
 from berhureg.errors import InputError
+from berhureg.families.blurred import calibrated
 from berhureg.families.requirements import require_additive
 from berhureg.fit.value import Fit
 from berhureg.inference.combinations import Combinations
@@ -37,9 +38,9 @@ def _rows(
 
 def predict(fit: Fit, data: Any, offset: Any, exposure: Any) -> pd.Series:
     """Return the linear predictor of new rows, or with no `data` of the fitted ones."""
-    rows, _ = _rows(fit, data, fit.params != 0, offset, exposure)
+    rows, variances = _rows(fit, data, fit.params != 0, offset, exposure)
     fitted = fit.linear_predictor.on(fit.params != 0).at(rows.matrix, rows.codes)
-    return pd.Series(fitted + rows.offset, rows.index)
+    return pd.Series(calibrated(fit.family, fitted + rows.offset, variances), rows.index)
 
 
 def predict_with_error(
@@ -60,6 +61,7 @@ def predict_with_error(
         codes = take(rows.codes, part)
         mean[part] = predictor.at(DenseMatrix(exog[:, moving]), codes) + rows.offset[part]
         error[part] = combinations.of_rows(exog, codes)
+    mean = calibrated(fit.family, mean, variances)
     error = np.hypot(error, np.sqrt(variances))
     error = np.where(np.isnan(mean), np.nan, error)
     return pd.Series(mean, rows.index, name="mean"), pd.Series(error, rows.index, name="mean_se")

@@ -11,6 +11,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from berhureg.covariance.degrees import active_columns
+from berhureg.families.blurred import Working
 from berhureg.families.estimation import Estimation
 from berhureg.fit.value import Fit
 from berhureg.imputation.regression import Cases, Regression
@@ -34,11 +36,15 @@ def disagreement(fit: Fit, problem: Estimation, point: Point) -> list[str] | Non
     """
     design = fit.design
     columns = np.flatnonzero(fit.in_model & design.slopes)
-    if design.sources is None or not 0 < len(columns) <= CHEAP_SQUARE or fit.scale == 0:
+    if design.sources is None or fit.completion is None:
+        return None
+    if not 0 < len(columns) <= CHEAP_SQUARE or fit.scale == 0:
         return None
     complete = design.sources.complete_rows(columns.tolist())[fit.kept]
     sample = fit.sample
-    cases = Cases.of(len(complete), sample.weights, sample.freq, sample.factors)
+    working = fit.family.working_weights(fit.predictor[fit.kept])
+    weights = arrays.counted(working, sample.weights)
+    cases = Cases.of(len(complete), weights, sample.freq, sample.factors)
     if complete.all() or cases.counts @ complete < len(columns) + _SPARE_ROWS:
         return None
     exog = sample.exog.block(ALL, columns)
@@ -50,16 +56,23 @@ def disagreement(fit: Fit, problem: Estimation, point: Point) -> list[str] | Non
     sizes = arrays.column_squares(np.hstack([everyone.influences, marks]), cases.counts)
     is_tested = arrays.column_squares(contrasts, cases.counts) > _SAME**2 * sizes
 
+    roots = np.sqrt(arrays.counted(np.ones(len(complete)), sample.weights))
+    contrasts /= (roots * working)[:, None]
     predictor = problem.fitted(point)
-    contrasts /= np.sqrt(arrays.counted(np.ones(len(complete)), sample.weights))[:, None]
-    terms = contrasts * problem.loss.score(problem.response, predictor, point.scale)[:, None]
+    rows = problem.family.information(
+        problem, active_columns(problem, point), predictor, point.scale
+    )
+    terms = contrasts * rows.score[:, None]
     totals = cases.counts @ terms
     if (error := sample.projection_error(fit.params)) is not None:
-        curvature = problem.loss.curvature(problem.response, predictor, point.scale)
-        terms += error.scores(contrasts * np.average(curvature, weights=cases.counts))
+        terms += error.scores(contrasts * rows.expected[:, None])
     clusters = Dependence(fit.options.on_rows(fit.kept).covariance.groups)
     variances = clusters.variances(terms, np.ones(len(terms)), sample.freq)
     variances *= fit.nobs / max(fit.df_resid, 1.0)
+    # Under a link, imputed rows are a little off even if values are missing completely at random.
+    local = Working.of(fit.family, sample.response, fit.predictor[fit.kept], cases.counts)
+    biases = local.biases(fit.imputed_variances[fit.kept], fit.completion.noise)
+    variances += ((cases.counts * rows.expected * roots * biases) @ contrasts) ** 2
     pvalues = special.chdtrc(
         1, totals**2 / np.where(is_tested & (variances > 0), variances, np.inf)
     )

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from berhureg.families.display import Check
-from berhureg.notes.remark import only_if_listed
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
 from berhureg.errors import DataWarning
+from berhureg.families.display import Check
 from berhureg.fit.value import Fit
-from berhureg.notes.remark import Final, Remark
+from berhureg.notes.remark import Final, Remark, only_if_listed
 
 UNEVEN_NOISE = "The noise changes with"
 """How the note on trimmed, uneven noise begins, which selective inference takes over."""

@@ -11,6 +11,7 @@ from berhureg.covariance.options import COV_TYPES, K_FIXEF, CovarianceOptions, n
 from berhureg.design import Design
 from berhureg.errors import InputError, check_choice
 from berhureg.families import Family
+from berhureg.families.blurred import covariance_if_imputed
 from berhureg.families.registry import bic_for
 from berhureg.families.response import without_offset
 from berhureg.families.weighting import Weighting, weighting
@@ -161,6 +162,8 @@ def resolve_covariance(
     kind = checks.text("cov_type", given["cov_type"])
     kind = "oracle" if kind == "nonrobust" else kind
     check_choice("cov_type", kind, COV_TYPES)
+    if kind == "oracle" and design.sources is not None and design.sources.holes.any():
+        kind = covariance_if_imputed(family)
     if not needs_residuals(kind, family):
         # The model's own variance says nothing of a score that relative weights multiply.
         reading = weighting(family, design.endog, design.weights, kind)

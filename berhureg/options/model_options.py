@@ -190,5 +190,4 @@ def row_options(loss: str | Loss | Family, keywords: Mapping[str, Any]) -> dict[
     """Return the options that a design is built with."""
     by_cell = _resistance("resistant", keywords.get("resistant", False)) == "cells"
     family = resolve_family(loss, keywords)
-    by_family = {"binary": family.is_binary, "may_impute": family.is_additive}
-    return {**checks.resolve(RowKeywords, keywords), "by_cell": by_cell, **by_family}
+    return {**checks.resolve(RowKeywords, keywords), "by_cell": by_cell, "binary": family.is_binary}

@@ -22,10 +22,11 @@ def check_options(design: Design, options: Estimator) -> None:
     """Refuse a model whose parts do not go together."""
     _check_family(design, options)
     if design.absorbed and options.resistant == "cells":
-        raise absorbed_refusal("resistant='cells'")
+        raise InputError(_needs_dummies("resistant='cells'"))
     if design.absorbed and options.constraints is not None:
-        refusal = absorbed_refusal("Under this loss, a bound or a constraint")
-        require_least_squares(options.family, str(refusal))
+        require_least_squares(
+            options.family, _needs_dummies("Under this loss, a bound or a constraint")
+        )
     _check_size(design, options)
 
 
@@ -37,8 +38,6 @@ def _check_family(design: Design, options: Estimator) -> None:
         require_additive(
             family, "resistant='cells'", "Use resistant=True, which judges whole rows."
         )
-    if design.sources is not None:
-        require_additive(family, "missing='impute'", "Fill the holes first, or drop those rows.")
     if design.codes is not None:
         require_curvature(family, "Absorbing factors", "Write C(g), with unpenalized='C(g)'.")
 
@@ -67,9 +66,8 @@ def _check_size(design: Design, options: Estimator) -> None:
         )
 
 
-def absorbed_refusal(subject: str) -> InputError:
-    """Say that something needs the absorbed factors as columns."""
-    return InputError(
+def _needs_dummies(subject: str) -> str:
+    return (
         f"{subject} does not go with absorbed effects, as it needs their dummies as columns. "
         "Write C(g) in the formula, with unpenalized='C(g)'."
     )

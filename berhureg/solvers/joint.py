@@ -11,7 +11,7 @@ from scipy import sparse
 
 from berhureg.matrices import SparseMatrix
 from berhureg.objective.penalties import Grouped, WeightedL1
-from berhureg.objective.problem import Problem
+from berhureg.objective.problem import Fitted, Problem
 
 
 def joint_problem(problem: Problem) -> Problem:
@@ -24,6 +24,12 @@ def joint_problem(problem: Problem) -> Problem:
     groups = None if problem.groups is None else _with_lone_labels(problem.groups, count)
     n_free = count + problem.n_free
     return Problem(problem.response, matrix, n_free, problem.loss, freq=problem.freq, groups=groups)
+
+
+def joint_coefs(solution: Fitted) -> np.ndarray:
+    """Return a solution's coefficients in that problem."""
+    assert solution.effects is not None
+    return np.append(solution.effects, solution.coefs)
 
 
 def joint_norm(norm: WeightedL1, count: int) -> WeightedL1:

@@ -19,7 +19,7 @@ from berhureg.objective.solution import Solution
 from berhureg.solvers import plan
 from berhureg.solvers.constrained import refine
 from berhureg.solvers.duplicates import Duplicates
-from berhureg.solvers.joint import joint_norm, joint_problem
+from berhureg.solvers.joint import joint_coefs, joint_norm, joint_problem
 from berhureg.solvers.null_fit import NullFit, fit_null
 from berhureg.solvers.patience import Patience
 from berhureg.solvers.tie_breaking import tie_breaker
@@ -89,10 +89,9 @@ class PathSolver:
     def _joint(self) -> PathSolver:
         problem = joint_problem(self.problem)
         solution = self.null.solution
-        assert solution.effects is not None
-        count = len(solution.effects)
+        count = problem.width - self.problem.width
         null = self.null._replace(
-            solution=solution._replace(coefs=np.append(solution.effects, solution.coefs)),
+            solution=solution._replace(coefs=joint_coefs(solution)),
             score=np.append(np.zeros(count), self.null.score),
         )
         return PathSolver(problem, joint_norm(self.norm, count), "newton", null)

@@ -12,9 +12,9 @@ import numpy as np
 from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem
 from berhureg.solvers.active_set import minimize
-from berhureg.solvers.joint import joint_problem
+from berhureg.solvers.joint import joint_coefs, joint_problem
 from berhureg.solvers.path import Point
-from berhureg.solvers.plan import start_state
+from berhureg.solvers.plan import needs_joint, start_state
 
 _MOST_COLUMNS = 3000
 """A larger model is not fitted without its penalty only to look for separation."""
@@ -38,9 +38,9 @@ def escape(problem: Problem, point: Point, columns: np.ndarray | None = None) ->
         return None
     plain = (problem if columns is None else problem.on_columns(columns)).unpenalized()
     width = plain.width
-    if point.effects is not None:
+    if needs_joint(plain):
         plain = joint_problem(plain)
-        coefs = np.append(point.effects, coefs)
+        coefs = joint_coefs(point._replace(coefs=coefs))
     if np.count_nonzero(coefs[-width:]) < np.count_nonzero(point.coefs):
         coefs = np.zeros(len(coefs))  # without the rest of the fit they may lie where all is flat
     state = minimize(start_state(plain, coefs, 1.0, 0.0), Penalty.nothing(plain.width))

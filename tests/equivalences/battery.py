@@ -147,6 +147,14 @@ def with_boolean_holes(analysis):
     return with_holes(analysis).assign(x5=lambda data: data.x5.astype("boolean"))
 
 
+def resistant(analysis):
+    """Make bad leverage points of a few rows with low responses, and set them aside."""
+    data = analysis.data
+    plain = data[~data.index.duplicated()][N_PREDICTED:]
+    bad = data.index.isin(plain.y.nsmallest(5).index)
+    return analysis.assign(x1=data.x1 + 40 * bad).given(resistant=True)
+
+
 def by_terms(analysis):
     return analysis.but(options={"select": "terms", **_parameters(analysis)})
 
@@ -194,6 +202,14 @@ RESTATEMENTS = {
     ),
     "imputed, saved": Restatement(
         lambda a: with_holes(a).but(stored=routes.through_a_file), with_holes
+    ),
+    "resistant, repeated": Restatement(
+        lambda a: resistant(repeated(a)), lambda a: resistant(counted(a))
+    ),
+    "resistant, units": Restatement(lambda a: in_other_units(resistant(a)), resistant),
+    "resistant, absorbed": Restatement(lambda a: resistant(absorbed(a)), resistant),
+    "resistant, saved": Restatement(
+        lambda a: resistant(a).but(stored=routes.through_a_file), resistant
     ),
     "default solver": Restatement(lambda a: a.but(solver="auto")),
     "arrays": Restatement(lambda a: a.but(route=routes.by_arrays)),

@@ -23,14 +23,11 @@ def listed(case, entries):
     return next((entry for entry in entries if entry.covers(case)), None)
 
 
-NOT_ADDITIVE = [loss for loss in LOSSES if loss not in ("ls", "huber")]
-IMPUTED = [name for name in RESTATEMENTS if name.startswith("imputed")]
+ABSORBED = [name for name in RESTATEMENTS if name.endswith("absorbed")]
 
 # These must be refused, and no others. The text is part of the message.
 REFUSED = [
-    Entry("Absorbing factors does not", ["absorbed", "imputed, absorbed"], ["quantile"]),
-    Entry("missing='impute' needs", ["boolean with holes", *IMPUTED], NOT_ADDITIVE),
-    Entry("double_selection() needs", losses=NOT_ADDITIVE, calls=["double_selection"]),
+    Entry("Absorbing factors does not", ABSORBED, ["quantile"]),
     Entry("does not go with bounds", ["slack bound"], calls=["double_selection"]),
 ]
 

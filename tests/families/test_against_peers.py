@@ -121,5 +121,5 @@ def test_exposure_equals_statsmodels():
         given.predict(new)
     with pytest.raises(berhureg.InputError, match="exposure is 0 in row 0"):
         berhureg.poisson("count ~ x1", data, exposure=data.index)
-    with pytest.raises(berhureg.InputError, match="goes with poisson"):
+    with pytest.raises(berhureg.InputError, match="goes with a log link"):
         berhureg.ols("count ~ x1", data, exposure="w")

@@ -9,7 +9,6 @@ from support import each_loss, model
 
 import berhureg
 from berhureg.tuning.cross_validation import assign_folds
-from berhureg.tuning.preparation import prepare
 
 
 def draw(n=200, p=6, seed=0):
@@ -109,8 +108,7 @@ def test_complete_separation():
 
 def test_folds_are_stratified():
     fit = berhureg.logit("y ~ .", DATA.assign(y=DATA.index < 10)).fit(1.0)._value
-    problem = prepare(fit.sample, fit.model.options, "newton").problem
-    folds = assign_folds(problem, fit.options.tuning)
+    folds = assign_folds(fit.sample, fit.family, fit.options.tuning)
     assert [((fold.tested < 10).sum(), len(fold.tested)) for fold in folds] == [(2, 40)] * 5
 
 

@@ -140,9 +140,10 @@ def test_the_summary_of_least_squares_names_both_kinds():
 def test_two_shares_are_not_two_classes(shares):
     data = pd.DataFrame({"p": shares * 10, "x": np.arange(20) % 3, "n": 50})
     with pytest.raises(berhureg.InputError, match="holds shares"):
-        berhureg.logit("p ~ x", data, weights="n")
+        berhureg.logit("p ~ x", data, weights=data.n / 7)
     with pytest.raises(berhureg.InputError, match="holds shares"):
         berhureg.PenalizedHuber(data.p, data[["x"]], "logit")
+    assert berhureg.logit("p ~ x", data, weights="n").endog.tolist() == [*shares] * 10
     assert berhureg.logit("C(p) ~ x", data).endog.tolist() == [0, 1] * 10
 
 

@@ -176,7 +176,6 @@ class RowSelection:
         subset: Any = None,
         missing: str = "drop",
         exposure: Any = None,
-        may_impute: bool = True,
     ) -> None:
         per_row_options = weights, freq_weights, offset, exposure
         self.named = [option for option in (*per_row_options, subset) if isinstance(option, str)]
@@ -184,7 +183,6 @@ class RowSelection:
         self.offset_option = offset if isinstance(offset, str) else offset is not None
         self._may_drop = check_choice("missing", missing, ("drop", "raise", "impute")) != "raise"
         self.imputes = missing == "impute"
-        self._may_impute = may_impute
         names = (getattr(option, "name", option) for option in per_row_options)
         pairs = zip(_NAMED_OPTIONS, names, strict=True)
         self._option_names = {key: name for key, name in pairs if isinstance(name, str) and name}
@@ -271,8 +269,7 @@ class RowSelection:
             )
         if is_predictor and self.imputes:
             return
-        could_impute = is_predictor and self._may_impute
-        if not could_impute:
+        if not is_predictor:
             self._imputable &= ~missing
         if not self._may_drop:
             others = f" and {count - 1:,} more" if count > 1 else ""
@@ -280,7 +277,7 @@ class RowSelection:
                 f"{name!r} is missing (NaN) in row {label_at(self.index, missing.argmax())}"
                 f"{others}. Fill in the values, or pass missing='drop' to leave such rows out."
                 + " missing='impute' keeps them."
-                * could_impute
+                * is_predictor
             )
         self._missing_counts[name] = count
         self.keep &= ~missing

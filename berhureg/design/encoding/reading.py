@@ -122,7 +122,9 @@ class Reading:
         name = self.variable.name
         if self._declared or (values.ndim == 2 and values.shape[1] > 1):
             found = "a factor" if self._declared else f"{values.shape[1]} columns"
-            raise FormulaError(f"{role} must be one numeric column, but {name} is {found}.")
+            remedy = " Fit one response at a time. Two columns of counts go with logit()."
+            remedy *= role == "The response" and not self._declared
+            raise FormulaError(f"{role} must be one numeric column, but {name} is {found}.{remedy}")
         remedy = f"{role} is a number: convert it, or compare it, as in I({quoted(name)} == ...)."
         numbers = self._refuse_as_given(lambda rows: require_numbers(rows, name, remedy))
         numbers = np.array(numbers).reshape(-1)

@@ -20,7 +20,6 @@ from berhureg.errors import FormulaError, suggest
 
 _ABSENT = object()
 _FUNCTION_HINTS = {
-    "cbind": " Fit one response at a time, and join predictors with '+'.",
     "cut": " Use pd.cut(x, [0, 10, 20]).",
     "s": " For a smooth term use ns(x, df=4) or bs(x, df=5).",
     "interaction": " Write a:b.",
