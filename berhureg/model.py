@@ -43,7 +43,7 @@ def _with_quantile_pointer(fit: Callable[P, T]) -> Callable[P, T]:
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         model: Any = args[0]
         level = args[1] if len(args) > 1 else None
-        is_median = model.loss == "quantile" and model.q == 0.5
+        is_median = model._value.options.family.parameters.get("q") == 0.5
         if is_median and isinstance(level, float | np.floating) and 0 < level < 1 and level != 0.5:
             text = f"fit({level:g}) sets the penalty level, and not the quantile, which is 0.5."
             pointer = f"For that quantile, write quantreg(..., q={level:g}).fit()."

@@ -94,7 +94,7 @@ def test_the_four_ways_in_agree():
     signatures = [inspect.signature(f).parameters for f in (berhureg.ols, berhureg.rlm)]
     signatures.append(inspect.signature(PenalizedHuber.from_formula).parameters)
     options = [{k: p.default for k, p in s.items() if p.kind == p.KEYWORD_ONLY} for s in signatures]
-    assert options[2].pop("q") == 0.5
+    assert (options[2].pop("q"), options[2].pop("var_power")) == (0.5, None)
     assert options[0] == options[1] == options[2]
 
 

@@ -32,8 +32,11 @@ def fitted(data, loss, missing="impute", **options):
 
 @pytest.mark.parametrize("loss", DRAWS)
 def test_many_imputed_rows_bring_no_bias_and_no_false_note(loss):
-    res = fitted(table(loss, 6000 if loss == "quantile" else 30_000), loss)
-    assert abs(res.tvalues["t"]) < 2.5 and res.cov_type == "HC3"
+    """The complete cases are unbiased here, so the estimate must stay close to theirs."""
+    data = table(loss, 6000 if loss == "quantile" else 30_000)
+    res, complete = fitted(data, loss), fitted(data, loss, "drop")
+    assert abs(res.params["t"] - complete.params["t"]) < complete.bse["t"]
+    assert res.cov_type == "HC3"
     assert not any("complete cases" in note for note in res.notes)
 
 

@@ -56,11 +56,6 @@ def _kept(analysis, note):
     return analysis.model_with(unpenalized=[*analysis.options.get("unpenalized", ()), *kept])
 
 
-def _without_rows(analysis, note):
-    rows = re.search(r"hold this fit: (.*?)\. ", note)[1].split(", ")
-    return replace(analysis, data=analysis.data.drop(list(map(int, rows))))
-
-
 def _without_resistance(analysis, _):
     return analysis.model_with(resistant=False).fit_with(cov_type="HC3")
 
@@ -77,6 +72,10 @@ def _double_selection(analysis, note):
 
 def _nonnested(analysis, _):
     return analysis.fit_with(cov_kwds=analysis.fit_options["cov_kwds"] | {"k_fixef": "nonnested"})
+
+
+def _loss(name):
+    return lambda analysis, _: replace(analysis, loss=name)
 
 
 def _model(**options):
@@ -97,9 +96,10 @@ class Remedy(NamedTuple):
 
 REMEDIES = [
     Remedy("missing='impute' keeps", "rows that lack a predictor", _model(missing="impute")),
-    Remedy("use logit()", "is 0 or 1", lambda analysis, _: replace(analysis, loss="logit")),
+    Remedy("use logit()", "is 0 or 1", _loss("logit")),
     Remedy("use resistant=True", "If they may be wrong", _model(resistant=True)),
-    Remedy("wrong, leave them out", "hold this fit", _without_rows),
+    Remedy("use negativebinomial()", "overdispersed", _loss("negativebinomial")),
+    Remedy("Leave alpha out", "that this alpha gives", _loss("negativebinomial")),
     Remedy("With select='terms'", "Only some columns", _model(select="terms")),
     Remedy("noise: try relax()", "look like noise", _relaxed),
     Remedy("in with `unpenalized`", "clearly call for", _kept),
@@ -114,7 +114,7 @@ REMEDIES = [
     Remedy("try pilot='ridge'", "The pilot left out", _model(pilot="ridge")),
     Remedy("use double_selection", "Controls that were left out", _double_selection),
     Remedy("'k_fixef': 'nonnested'", "count as parameters", _nonnested),
-    Remedy("Compare with ols()", "cannot be trusted", lambda a, _: replace(a, loss="ls")),
+    Remedy("Compare with ols()", "cannot be trusted", _loss("ls")),
 ]
 
 

@@ -42,7 +42,8 @@ CASES = {
     "missing='impute' keeps": Analysis(DATA, "y ~ x1 + holed"),
     "use logit()": Analysis(DATA, "event ~ x1"),
     "use resistant=True": Analysis(DATA, "y ~ typo + x2 + x3", options=NONE),
-    "wrong, leave them out": Analysis(DATA, "y ~ typo + x2 + x3 | g", options=NONE),
+    "use negativebinomial()": Analysis(DATA, "count ~ x1", "poisson"),
+    "Leave alpha out": Analysis(DATA, "count ~ x1", sm.families.NegativeBinomial(alpha=0.01)),
     "With select='terms'": Analysis(
         DATA, f"y ~ {ALL} + C(g)", options={"penalty": "adaptive-lasso"}
     ),
@@ -71,17 +72,14 @@ def test_following_the_advice_removes_the_note(advice):
 
 
 SILENT = [
-    ("impute", Analysis(DATA, "event ~ holed", "logit")),
     ("impute", Analysis(DATA, "holed ~ I(holed > 0) + x1")),
-    ("logit()", Analysis(DATA, "event ~ x1 | g")),
-    ("logit()", Analysis(DATA, "event ~ holed", options={"missing": "impute"})),
-    ("resistant", Analysis(DATA, "count ~ typo", "poisson", NONE)),
+    ("negativebinomial", Analysis(DATA, "I(count / 3) ~ x1", "poisson", {"weights": "w"})),
     ("HC1", Analysis(DATA, "count ~ x1", "poisson", fit_options=CLUSTERS)),
     (
         "select=",
         Analysis(DATA, f"y ~ {ALL} + C(g)", "ls", {"unpenalized": "C(g)[T.1]"}, {"lam": 99}),
     ),
-    ("selective()", Analysis(DATA, f"y ~ {ALL} | g")),
+    ("selective()", Analysis(DATA, f"y ~ {ALL} | g", fit_options=CLUSTERS)),
     ("selective()", Analysis(DATA, f"y ~ {ALL}", fit_options=TWO_WAY)),
     ("bootstrap()", Analysis(DATA, f"y ~ {ALL}", fit_options=TWO_WAY)),
     ("selective()", Analysis(DATA, "event ~ x1", "logit", fit_options=LAGS)),

@@ -55,7 +55,7 @@ def test_leverage_points_that_only_mislead_together_are_found():
 
 def test_gross_counts_are_found_in_a_rare_level_that_keeps_its_other_rows():
     data = table("poisson").assign(g=["rare"] * 4 + ["a", "b"] * 148)
-    data.loc[:3, "y"] *= 12
+    data.loc[:3, "y"] = np.round(12 * np.exp(1 + 0.6 * data.x0 - 0.4 * data.x1))
     data.loc[[0, 50, 99], "y"] += 1500
     assert np.flatnonzero(resistant(data, "poisson").rejected).tolist() == [0, 50, 99]
 

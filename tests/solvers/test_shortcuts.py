@@ -6,9 +6,8 @@ import pytest
 from support import each_loss, model, simulate
 
 from berhureg.design.data import limits
-from berhureg.matrices import ALL, MappedMatrix
+from berhureg.matrices import ALL, MappedMatrix, scaling
 from berhureg.matrices.repeated import RepeatedRows
-from berhureg.preprocessing import scaling
 from berhureg.solvers import plan, warm_starts
 from berhureg.solvers.huber import sparse as sparse_huber
 from berhureg.solvers.huber.dual_active_set import DualActiveSet

@@ -17,7 +17,6 @@ import pandas as pd
 import pytest
 
 import berhureg
-from berhureg.preprocessing.inputs import Estimator
 from berhureg.storage import schema
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -180,7 +179,7 @@ def test_the_schema_has_a_key_for_every_field():
     pending = list(schema._KINDS.values())
     for record in pending:
         pending += [part for part in record.parts.values() if part.fields]
-        build = Estimator if record.build is schema._options else record.build
+        build = record.build
         derived = {"hierarchy", "deals_copies", *["projection"] * (build is schema.Model)}
         fields = set(inspect.signature(build).parameters) - derived
         assert set(record.fields.values()) == fields

@@ -47,8 +47,8 @@ def check_selective(fit: Fit) -> None:
             "columns, so any flaw in that model lends them its effect, and no p-value would hold "
             "its level. Use bootstrap(), which fills the cells again in each resample."
         )
-    groups = fit.options.covariance.groups
-    if groups is not None and False in fit.design.absorbed.nested_in(groups):
+    groups = fit.options.on_rows(fit.kept).covariance.groups
+    if groups is not None and False in fit.sample.factors.nested_in(groups):
         raise InputError(
             "With clusters, selective() takes the cluster jackknife, which needs each absorbed "
             "level to lie within one cluster. Write the other factors as C(g), with "

@@ -1,6 +1,7 @@
-"""Files and pickles of format 3 open, and give what they gave when they were saved.
+"""Files and pickles of formats 3 and 4 open, and give what they gave when they were saved.
 
-The fixture was written by running this file on commit 2a3c81c, and is never regenerated.
+The fixtures were written by running this file on commits 2a3c81c and 0e91e09, and are never
+regenerated.
 """
 
 import io
@@ -17,8 +18,9 @@ from scipy import sparse
 
 import berhureg
 from berhureg.sklearn import PenalizedHuberRegressor, PenalizedLogisticClassifier
+from berhureg.storage.migrations import FORMAT
 
-FIXTURE = Path(__file__).parent.parent / "fixtures" / "format-3.zip"
+FIXTURES = Path(__file__).parent.parent / "fixtures"
 TERMS = " ~ x1 + x2 + x3 + g"
 
 
@@ -63,6 +65,18 @@ def results(data):
     }
 
 
+def results_of_format_4(data):
+    """Those that hold what format 4 added or changed."""
+    nonnested = {"cov_type": "cluster", "cov_kwds": {"groups": "firm", "k_fixef": "nonnested"}}
+    gamma = berhureg.PenalizedHuber.from_formula("np.exp(y / 3)" + TERMS, data, "gamma")
+    earlier = results(data)
+    return {
+        "gamma": gamma.fit(),
+        "nonnested": berhureg.ols("y ~ x1 + x2 | firm", data).fit(**nonnested),
+        **{name: earlier[name] for name in ("logit", "quantile", "imputed", "bundled")},
+    }
+
+
 def sparse_rows():
     rng = np.random.default_rng(3)
     return sparse.csr_array(rng.random((400, 30)) * (rng.random((400, 30)) < 0.05))
@@ -104,17 +118,19 @@ def readings(saved, data):
     return {"numbers": numbers, "notes": getattr(saved, "notes", [])}
 
 
-def member(name):
-    with zipfile.ZipFile(FIXTURE) as archive:
+def member(name, number=3):
+    with zipfile.ZipFile(FIXTURES / f"format-{number}.zip") as archive:
         return archive.read(name)
 
 
-EXPECTED = json.loads(member("expected.json")) if FIXTURE.exists() else {"results": {}}
-DATA = pd.read_csv(io.BytesIO(member("table.csv"))) if FIXTURE.exists() else None
+EXPECTED = {
+    number: json.loads(member("expected.json", number)) for number in (3, 4) if number < FORMAT
+}
+DATA = pd.read_csv(io.BytesIO(member("table.csv"))) if EXPECTED else None
 
 
-def opened(name, suffix, folder):
-    content = member(name + suffix)
+def opened(name, suffix, folder, number=3):
+    content = member(name + suffix, number)
     if suffix == ".pickle":
         return pickle.loads(content)
     (folder / "saved").write_bytes(content)
@@ -122,10 +138,12 @@ def opened(name, suffix, folder):
 
 
 @pytest.mark.parametrize("suffix", [".berhureg", ".pickle"])
-@pytest.mark.parametrize("name", EXPECTED["results"])
-def test_a_result_opens_whole(name, suffix, tmp_path):
-    saved = opened(name, suffix, tmp_path)
-    expected = EXPECTED["results"][name]
+@pytest.mark.parametrize(
+    ("number", "name"), [(n, name) for n in EXPECTED for name in EXPECTED[n]["results"]]
+)
+def test_a_result_opens_whole(number, name, suffix, tmp_path):
+    saved = opened(name, suffix, tmp_path, number)
+    expected = EXPECTED[number]["results"][name]
     for result in saved, pickle.loads(pickle.dumps(saved)):
         found = readings(result, DATA)
         assert found["notes"] == expected["notes"]
@@ -135,9 +153,10 @@ def test_a_result_opens_whole(name, suffix, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".berhureg", ".pickle"])
-def test_a_model_opens_and_fits(suffix, tmp_path):
-    res = opened("model", suffix, tmp_path).fit(2.0)
-    np.testing.assert_allclose(res.params, EXPECTED["model"], atol=1e-7)
+@pytest.mark.parametrize("number", EXPECTED)
+def test_a_model_opens_and_fits(number, suffix, tmp_path):
+    res = opened("model", suffix, tmp_path, number).fit(2.0)
+    np.testing.assert_allclose(res.params, EXPECTED[number]["model"], atol=1e-7)
 
 
 def test_an_imputed_result_goes_on_with_its_rows_and_its_model_imputes_afresh(tmp_path):
@@ -149,18 +168,19 @@ def test_an_imputed_result_goes_on_with_its_rows_and_its_model_imputes_afresh(tm
     assert not np.allclose(afresh.design_matrix(), saved.design_matrix())
 
 
-def test_the_estimators_open_and_predict():
-    classifier, regressor = pickle.loads(member("estimators.pickle"))
+@pytest.mark.parametrize("number", EXPECTED)
+def test_the_estimators_open_and_predict(number):
+    classifier, regressor = pickle.loads(member("estimators.pickle", number))
     X = DATA[["x1", "x2", "x3"]]
-    np.testing.assert_allclose(classifier.predict_proba(X)[:, 1], EXPECTED["classifier"])
-    np.testing.assert_allclose(regressor.predict(X), EXPECTED["regressor"])
+    np.testing.assert_allclose(classifier.predict_proba(X)[:, 1], EXPECTED[number]["classifier"])
+    np.testing.assert_allclose(regressor.predict(X), EXPECTED[number]["regressor"])
     assert all("x1" in str(each.results_.summary()) for each in (classifier, regressor))
 
 
 def write_fixture():
     text = table().round(4).to_csv(index=False)
     data = pd.read_csv(io.StringIO(text))
-    saved = results(data) | others(data)
+    saved = results(data) | others(data) if FORMAT == 3 else results_of_format_4(data)
     model = berhureg.poisson("count" + TERMS, data, exposure="w", bounds={"x3": (0, None)})
     X = data[["x1", "x2", "x3"]]
     classifier = PenalizedLogisticClassifier().fit(X, data.event, data.w)
@@ -172,7 +192,7 @@ def write_fixture():
         "regressor": regressor.predict(X).tolist(),
     }
     with (
-        zipfile.ZipFile(FIXTURE, "x", zipfile.ZIP_DEFLATED) as archive,
+        zipfile.ZipFile(FIXTURES / f"format-{FORMAT}.zip", "x", zipfile.ZIP_DEFLATED) as archive,
         tempfile.TemporaryDirectory() as folder,
     ):
         for name, thing in (saved | {"model": model}).items():
