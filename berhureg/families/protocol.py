@@ -54,7 +54,7 @@ class Family(ABC, Generic[L]):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """What, beside its name and the model's `M` and `q`, is needed to build it again."""
+        """What, beside its name and the model's `M`, is needed to build it again."""
         return {}
 
     @property

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -47,6 +48,11 @@ class QuantileFamily(Family[Quantile]):
     has_scale = False
     # There is no curvature in which to take the step that measures a row's influence.
     checks = Check.BINARY_RESPONSE, Check.THIN_LEVELS
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The quantile."""
+        return {"q": self.loss.q}
 
     @property
     def display(self) -> Display:
