@@ -131,7 +131,7 @@ def megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+) kB", status)[0]) * 1024 / 1e6
 
 
-def _measure(make: Callable[[], Any], formula: str | None, loss: str) -> Measured:
+def _measure(make: Callable[[], Any], formula: str | None, loss: str, options: Any) -> Measured:
     warnings.simplefilter("ignore", berhureg.TuningWarning)
     data = make()
     peaks = []
@@ -140,7 +140,7 @@ def _measure(make: Callable[[], Any], formula: str | None, loss: str) -> Measure
         if formula is None:
             fit = berhureg.PenalizedHuber(*data, loss).fit()
         else:
-            fit = berhureg.PenalizedHuber.from_formula(formula, data, loss).fit()
+            fit = berhureg.PenalizedHuber.from_formula(formula, data, loss, **options).fit()
         peaks.append(megabytes("VmHWM"))
         return fit
 
@@ -152,10 +152,12 @@ def _measure(make: Callable[[], Any], formula: str | None, loss: str) -> Measure
     return Measured(seconds, before, peaks[0], shape, len(fit.selected), gap)
 
 
-def measure(make: Callable[[], Any], formula: str | None, loss: str = "huber") -> Measured:
+def measure(
+    make: Callable[[], Any], formula: str | None, loss: str = "huber", **options: Any
+) -> Measured:
     """Make data and run the default fit, in a fresh process. Without a formula they are arrays."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, make, formula, loss).result()
+        return pool.submit(_measure, make, formula, loss, options).result()
 
 
 def glmnet_seconds(data: pd.DataFrame, formula: str) -> tuple[float, float, str]:
@@ -212,6 +214,11 @@ def beside_pyfixest() -> str:
         ours = measure(make, ABSORBED, loss)
         ratio = f"{ours.seconds / seconds:.1f}"
         rows.append([f"`InstEval`, `{name}`", *ours.cells(), f"{seconds:.2f} s", ratio])
+    with warnings.catch_warnings(action="ignore"):
+        theirs, _ = best_time(partial(pyfixest.fepois, ABSORBED, data, vcov="iid"))
+    ours = measure(make, ABSORBED, "poisson", penalty="none")
+    peer_cells = f"{theirs:.2f} s", f"{ours.seconds / theirs:.1f}"
+    rows.append(["`InstEval`, `poisson` with no penalty", *ours.cells(), *peer_cells])
     plain = berhureg.ols(ABSORBED, data).fit(0.0)
     names = peer.coef().index
     slopes = (plain.params[names] - peer.coef()).abs().max()

@@ -1,4 +1,4 @@
-"""The quantile, logistic and Poisson losses beside statsmodels, scikit-learn and R."""
+"""The families beside statsmodels, scikit-learn, R, glum and pyfixest."""
 
 import json
 import pickle
@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from families import peer_figures
 from sklearn.linear_model import QuantileRegressor
 from support import PENALTIES, model
 
@@ -17,6 +18,7 @@ import berhureg
 HERE = Path(__file__).parent
 DATA = pd.read_csv(HERE / "table.csv")
 R = json.loads((HERE / "r_figures.json").read_text())
+PEERS = json.loads((HERE / "peer_figures.json").read_text())
 TERMS = " ~ x1 + x2 + x3 + x4"
 FORMULAS = {"logit": "event" + TERMS, "poisson": "count" + TERMS, "quantile": "y" + TERMS}
 FAMILIES = {"logit": sm.families.Binomial(), "poisson": sm.families.Poisson()}
@@ -62,6 +64,31 @@ def test_a_lasso_path_equals_glmnets(loss):
     built = model(DATA, loss, FORMULAS[loss], penalty="lasso", weights="w", offset="o")
     res = built.fit(DATA.w.sum() * np.array([0.1, 0.03, 0.003]))
     np.testing.assert_allclose(res.path.params.to_numpy().ravel(), R[loss], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("response", "weights", "options"),
+    [
+        ("cost", "w", {"family": "gamma"}),
+        ("claims", "w", {"family": "tweedie", "var_power": 1.5}),
+        ("count", "w", {"family": sm.families.NegativeBinomial(alpha=0.5)}),
+        ("share", "trials", {"family": "binomial"}),
+    ],
+)
+def test_a_lasso_path_equals_glums(response, weights, options):
+    data = peer_figures.table()
+    options = {"penalty": "lasso", "standardize": False, "weights": weights, **options}
+    lams = data[weights].sum() * np.array(peer_figures.ALPHAS)
+    built = berhureg.glm(response + TERMS, data, **options)
+    path = [built.fit(lam, solver="newton").params for lam in lams]
+    np.testing.assert_allclose(path, PEERS[response], atol=1e-7)
+
+
+@pytest.mark.parametrize(("loss", "peer"), [("poisson", "fepois"), ("logit", "feglm")])
+def test_absorbed_effects_equal_pyfixests(loss, peer):
+    built = model(peer_figures.table(), loss, FORMULAS[loss] + " | firm + year", penalty="none")
+    res = built.fit(cov_type="cluster", cov_kwds={"groups": "firm", "k_fixef": "nonnested"})
+    np.testing.assert_allclose([res.params, res.bse], PEERS[peer], rtol=1e-5)
 
 
 def test_quantiles_equal_rq():
