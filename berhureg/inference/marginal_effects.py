@@ -9,6 +9,7 @@ Econometric Analysis of Cross Section and Panel Data, chapter 15.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ import pandas as pd
 from berhureg.design.data.columns import floats, kind_of
 from berhureg.design.data.table import Table
 from berhureg.design.formula.levels import level_label
-from berhureg.errors import InputError, listing, suggest
+from berhureg.errors import DataWarning, InputError, listing, suggest
 from berhureg.families.weighting import Weighting
 from berhureg.fit.value import Fit
 from berhureg.inference.combinations import Combinations
@@ -206,7 +207,9 @@ class _Margins(Variables):
         spread = seen.std() or 1.0
         steps = _STEP * (values.clip(1e-3 * spread, spread) if seen.min() > 0 else spread)
         steps = np.minimum(steps, values / 100) if seen.min() > 0 < values.min() else steps
-        scenarios = [self._scenario(name, values + by * steps) for by in (-2, -1, 0, 1, 2)]
+        # A step beyond a spline's last knot is too small to count as extrapolation.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            scenarios = [self._scenario(name, values + by * steps) for by in (-2, -1, 0, 1, 2)]
         far_low, low, here, high, far_high = scenarios
         if np.isnan(low.eta + high.eta).sum() > np.isnan(here.eta).sum() or has_steps:
             return None

@@ -49,13 +49,13 @@ def test_factors_can_be_taken_as_statsmodels_takes_them():
     pd.testing.assert_frame_equal(res.get_margeff(dummy=False).summary_frame(), peer, rtol=1e-5)
 
 
-RIGHT = "bs(a, 4) + log(b)*a + d*C(g, Treatment('mid')) + offset(log(b))"
+RIGHT = "poly(a, 3) + log(b)*a + d*C(g, Treatment('mid')) + offset(log(b))"
 
 
 @pytest.mark.parametrize("loss", ["ls", "huber", "quantile", "poisson", "negativebinomial"])
 def test_an_effect_is_the_mean_change_in_the_predictions(loss):
     data = DATA.assign(y=DATA.y + (loss in ("huber", "quantile")) * np.sin(np.arange(250)))
-    res = model(data, loss, f"y ~ {RIGHT}".replace("bs(a, 4)", "poly(a, 3)"), penalty="none")
+    res = model(data, loss, f"y ~ {RIGHT}", penalty="none")
     with pytest.warns(berhureg.DataWarning, match="collinear"):
         res = res.fit()
 
@@ -67,6 +67,13 @@ def test_an_effect_is_the_mean_change_in_the_predictions(loss):
     assert res.get_margeff().params.to_dict() == pytest.approx(expected, rel=1e-4)
     held = res.get_margeff(atexog={"g": "top"}, dummy=True).params["d"]
     assert held == pytest.approx(mean(g="top", d=1) - mean(g="top", d=0))
+
+
+def test_a_spline_warns_only_where_it_is_held_beyond_its_knots():
+    res = berhureg.logit("yes ~ bs(a, 4) + b", DATA, penalty="none").fit()
+    assert np.isfinite(res.get_margeff().margeff_se).all()
+    with pytest.warns(berhureg.DataWarning, match="extrapolates"):
+        res.get_margeff(atexog={"a": 9.0})
 
 
 def test_the_errors_are_the_delta_methods_through_splines_and_interactions():
