@@ -6,6 +6,7 @@ mean rises, and a probability is drawn toward one half. An outer quantile moves 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +21,24 @@ from berhureg.matrices.arrays import total
 _NODES, _MASSES = hermegauss(21)
 
 
+def averaged(
+    function: Callable[[np.ndarray], np.ndarray], eta: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
+    """Average a function of `eta` over a normal part, by Gauss and Hermite's quadrature."""
+    values = np.array(function(eta), dtype=float)
+    if (rows := np.flatnonzero(variances > 0)).size:
+        nodes = eta[rows, None] + np.sqrt(variances[rows, None]) * _NODES
+        values[rows] = function(nodes.ravel()).reshape(nodes.shape) @ _MASSES / _MASSES.sum()
+    return values
+
+
 def calibrated(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the link of the mean response, if a normal part with these `variances` joins `eta`."""
     rows = np.flatnonzero(variances > 0)
     if not isinstance(family, GLM) or not rows.size:
         return eta
-    means = family.mean(eta[rows, None] + np.sqrt(variances[rows, None]) * _NODES)
     with np.errstate(divide="ignore"):
-        moved = family.link(means @ _MASSES / _MASSES.sum())
+        moved = family.link(averaged(family.mean, eta[rows], variances[rows]))
     eta = eta.copy()
     eta[rows] = np.where(np.isfinite(moved), moved, eta[rows])
     return eta

@@ -55,9 +55,9 @@ class Estimation(Problem):
         """Tell whether residuals are nearly 0. Those of separated classes do not count."""
         return not self.family.is_binary and np.abs(resid).max() <= EXACT_FIT * self.unit
 
-    def dispersion_from(self, estimate: float) -> float:
-        """Return an estimate from the residuals; or 1 for two classes, whose mean fixes it."""
-        return 1.0 if self.family.is_binary else estimate
+    def dispersion_from(self, estimate: float, unit: float) -> float:
+        """Return an estimate from the residuals; or for two classes the `unit` of their weights."""
+        return unit if self.family.is_binary else estimate
 
     def spread(self, resid: np.ndarray, df: float = 0.0) -> float:
         """Estimate the standard deviation of some residuals, as robustly as the loss."""

@@ -117,6 +117,12 @@ class Observed:
         """Return how many observations each row stands for."""
         return counted(self.counts, self.weights if reading is Weighting.COUNTS else None)
 
+    def residual_name(self, reading: Weighting | None) -> str:
+        """Name the residuals that `normal_scores` gives."""
+        is_whole = reading is Weighting.EXPOSURE or are_counts(self.response)
+        lacks_steps = isinstance(self.family, Discrete) and not is_whole
+        return "deviance residual" if lacks_steps else self.family.display.residual_axis
+
     def normal_scores(
         self, reading: Weighting | None, df_resid: float
     ) -> Callable[[Index, np.ndarray | float], np.ndarray] | None:

@@ -47,7 +47,7 @@ class QuantileFamily(Family[Quantile]):
     dispersion = None
     has_scale = False
     # There is no curvature in which to take the step that measures a row's influence.
-    checks = Check.BINARY_RESPONSE, Check.THIN_LEVELS
+    checks = Check.BINARY_RESPONSE, Check.THIN_LEVELS, Check.EVEN_NOISE
 
     @property
     def parameters(self) -> dict[str, Any]:

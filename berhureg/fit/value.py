@@ -123,6 +123,13 @@ class Fit:
         return self.model.weighting(self.options.covariance.kind)
 
     @property
+    def weight_unit(self) -> float:
+        """The mean of relative weights, by which they inflate a squared residual; or else 1."""
+        if self.weighting is not Weighting.RELATIVE or self.family.dispersion is None:
+            return 1.0
+        return float(counted(self.counts, self.model.design.weights).sum() / self.nobs)
+
+    @property
     def given_sample(self) -> Sample:
         """The numbers before any value was imputed or any row set aside."""
         return self.model.sample(self.options.covariance.kind)
@@ -234,20 +241,23 @@ class Fit:
 
     @cached_property
     def predictor(self) -> np.ndarray:
-        """The linear predictor of the rows, offset included."""
-        design = self.design
-        fitted = self.linear_predictor.at(design.matrix, design.codes)
-        fitted = fitted if design.offset is None else fitted + design.offset
-        return calibrated(self.family, fitted, self.imputed_variances)
+        """The link of each row's fitted mean."""
+        return calibrated(self.family, self.plain_predictor, self.imputed_variances(self.params))
 
     @cached_property
-    def imputed_variances(self) -> np.ndarray:
-        """The variance that its imputed values add to each row's linear predictor."""
+    def plain_predictor(self) -> np.ndarray:
+        """The linear predictor of the rows, offset included, with imputed values taken as known."""
+        design = self.design
+        fitted = self.linear_predictor.at(design.matrix, design.codes)
+        return fitted if design.offset is None else fitted + design.offset
+
+    def imputed_variances(self, params: np.ndarray) -> np.ndarray:
+        """Return the variance that its imputed values add to each row's product with `params`."""
         incomplete = self.given_sample.incomplete if self.completion else None
         if incomplete is None or self.completion is None or self.completion.projection is None:
             return np.zeros(len(self.design.endog))
         missing = incomplete.as_in(self.completion).missing
-        return self.completion.projection.variances(missing, self.params)
+        return self.completion.projection.variances(missing, params)
 
     @property
     def family(self) -> Family:

@@ -83,7 +83,7 @@ def cooks_distance(fit: Fit) -> np.ndarray:
     room = np.where(fit.counts > 0, 1 - hat, 1 + hat)
     room[room < 1e-9] = np.nan
     sizes = np.where(hat > 0, standardized_residuals(fit), 0.0)
-    return sizes**2 * hat / room**2 / (fit.df_used or np.nan)
+    return sizes**2 * hat / room**2 / (fit.df_used or np.nan) / fit.weight_unit
 
 
 def robust_weights(fit: Fit) -> np.ndarray:

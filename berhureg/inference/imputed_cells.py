@@ -50,7 +50,7 @@ def imputed_variances(fit: Fit) -> np.ndarray:
     """Return the variance that imputed values add to the fit of each of its own rows."""
     incomplete = fit.given_sample.incomplete
     if incomplete is None or fit.completion is None or fit.completion.projection is not None:
-        return fit.imputed_variances
+        return fit.imputed_variances(fit.params)
     return _as_in_format_3(fit, incomplete.as_in(fit.completion))[1]
 
 

@@ -18,9 +18,11 @@ import numpy as np
 import pandas as pd
 
 from berhureg.design.data.columns import floats, kind_of
+from berhureg.design.data.separated import INFINITE_EFFECTS
 from berhureg.design.data.table import Table
 from berhureg.design.formula.levels import level_label
 from berhureg.errors import DataWarning, InputError, listing, suggest
+from berhureg.families.blurred import averaged
 from berhureg.families.weighting import Weighting
 from berhureg.fit.value import Fit
 from berhureg.inference.combinations import Combinations
@@ -92,9 +94,13 @@ def marginal_effects(fit: Fit, request: Request, data: Any) -> MarginalEffects:
 
 
 class _Scenario(NamedTuple):
-    """The linear predictor under changed data, and the `matrix` of the columns `changed`."""
+    """The linear predictor under changed data, and the `matrix` of the columns `changed`.
+
+    `variances` are those of the predictor's part that missing values leave unknown.
+    """
 
     eta: np.ndarray
+    variances: np.ndarray
     changed: np.ndarray
     matrix: Matrix
 
@@ -121,6 +127,10 @@ class _Margins(Variables):
         read = dict.fromkeys(name for names in self.reads for name in sorted(names))
         if absent := [name for name in read if name not in self.columns]:
             notes.append(f"Not selected, so without effect: {listing(absent)}.")
+        if fit.design.offset is not None and fit.family.display.ratio == "rate_ratio":
+            notes.append("Effects are on the mean at each row's own exposure or offset.")
+        if any(INFINITE_EFFECTS in note for note in fit.design.notes):
+            notes.append("The averages leave out the absorbed levels that the fit dropped.")
         if fit.bundles:
             notes.append("A bundle's members are moved one at a time, which the data hardly tell.")
         if fit.model.options.penalty_kind.penalizes and fit.lam > 0:
@@ -237,14 +247,17 @@ class _Margins(Variables):
         changed = np.zeros(len(fit.params), dtype=bool)
         changed[[column for each in names for column in self.columns[each]]] = True
         matrix = recipe.matrix(after, changed, strict=False)
-        eta = fit.predictor + matrix @ fit.params[changed]
+        eta = fit.plain_predictor + matrix @ fit.params[changed]
         eta -= self.design.matrix.take(ALL, changed) @ fit.params[changed]
         for term in terms:
             eta += (term.for_new_rows(after, False) - term.for_new_rows(before, False))[:, 0]
         for option, link in ((recipe.offset_option, np.asarray), (recipe.exposure_option, np.log)):
             if option in moved:
                 eta += link(floats(after.column(option))) - link(floats(before.column(option)))
-        return _Scenario(eta, changed, matrix)
+        # A variable that has one value in all rows is no longer unknown in any.
+        unknown = fit.params * (self.request.at == "overall")
+        unknown[[j for each in moved if np.ndim(moved[each]) == 0 for j in self.columns[each]]] = 0
+        return _Scenario(eta, fit.imputed_variances(unknown), changed, matrix)
 
     def _shares(self, *scenarios: _Scenario) -> np.ndarray:
         """Weigh the rows, without those that lack a value which the scenarios need."""
@@ -258,14 +271,15 @@ class _Margins(Variables):
         values = np.where(shares > 0, values, 0.0)
         return values if self.request.at == "overall" else np.full(len(values), shares @ values)
 
-    def _response(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _response(self, eta: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean or its logarithm, and the derivative of that."""
         family = self.fit.family
-        mean = family.mean(eta)
+        mean = averaged(family.mean, eta, variances)
+        slope = averaged(family.slope, eta, variances)
         if self.request.method.startswith("dy"):
-            return mean, family.slope(eta)
+            return mean, slope
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(mean), np.where(mean > 0, family.slope(eta) / mean, np.nan)
+            return np.log(mean), np.where(mean > 0, slope / mean, np.nan)
 
     def _gradient(self, scenario: _Scenario, loads: np.ndarray) -> np.ndarray:
         """Sum a scenario's columns in the model, and the absorbed dummies, times these `loads`."""
@@ -275,7 +289,8 @@ class _Margins(Variables):
         return np.append(sums[self.inside], self.combinations.mean_levels(loads[None]))
 
     def _level(self, scenario: _Scenario, shares: np.ndarray) -> np.ndarray:
-        values, slopes = np.where(shares > 0, self._response(self._pooled(scenario.eta, shares)), 0)
+        response = self._response(self._pooled(scenario.eta, shares), scenario.variances)
+        values, slopes = np.where(shares > 0, response, 0)
         return np.append(shares @ values, self._gradient(scenario, shares * slopes))
 
     def _difference(self, high: _Scenario, low: _Scenario) -> np.ndarray:
@@ -290,7 +305,8 @@ class _Margins(Variables):
         rises = self._pooled((high.eta - low.eta) * per_step, shares)
         eta = self._pooled(here.eta, shares)
         below, slopes, above = (
-            np.where(shares > 0, self._response(eta + by * _STEP)[1], 0.0) for by in (-1, 0, 1)
+            np.where(shares > 0, self._response(eta + by * _STEP, here.variances)[1], 0.0)
+            for by in (-1, 0, 1)
         )
         loads = shares * slopes * per_step
         direct = self._gradient(high, loads) - self._gradient(low, loads)

@@ -39,6 +39,8 @@ class Variables:
     def obstacle(self, name: str) -> str:
         """Say why a variable cannot be given other values, if it cannot."""
         recipe = self.design.recipe
+        if any(name in factor.columns for factor in recipe.absorbed):
+            return f"{name} also has absorbed effects"
         inside = self.columns[name]
         blocks = (b for b in recipe.blocks if any(b.start <= j < b.stop for j in inside))
         offsets = self._offset_terms([name])

@@ -71,7 +71,7 @@ def disagreement(fit: Fit, problem: Estimation, point: Point) -> list[str] | Non
     variances *= fit.nobs / max(fit.df_resid, 1.0)
     # Under a link, imputed rows are a little off even if values are missing completely at random.
     local = Working.of(fit.family, sample.response, fit.predictor[fit.kept], cases.counts)
-    biases = local.biases(fit.imputed_variances[fit.kept], fit.completion.noise)
+    biases = local.biases(fit.imputed_variances(fit.params)[fit.kept], fit.completion.noise)
     variances += ((cases.counts * rows.expected * roots * biases) @ contrasts) ** 2
     pvalues = special.chdtrc(
         1, totals**2 / np.where(is_tested & (variances > 0), variances, np.inf)

@@ -100,7 +100,7 @@ def _influential_rows(
     score, curvature, _ = around.expansion
     counts = arrays.counted(np.ones(len(score)), problem.freq)
     first = _Step(problem.net_under(curvature).matrix.take(ALL, columns), score, curvature, counts)
-    distances = first.distances(problem.dispersion_from(first.dispersion))
+    distances = first.distances(problem.dispersion_from(first.dispersion, fit.weight_unit))
     # A bounded score understates the pull of an outlier, by up to about half.
     bounded = np.maximum(np.abs(around.working_resid), problem.negligible_residual)
     distances *= np.clip(np.abs(around.resid) / bounded, 1.0, 2.0) ** 2

@@ -64,7 +64,7 @@ def plot_diagnostics(fit: Fit, max_labels: int) -> Figure:
     if display.caption:
         figure.suptitle(display.caption, fontsize=9)
     versus_fit, normal, location, versus_leverage = (axes[key] for key in "abcd")
-    standard = display.residual_axis
+    standard = fit.observed.residual_name(fit.weighting)
     across = display.fitted_axis
     root = np.sqrt(np.abs(resid))
     panels = [

@@ -89,7 +89,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
         *([("Within R-squared:", f"{within_r_squared(fit):.3f}")] if design.absorbed else []),
         *(
             (f"{name}:", figure(value))
-            for name, value in fit.observed.figures(fit.df_counted).items()
+            for name, value in fit.observed.figures(fit.df_counted * fit.weight_unit).items()
         ),
     ]
     rows = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]

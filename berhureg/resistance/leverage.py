@@ -12,6 +12,7 @@ from berhureg.matrices import ALL
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import standardize
 from berhureg.resistance.outlyingness import (
+    has_pile,
     outlyingness,
     robust_distances,
     robust_scores,
@@ -32,7 +33,7 @@ def remoteness(sample: Sample, columns: np.ndarray) -> np.ndarray:
         values = values - pd.DataFrame(values).groupby(codes).transform("median").to_numpy()
     sizes = outlyingness(robust_scores(values)) / _REMOTE_CELL
     if ROWS_PER_COLUMN * len(columns) <= len(values):
-        distances, rank = robust_distances(values)
+        distances, rank = robust_distances(values[:, ~has_pile(values)])
         sizes = np.maximum(sizes, distances / special.chdtri(max(rank, 1), 0.01) ** 0.5)
     return sizes
 

@@ -98,7 +98,14 @@ class LikelihoodSearch:
 
     def agreeing(self, remoteness: np.ndarray) -> np.ndarray:
         """Mark the rows that follow the model. A `remoteness` above 1 marks a leverage point."""
-        central = remoteness <= self._quantile(remoteness, remoteness >= 0, CENTRAL) * (1 + 1e-9)
+        # The predictors alone must decide. Adding a rare class's rows would bias the first fit.
+        classes = [(self.strata == label) & ~self.remote for label in np.unique(self.strata)]
+        limit = max(
+            self._quantile(remoteness, remoteness >= 0, CENTRAL),
+            *(self._quantile(remoteness, rows, 0.5) for rows in classes if rows.any()),
+            0.0,
+        )
+        central = remoteness <= limit * (1 + 1e-9)
         for labels in self.levels:
             central |= (np.bincount(labels, self.counts) < _SMALL_LEVEL)[labels] & (remoteness <= 1)
         central = self._with_every_level(central, remoteness)

@@ -108,6 +108,13 @@ def _piles(values: np.ndarray, centres: np.ndarray, spreads: np.ndarray) -> np.n
     return np.where(lowest == highest, lowest, np.nan)
 
 
+def has_pile(values: np.ndarray) -> np.ndarray:
+    """Mark the columns in which so many rows share a value that a compact half would be flat."""
+    ranked = np.sort(values[evenly_spaced(len(values), _ROWS_READ)], axis=0)
+    span = max(int(_PILE_SHARE * len(ranked)), 2)
+    return np.asarray((ranked[span:] == ranked[:-span]).any(axis=0))
+
+
 def robust_scores(values: np.ndarray) -> np.ndarray:
     """Centre and scale the columns that have more than a few values, and leave out the others."""
     centres, spreads, varied = locations(values)

@@ -59,9 +59,11 @@ def _by_residual(sample: Sample, estimator: Estimator) -> np.ndarray:
 def _by_leverage(sample: Sample, estimator: Estimator) -> np.ndarray:
     """A tail quantile needs its far responses, so they stay unless they clearly pull the fit."""
     columns = _columns(estimator)
-    rejected = _by_residual(sample, estimator) & (remoteness(sample, columns) > 1)
+    remote = remoteness(sample, columns) > 1
+    rejected = _by_residual(sample, estimator) & remote
+    # Rows that were picked for their residuals would always seem to pull, so all remote ones count.
     if rejected.any() and are_few(sample, estimator, columns):
-        rejected &= move_the_fit(sample, estimator, rejected)
+        rejected &= move_the_fit(sample, estimator, remote)
     return rejected
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from berhureg.families.weighting import Weighting
 from berhureg.fit.value import Fit
 from berhureg.inference import goodness
 from berhureg.options import checks
@@ -58,8 +59,8 @@ class FitFigures:
 
     @property
     def llr_pvalue(self) -> float:
-        """Its p-value on `df_model` degrees of freedom. After a selection it is too small."""
-        df = self._value.df_model
+        """Its p-value, which a selection makes too small; NaN under relative weights."""
+        df = self._value.df_model * (self._value.weighting is not Weighting.RELATIVE)
         return float(special.chdtrc(df, max(self.llr, 0.0))) if df else np.nan
 
     @property

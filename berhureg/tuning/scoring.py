@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import Any
 
@@ -18,6 +19,9 @@ _AS_IN_GLMNET = {
     "mae": "neg_mean_absolute_error",
     "mse": "neg_mean_squared_error",
 }
+
+_OF_MEANS = re.compile(r"mae|mse|r2|explained_variance|d2_absolute.*|neg_(mean|median|root|max)_.*")
+"""These score the fitted means, which for two classes are the probabilities and not the labels."""
 
 UNSAVED = "a scorer of your own"
 """What a saved result has in place of a callable."""
@@ -56,7 +60,7 @@ def negated_scores(scoring: Any, family: Family, tested: Sample, fits: np.ndarra
     fits = fits if tested.offset is None else fits + tested.offset
     rows, response, weights, classes = as_scored(family, tested.response, tested.shares)
     keywords = {"sample_weight": weights / weights.mean()} if np.ptp(weights) else {}
-    predictor = _predictor(family, classes)
+    predictor = _predictor(family, None if _OF_MEANS.fullmatch(str(scoring)) else classes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # as on the precision of a fit that predicts no event
         try:

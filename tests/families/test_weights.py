@@ -1,5 +1,7 @@
 """Weights have one meaning in the selection, the folds, the errors and the estimators."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -246,3 +248,18 @@ def test_the_scale_of_relative_weights_changes_no_note():
         for size in (0.37, 3.7)
     )
     assert small == large
+
+
+@pytest.mark.parametrize("loss", ["logit", "poisson"])
+def test_the_scale_of_relative_weights_moves_no_diagnostic(loss):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=150), "y": rng.integers(2, size=150)})
+    weights = rng.uniform(0.5, 1.5, 150)
+    small, large = (
+        getattr(berhureg, loss)("y ~ x", data, weights=w, penalty="none").fit()
+        for w in (weights, 1000 * weights)
+    )
+    np.testing.assert_allclose(large.cooks_distance, small.cooks_distance, rtol=1e-6)
+    assert large.notes == small.notes and np.isnan(large.llr_pvalue)
+    ratios = [re.findall(r"chi2 / df: +(\S+)", str(res.summary())) for res in (small, large)]
+    assert ratios[0] == ratios[1]

@@ -116,3 +116,26 @@ def test_counts_equal_repeated_rows_and_effects_are_saved(tmp_path):
 def test_an_empty_model_has_no_effects():
     found = berhureg.logit("yes ~ a + b", DATA).fit(1e4).get_margeff()
     assert found.tidy().empty and "without effect: a, b" in str(found.summary())
+
+
+def test_imputed_rows_are_averaged_over_their_missing_value():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(8000, 2)), columns=["x", "z"])
+    data["y"] = rng.binomial(1, expit(2 * data.x + data.z / 2))
+    whole = berhureg.logit("y ~ .", data, penalty="none").fit().get_margeff()
+    data["x"] = data.x.mask(rng.random(8000) < 0.3)
+    res = berhureg.logit("y ~ .", data, penalty="none", missing="impute").fit()
+    found = res.get_margeff()
+    assert (np.abs(found.margeff - whole.margeff) < 2 * found.margeff_se).all()
+    rise = res.predict(data.assign(z=data.z + 1e-5)) - res.predict(data)
+    assert found.params["z"] == pytest.approx(rise.mean() / 1e-5, rel=0.03)
+
+
+def test_an_absorbed_factor_is_not_moved_through_its_interaction():
+    res = berhureg.logit("yes ~ a + a:g | g", DATA, penalty="none").fit()
+    dummies = berhureg.logit("yes ~ a * g", DATA, penalty="none").fit()
+    found = res.get_margeff()
+    pd.testing.assert_frame_equal(found.tidy(), dummies.get_margeff().tidy().loc[["a"]], rtol=1e-5)
+    assert "g also has absorbed effects" in str(found.summary())
+    with pytest.raises(berhureg.InputError, match="absorbed"):
+        res.plot_effects("g")

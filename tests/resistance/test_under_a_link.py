@@ -105,3 +105,24 @@ def test_outliers_are_found_beside_many_absorbed_levels(loss):
     data.loc[rows[1::2], "y"] += 3e4
     rejected = resistant(data, loss, "y ~ x | unit").rejected
     assert rejected[rows].all() and rejected.sum() <= len(rows) + 6
+
+
+def test_a_predictor_that_is_mostly_zero_loses_no_row():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"x": (rng.random(600) < 0.3) * rng.integers(1, 6, 600)})
+        data["z"] = rng.normal(size=600)
+        data["y"] = rng.binomial(1, expit(0.55 * data.x + 0.45 * data.z - 2.5))
+        assert not resistant(data, "logit").rejected.any()
+
+
+def test_a_quantile_seldom_loses_rows_to_a_growing_spread_and_then_says_so():
+    fits = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(0, 0.8, 600)
+        data = pd.DataFrame({"x": x, "y": 1 + x + x * rng.exponential(size=600)})
+        fits.append(resistant(data, "quantile"))
+    trimmed = [res for res in fits if res.rejected.any()]
+    assert len(trimmed) <= 2
+    assert all("The noise changes" in " ".join(res.notes) for res in trimmed)

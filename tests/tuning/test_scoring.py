@@ -83,3 +83,11 @@ def test_the_regressor_takes_an_exposure():
     assert ours.score(X, COUNTS, exposure=TIME) == metrics.r2_score(COUNTS, ours.predict(X, TIME))
     with pytest.raises(berhureg.InputError, match="pass exposure="):
         ours.predict(X)
+
+
+def test_squared_error_scores_the_probabilities_of_two_classes():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(120, 3))
+    built = berhureg.PenalizedHuber(1 * (X[:, 0] > rng.logistic(size=120)), X, "logit")
+    squared, brier = (built.fit([9, 3, 1], scoring=name) for name in ("mse", "neg_brier_score"))
+    np.testing.assert_allclose(squared.path.table["criterion"], brier.path.table["criterion"])

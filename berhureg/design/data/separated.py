@@ -13,6 +13,8 @@ import numpy as np
 from berhureg.design.data.rows import RowSelection
 from berhureg.errors import InputError, listing
 
+INFINITE_EFFECTS = "Their effects would be infinite, so they say nothing of the slopes."
+
 
 def without_separated_levels(
     rows: RowSelection, factors: Mapping[str, np.ndarray], signs: np.ndarray
@@ -39,7 +41,7 @@ def without_separated_levels(
     levels = listing(f"{count:,} of {name}" for name, count in lost.items() if count)
     rows.notes.append(
         f"Left out {np.count_nonzero(~kept):,} rows in absorbed levels that {cause} ({levels}). "
-        "Their effects would be infinite, so they say nothing of the slopes."
+        + INFINITE_EFFECTS
     )
     dropped = rows.keep.copy()
     dropped[rows.keep] = ~kept
