@@ -137,29 +137,27 @@ def main() -> None:
     """Run the three studies, and write their tables."""
     options = simulation_options(__doc__, tuning="use the seeds on which the methods were settled")
     first = 0 if options.tuning else FIRST_SEED
-
-    def runs(count: int) -> range:
-        return range(first, first + (2 if options.quick else count // (1 + options.tuning)))
-
+    runs = range(first, first + (2 if options.quick else 300))
     shapes = [(100, 6), (100, 20), (500, 12), (2000, 30)]
     tasks = [(*shape, *counts) for shape in shapes for counts in ((0.5, 1), (4, 0.5), (50, 0.1))]
     tasks += [(500, 12, 4, 3), (500, 12, 4, 0.02)]
-    counts = run_all(count_run, [(*t, r) for t in tasks for r in runs(400)], options.jobs, "counts")
-    tasks = [(loss, *design, r) for loss in SLOPES for design in IMPUTED for r in runs(400)]
+    counts = run_all(count_run, [(*t, r) for t in tasks for r in runs], options.jobs, "counts")
+    tasks = [(loss, *design, r) for loss in SLOPES for design in IMPUTED for r in runs]
     imputed = run_all(imputed_run, tasks, options.jobs, "imputation")
     designs = [(500, 30, False), (500, 30, True), (200, 100, False)]
-    tasks = [(loss, *design, r) for loss in SLOPES for design in designs for r in runs(400)]
+    tasks = [(loss, *design, r) for loss in SLOPES for design in designs for r in runs]
     confounded = run_all(confounded_run, tasks, options.jobs, "treatments")
     header = ["no penalty", "`relax()`", "`poisson`, no penalty", "noise columns selected"]
     sections = [
         "# Tests under a link",
-        f"`benchmarks/glm_inference.py` draws {len(runs(400))} tables for each row. Figures are in "
+        f"`benchmarks/glm_inference.py` draws {len(runs)} tables for each row. Figures are in "
         "percent. A false positive is a p-value under 0.05 for a column without effect. One row's "
-        "share has a standard error of about 1.1 points.",
+        "share has a standard error of about 1.3 points.",
         "## The negative binomial",
         "Three of the normal columns have effects, of 0.4, -0.3 and 0.2. The first three figures "
         "are false positives. Under `relax()` the tested column is unpenalized, and the others are "
-        "selected.",
+        "selected. Without a penalty the fit equals statsmodels', and at 100 × 20 a note says that "
+        "its standard errors are too small.",
         percent_table(counts, ["design"], header),
         "## Missing values",
         "The designs are those of [the study of imputation](imputation.md), with 500 rows unless "

@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import joblib
 import numpy as np
 import pandas as pd
 from common import as_frame, autoregressive_columns, markdown, run_all, simulation_options
@@ -44,6 +45,7 @@ class Design(NamedTuple):
 FAULTS = "leverage cluster", "near cluster", "inflated rows", "one typo"
 DESIGNS = [
     *(Design("logit", kind) for kind in ("plain", "skewed", "2% events", "factor", "strong")),
+    Design("logit", "mostly zero"),
     Design("logit", n=100, p=6),
     *(Design("logit", fault=fault) for fault in FAULTS),
     Design("logit", "factor", "leverage cluster"),
@@ -52,6 +54,7 @@ DESIGNS = [
         Design("poisson", kind)
         for kind in ("plain", "skewed", "overdispersed", "linear excess", "2% events", "factor")
     ),
+    Design("poisson", "mostly zero"),
     Design("poisson", "log-normal"),
     Design("poisson", "extra zeros"),
     Design("poisson", "overdispersed", n=100, p=6),
@@ -74,6 +77,7 @@ LEGEND = """\
 The columns are normal, and neighbours have a correlation of 0.5. Four of them have effects.
 
 - `skewed`: the columns are log-normal. Under `quantile` the noise also grows with the first one.
+- `mostly zero`: two columns with effects are 0 in 69% of the rows, and take a few other values.
 - `2% events`: 2% of the responses are not 0. `strong`: the effects are three times as large.
 - `factor`: a factor is added whose three rarest levels have 1% of the rows each, and large effects.
 - `overdispersed`, `linear excess`: the variance is `μ + μ²/2`, or `4μ`. `log-normal`: each mean is
@@ -128,6 +132,8 @@ def draw(design: Design, run: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray
     if design.kind == "skewed":
         X = (np.exp(0.8 * X) - 1.38) / 1.3
         beta *= 1.0 if design.loss in ("logit", "quantile") else 0.5
+    if design.kind == "mostly zero":
+        X[:, :2] = np.ceil(2 * (X[:, :2] - 0.5)).clip(0) / 2
     level = rng.choice(6, n, p=[0.47, 0.3, 0.2, 0.01, 0.01, 0.01])
     eta = X @ beta + (design.loss != "logit")
     if design.kind == "factor":
@@ -190,13 +196,16 @@ def main() -> None:
     """Run the study, and write its table."""
     options = simulation_options(__doc__, tuning="use the seeds on which the method was settled")
     first = 0 if options.tuning else FIRST_SEED
-    runs = range(first, first + (2 if options.quick else 40 if options.tuning else 200))
+    runs = range(first, first + (2 if options.quick else 40 if options.tuning else 100))
     tasks = [(design, run) for design in DESIGNS for run in runs]
     means = run_all(one_run, tasks, options.jobs, "fits").groupby(["loss", "design"]).mean()
+    calls = (joblib.delayed(glmrob_errors)(design, runs) for design in DESIGNS)
+    rivals = (
+        [[np.nan] * 2] * len(DESIGNS) if options.tuning else joblib.Parallel(options.jobs)(calls)
+    )
     rows = []
-    for design in DESIGNS:
+    for design, peers in zip(DESIGNS, rivals, strict=True):
         found = means.loc[design.loss, str(design)]
-        peers = [np.nan] * 2 if options.tuning else glmrob_errors(design, runs)
         ratios = np.array([found["plain"], found["ours"], *peers]) / found["good"]
         cells = [f"{r:.2f}" if r < 100 else f"{r:.3g}" if r < np.inf else "" for r in ratios]
         shares = f"{100 * found['lost']:.2f}", f"{100 * found['found']:.0f}" * bool(design.fault)
