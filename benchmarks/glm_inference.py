@@ -137,7 +137,7 @@ def main() -> None:
     """Run the three studies, and write their tables."""
     options = simulation_options(__doc__, tuning="use the seeds on which the methods were settled")
     first = 0 if options.tuning else FIRST_SEED
-    runs = range(first, first + (2 if options.quick else 300))
+    runs = range(first, first + (2 if options.quick else 200))
     shapes = [(100, 6), (100, 20), (500, 12), (2000, 30)]
     tasks = [(*shape, *counts) for shape in shapes for counts in ((0.5, 1), (4, 0.5), (50, 0.1))]
     tasks += [(500, 12, 4, 3), (500, 12, 4, 0.02)]
@@ -152,7 +152,7 @@ def main() -> None:
         "# Tests under a link",
         f"`benchmarks/glm_inference.py` draws {len(runs)} tables for each row. Figures are in "
         "percent. A false positive is a p-value under 0.05 for a column without effect. One row's "
-        "share has a standard error of about 1.3 points.",
+        f"share has a standard error of about {100 * np.sqrt(0.05 * 0.95 / len(runs)):.1f} points.",
         "## The negative binomial",
         "Three of the normal columns have effects, of 0.4, -0.3 and 0.2. The first three figures "
         "are false positives. Under `relax()` the tested column is unpenalized, and the others are "

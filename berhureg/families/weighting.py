@@ -43,6 +43,15 @@ def weighting(
     return Weighting.COUNTS if is_counted else Weighting.RELATIVE
 
 
+def weight_unit(
+    family: Family, reading: Weighting | None, weights: np.ndarray | None, counts: np.ndarray
+) -> float:
+    """Return the mean of relative weights if the family fixes the variance, and otherwise 1."""
+    if reading is not Weighting.RELATIVE or weights is None or family.dispersion is None:
+        return 1.0
+    return float(np.average(weights, weights=counts))
+
+
 def count_rows(family: Family, response: np.ndarray, weights: np.ndarray) -> bool:
     """Tell whether sample weights, which multiply each row's loss, stand for repeated rows.
 

@@ -14,7 +14,7 @@ from berhureg.design import Design
 from berhureg.families import Family
 from berhureg.families.blurred import calibrated, likelihood_weights
 from berhureg.families.observed import Observed
-from berhureg.families.weighting import Weighting
+from berhureg.families.weighting import Weighting, weight_unit
 from berhureg.fit.bundles import marked_members
 from berhureg.fit.model import Model
 from berhureg.imputation.filling import Completion
@@ -124,10 +124,8 @@ class Fit:
 
     @property
     def weight_unit(self) -> float:
-        """The mean of relative weights, by which they inflate a squared residual; or else 1."""
-        if self.weighting is not Weighting.RELATIVE or self.family.dispersion is None:
-            return 1.0
-        return float(counted(self.counts, self.model.design.weights).sum() / self.nobs)
+        """The factor by which the weights inflate a squared residual."""
+        return weight_unit(self.family, self.weighting, self.model.design.weights, self.counts)
 
     @property
     def given_sample(self) -> Sample:
