@@ -24,6 +24,7 @@ class GammaDeviance(Deviance):
     """Each function works from ``log(y/μ)``, and so is free of the response's units."""
 
     name = "gamma"
+    is_self_concordant = True
 
     def half_deviance(self, response: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """Return ``y/μ - 1 - log(y/μ)``."""

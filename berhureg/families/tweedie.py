@@ -38,6 +38,7 @@ class TweedieDeviance(Deviance):
     var_power: float
 
     name = "tweedie"
+    is_self_concordant = True
 
     def _terms(self, response: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return response * _exp((1 - self.var_power) * eta), _exp((2 - self.var_power) * eta)

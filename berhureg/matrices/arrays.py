@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 _NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
 """The median of ``|z|`` under the standard normal distribution."""
-_CHUNK_CELLS = 1 << 17
+CHUNK_CELLS = 1 << 17
 """A megabyte of cells. More would leave the cache, and fewer would cost more calls."""
 
 ROUNDING = 1e-14
@@ -89,7 +89,7 @@ def winsorized(values: np.ndarray, limit: Any) -> np.ndarray:
     return np.maximum(clipped, -limit, out=clipped)
 
 
-def row_chunks(n_rows: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
+def row_chunks(n_rows: int, width: int, cells: int = CHUNK_CELLS) -> Iterator[slice]:
     """Cut the rows into pieces small enough for `width` columns of them to stay in cache."""
     size = max(cells // max(width, 1), 512)
     for start in range(0, n_rows, size):
@@ -98,7 +98,7 @@ def row_chunks(n_rows: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[s
 
 def column_chunks(n_rows: int, width: int) -> Iterator[slice]:
     """Cut the columns into pieces of that size, or into single ones."""
-    size = max(_CHUNK_CELLS // n_rows, 1)
+    size = max(CHUNK_CELLS // n_rows, 1)
     return (slice(start, start + size) for start in range(0, width, size))
 
 

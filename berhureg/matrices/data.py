@@ -12,11 +12,14 @@ from scipy import sparse
 from berhureg.matrices import arrays
 from berhureg.matrices.grams import Gram, Solver, gram_of, own_cells
 from berhureg.matrices.mapped import MappedMatrix
-from berhureg.matrices.protocol import ALL, DENSE_CELLS, WIDEST_SQUARE, Index, Matrix
+from berhureg.matrices.protocol import ALL, DENSE_CELLS, WIDEST_SQUARE, Matrix
 from berhureg.matrices.rank import inverse_root, split_spectrum
 
 _MOST_FREE_IN_ARRAY = 40
 """More free columns of a sparse matrix are absorbed levels, whose Gram matrix is sparse too."""
+
+_SOLVED = 2e-11
+"""Iterations are not spent on scores below this share of their size, which is near to rounding."""
 
 _WIDEST_SQUARE_IF_HUGE = 2000
 """`WIDEST_SQUARE` for over `DENSE_CELLS` cells, where a spectrum would outlast the other steps."""
@@ -119,15 +122,18 @@ class Data:
     def _has_sparse_free(self) -> bool:
         return self.sparse_gram is not None and self.n_free > _MOST_FREE_IN_ARRAY
 
-    def free_slopes(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Solve the free columns' normal equations for (m × f) `scores`.
+    def free_slopes(
+        self, scores: np.ndarray, sizes: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve the free columns' normal equations for (m × f) `scores`, which could reach `sizes`.
 
         Returns the slopes, and the products of their fits with all columns.
         """
         if not self._has_sparse_free:
             slopes = scores @ self.free_root @ self.free_root.T
             return slopes, slopes @ self.free_products
-        slopes = self._free_solver(scores.T).T
+        is_left = (np.abs(scores) > _SOLVED * sizes).any(axis=1)
+        slopes = self._free_solver(scores.T * is_left).T
         return slopes, self.gram_times(np.pad(slopes, ((0, 0), (0, self.width - self.n_free))))
 
     def weighted_free_slopes(self, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -177,13 +183,13 @@ class Data:
         """Multiply the matrix by coefficients, along their last axis."""
         return (self.matrix @ coefs.T).T
 
-    def pieces(self, coefs: np.ndarray) -> Iterator[tuple[slice, slice, Index]]:
-        """Cut a product with (m × p) `coefs` into fits and rows, with the columns worth reading."""
-        if self.matrix.is_sparse:  # its rows are dearer to cut than to read again
-            return ((slice(fit, fit + 1), ALL, ALL) for fit in range(len(coefs)))
-        used = np.flatnonzero(coefs.any(axis=0))
-        columns = used if 2 * len(used) < self.width else ALL
-        return ((ALL, rows, columns) for rows in arrays.row_chunks(self.n_rows, len(coefs)))
+    def pieces(self, coefs: np.ndarray) -> Iterator[tuple[slice, Matrix, np.ndarray]]:
+        """Yield chunks of rows, each with its part of the matrix and of the (m × n) predictors."""
+        # Each chunk of a sparse matrix pays for all the coefficients, so it must outweigh them.
+        cells = max(arrays.CHUNK_CELLS, 8 * coefs.size * self.matrix.is_sparse)
+        for rows in arrays.row_chunks(self.n_rows, len(coefs), cells):
+            block = self.matrix.take(rows)
+            yield rows, block, (block @ coefs.T).T
 
     def residuals(self, coefs: np.ndarray) -> np.ndarray:
         """Return the residuals of one fit."""

@@ -21,11 +21,14 @@ class DenseMatrix(Matrix):
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
         self.shape = (values.shape[0], values.shape[1])
-        self._skips_zeros = len(values) >= _ROWS_PER_CALL and values.flags.f_contiguous
+        self._skips_zeros = len(values) >= _ROWS_PER_CALL and values.strides[0] == values.itemsize
 
     def __matmul__(self, coefs: np.ndarray) -> np.ndarray:
         if coefs.ndim > 1:
-            return (coefs.T @ self.values.T).T  # each fit then lies in one piece
+            is_used = coefs.any(axis=1)
+            is_sparse = self._skips_zeros and 2 * np.count_nonzero(is_used) < len(coefs)
+            used = is_used if is_sparse else ALL
+            return (coefs[used].T @ self.values.T[used]).T  # each fit then lies in one piece
         if not self._skips_zeros or 2 * np.count_nonzero(coefs) > len(coefs):
             return self.values @ coefs
         fitted = np.zeros(self.shape[0])

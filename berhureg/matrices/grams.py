@@ -37,6 +37,8 @@ _FEW_CELLS = 300_000
 """So few rows of the other columns are quicker as an array than through sparse products."""
 _MOST_PAIRS = 6
 """With more cells in a row, ``G`` has several times as many as ``A``, and is not formed."""
+_LEAST_LEFT = 1e-13
+"""The least share of its curvature that a downdate leaves in any direction."""
 _MOST_ITERATIONS = 2000
 """Well-connected designs need a few dozen. A chain of factors can need as many as it has links."""
 
@@ -67,6 +69,23 @@ class Gram(ABC):
 
         An iteration stops once its residual is this `tolerance` of the right side.
         """
+
+    def downdated_solver(
+        self, added: np.ndarray, damping: np.ndarray, tolerance: float, downdates: np.ndarray
+    ) -> Solver:
+        """Do as `solver` less ``V V'``, for (k × m) `downdates`, by Woodbury's identity."""
+        plain = self.solver(added, damping, tolerance)
+        if not downdates.size:
+            return plain
+        through = plain(downdates)
+        values, vectors = np.linalg.eigh(np.eye(downdates.shape[1]) - downdates.T @ through)
+        inverse = vectors / np.maximum(values, _LEAST_LEFT) @ vectors.T
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            solved = plain(right)
+            return solved + through @ (inverse @ (downdates.T @ solved))
+
+        return solve
 
     @abstractmethod
     def reweighted(self, weights: np.ndarray) -> Gram:
@@ -330,11 +349,17 @@ class IterativeGram(Gram):
 
     def solver(self, added: np.ndarray, damping: np.ndarray, tolerance: Tolerance) -> Solver:
         """Return conjugate gradients."""
+        return self.downdated_solver(added, damping, tolerance, np.zeros((len(added), 0)))
+
+    def downdated_solver(
+        self, added: np.ndarray, damping: np.ndarray, tolerance: Tolerance, downdates: np.ndarray
+    ) -> Solver:
+        """Put the downdates into the products, which saves a run of iterations for each."""
         added = added + damping
         scales = 1 / (self.diagonal + added)
 
         def times(coefs: np.ndarray) -> np.ndarray:
-            return self.times(coefs) + added * coefs
+            return self.times(coefs) + added * coefs - downdates @ (coefs @ downdates)
 
         def solve(right: np.ndarray) -> np.ndarray:
             # SciPy multiplies a few vectors quicker one by one, and each can then stop on its own.

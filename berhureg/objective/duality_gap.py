@@ -108,4 +108,9 @@ def _lower_bound(
             excess = factors[:, None] * norm.magnitudes(score) - lam[:, None] * norm.weights
             squares = np.maximum(excess, 0.0) ** 2 @ norm.penalized
             penalty_conjugate = squares / np.where(ridge > 0, 4 * ridge, np.inf)
-    return np.maximum(duals.value(factors) - factors * cost_of_limits - penalty_conjugate, 0.0)
+    bound = np.maximum(duals.value(factors) - factors * cost_of_limits - penalty_conjugate, 0.0)
+    if (sharper := duals.sharper()) is not None:
+        some, exact = sharper
+        theirs = None if penalties is None else [penalties[at] for at in some]
+        bound[some] = _lower_bound(problem, exact, [solutions[at] for at in some], theirs)
+    return bound

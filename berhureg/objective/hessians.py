@@ -276,18 +276,13 @@ class SparseHessian:
     @cached_property
     def _solver(self) -> Solver:
         damping = _DAMPING * (self.units + self.diagonal)
-        return self.gram.solver(self.diagonal / self.factor, damping / self.factor, _STEP_TOLERANCE)
+        diagonals = self.diagonal / self.factor, damping / self.factor
+        downdates = self.downdates / np.sqrt(self.factor)
+        return self.gram.downdated_solver(*diagonals, _STEP_TOLERANCE, downdates)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """Apply the inverse, with Woodbury's correction for the downdates."""
-        count = self.downdates.shape[1]
-        solved = self._solver(np.column_stack([self.downdates, right])) / self.factor
-        through, plain = np.split(solved, [count], axis=1)
-        if count:
-            values, vectors = np.linalg.eigh(np.eye(count) - self.downdates.T @ through)
-            inverse = vectors / np.maximum(values, _DAMPING) @ vectors.T
-            plain = plain + through @ (inverse @ (self.downdates.T @ plain))
-        return plain.reshape(right.shape)
+        """Apply the inverse."""
+        return self._solver(right) / self.factor
 
     def hat_trace(self, derivatives: PenaltyDerivatives | None, columns: np.ndarray) -> float:
         """Return the trace of the hat matrix when a penalty is added to this loss's Hessian."""

@@ -259,6 +259,11 @@ class Penalty(NamedTuple):
         """Return the penalty that is 0 on `width` coefficients."""
         return cls(WeightedL1(np.zeros(width)), 0.0)
 
+    @property
+    def level(self) -> float:
+        """The level that falls along a path: `lam`, or under ridge its own."""
+        return self.lam or self.ridge
+
     def value(self, coefs: np.ndarray) -> float:
         """Evaluate the penalty."""
         squares = coefs * coefs @ self.norm.penalized

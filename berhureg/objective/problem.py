@@ -159,6 +159,23 @@ class Problem(Data):
         """Return the problem on some columns, the free ones included, without constraints."""
         return self._sibling(self.matrix.take(ALL, columns), columns, self.n_free)
 
+    def on_rows(self, rows: Index, factor: float = 1.0) -> Self:
+        """Return the problem on some rows, each of which counts `factor` times as often."""
+        response = self.response[rows]
+        freq = arrays.counted(np.full(len(response), factor), arrays.take(self.freq, rows))
+        matrix = self.matrix.take(rows)
+        loss = self.loss.on_rows(rows)
+        return replace(self, response=response, matrix=matrix, loss=loss, freq=freq)
+
+    def standing_for(
+        self, response: np.ndarray, matrix: Matrix, freq: np.ndarray, loss: Loss
+    ) -> Self:
+        """Return a problem whose few rows stand for these, and which is judged in these units."""
+        small = replace(self, response=response, matrix=matrix, freq=freq, loss=loss)
+        small.__dict__.update(_units=self._units, nobs=self.nobs)
+        small.__dict__.update(column_squares=self.column_squares)
+        return small
+
     def unpenalized(self) -> Self:
         """Return the problem in which every column is free, without constraints."""
         return self._sibling(self.matrix, ALL, self.width)

@@ -18,6 +18,7 @@ from berhureg.matrices import SparseMatrix
 from berhureg.matrices.grams import BlockGram
 from berhureg.matrices.protocol import CHEAP_SQUARE, DENSE_CELLS
 from berhureg.objective.losses import Huber, LeastSquares, Quantile
+from berhureg.objective.losses.deviance import Deviance
 from berhureg.objective.losses.quasi import QuasiLikelihood
 from berhureg.objective.penalties import Grouped, Penalty, WeightedL1
 from berhureg.objective.problem import Problem
@@ -46,8 +47,6 @@ FAILURES_ALLOWED = 3
 
 _SCREENED_CELLS = 200_000
 """Below this, a pass over all rows costs less than the bookkeeping that would save it."""
-_SCREENED_ROWS_PER_COLUMN = 20
-"""With fewer rows per column, the Gram matrix's updates cost more than the passes."""
 
 _WORKING_SET_COLUMNS = 128
 """Up to here, solving on all columns costs less than checking those left out."""
@@ -62,6 +61,16 @@ _BATCHED_LEVELS = 8
 """Fewer levels do not repay the batch's setting up."""
 _BATCHED_CONDITION = 1e5
 """The batch has no safeguards, so the columns must leave no doubt about the solution."""
+
+_TALL_CELLS = 50_000
+"""Below this, a pass costs less than solving a level's quadratic model once more."""
+_TALL_ROWS_PER_COLUMN = 20
+"""With fewer, the Hessian changes too much from one level to the next."""
+_PASSES_COLUMNS = 400
+"""Beyond this, a square array for each level is dearer than the passes that it saves."""
+
+_NEAR_ROWS_PER_COLUMN = 200
+"""With fewer, the rows near a quantile's fit are too large a share of all."""
 
 _DUAL_SHARE = 0.2
 """Once the model has this share of the rows, Huber's scale collapses and Newton's method crawls."""
@@ -117,9 +126,8 @@ def start_state(problem: Problem, coefs: np.ndarray, guess: float, floor: float)
         return SquaresState(problem, coefs)
     if isinstance(loss, Huber) and problem.sparse_gram is not None:
         return SparseHuberState(problem, loss, None, coefs, problem.residuals(coefs), guess, floor)
-    is_tall = problem.n_rows >= _SCREENED_ROWS_PER_COLUMN * problem.width
     is_large = problem.matrix.n_stored >= _SCREENED_CELLS
-    if isinstance(loss, Huber) and is_tall and is_large and guess > floor:
+    if isinstance(loss, Huber) and is_tall(problem) and is_large and guess > floor:
         return screened_state(problem, loss, coefs, guess, floor)
     return state_by_row(problem, coefs, guess, floor)
 
@@ -167,6 +175,8 @@ def uses_row_space(problem: Problem, penalties: Sequence[Penalty]) -> bool:
 
 def uses_working_set(problem: Problem) -> bool:
     """Tell whether to solve on the likeliest columns, and check the others afterwards."""
+    if uses_few_passes(problem):
+        return True
     if problem.sparse_gram is not None:  # eliminating a factor costs little, however large
         return (
             not isinstance(problem.sparse_gram, BlockGram) and problem.n_free < _WORKING_SET_COLUMNS
@@ -193,6 +203,24 @@ def uses_batch(problem: Problem, norm: WeightedL1, n_levels: int) -> bool:
     return bool(values[0] * _BATCHED_CONDITION > values[-1])
 
 
+def is_tall(problem: Problem) -> bool:
+    """Tell whether there are so many rows that the loss is nearly quadratic, and dear to read."""
+    has_rows = problem.n_rows >= _TALL_ROWS_PER_COLUMN * problem.width
+    return has_rows and problem.matrix.n_stored >= _TALL_CELLS and not problem.is_huge
+
+
+def uses_few_passes(problem: Problem) -> bool:
+    """Tell whether the levels of a path should share their passes over the rows."""
+    is_narrow = problem.width <= _PASSES_COLUMNS
+    return isinstance(problem.loss, Deviance) and is_tall(problem) and is_narrow
+
+
+def loss_for_near_rows(problem: Problem) -> Quantile | None:
+    """Return the loss, if it should be minimised on the rows that are near the fit."""
+    is_long = problem.n_rows >= _NEAR_ROWS_PER_COLUMN * problem.width and is_tall(problem)
+    return piecewise_linear_loss(problem) if is_long and problem.width <= _PASSES_COLUMNS else None
+
+
 def batched_loss(problem: Problem) -> BatchedLoss:
     """Return the loss in the form that a batch takes."""
     loss = problem.loss
@@ -209,6 +237,8 @@ def uses_dual(problem: Problem, penalty: Penalty, last: Solution) -> bool:
 
 def levels_per_certificate(problem: Problem, in_dual: bool) -> int:
     """Certifying many levels at once is cheaper, but wastes those that a caller does not want."""
+    if uses_few_passes(problem):
+        return 25
     if needs_short_steps(problem) or problem.is_huge:
         return 25 if in_dual else 5
     if uses_working_set(problem):

@@ -21,7 +21,9 @@ from berhureg.objective.solution import Solution
 from berhureg.solvers import plan
 from berhureg.solvers.batched import solve_batched
 from berhureg.solvers.duplicates import Duplicates
+from berhureg.solvers.few_passes import FewPasses
 from berhureg.solvers.huber.dual_active_set import DualActiveSet
+from berhureg.solvers.near_rows import NearRows
 from berhureg.solvers.null_fit import NullFit
 from berhureg.solvers.smoothing import first_floor, solve_point, solve_with_score
 from berhureg.solvers.states import State
@@ -72,6 +74,8 @@ class NewtonPath:
         self.state: State | None = None
         self.trail: list[tuple[float, np.ndarray]] = []
         self.dual: DualActiveSet | None = None
+        self.tall: FewPasses | NearRows | None = None
+        self.part: Problem | None = None
 
     def solve(self, penalties: Sequence[Penalty]) -> tuple[list[Solution], Certificate]:
         """Solve and certify a leading run of `penalties`: at least one, usually all."""
@@ -161,8 +165,20 @@ class NewtonPath:
         columns = np.flatnonzero(self.working)
         whole = len(columns) == self.problem.width
         norm = penalties[0].norm.restricted(columns)
+        if self.part is None:
+            self.part = self.problem if whole else self.problem.on_columns(columns)
+        part = self.part
+
+        def spread(solution: Solution) -> Solution:
+            coefs = np.zeros(self.problem.width)
+            coefs[columns] = solution.coefs
+            return solution._replace(coefs=coefs)
+
+        empty = len(list(takewhile(self.null.is_optimal, penalties)))
+        rest = [penalty._replace(norm=norm) for penalty in penalties[empty:]]
+        found = [known and spread(known) for known in self._together(part, columns, rest)]
         solutions = []
-        for penalty, known in zip(penalties, self._shortcuts(penalties), strict=True):
+        for penalty, known in zip(penalties, [self.null.solution] * empty + found, strict=True):
             if known is not None:
                 self.last = known
                 self.state = None
@@ -170,34 +186,38 @@ class NewtonPath:
                 solutions.append(known)
                 continue
             if self.state is None:
-                part = self.problem if whole else self.problem.on_columns(columns)
                 floor = first_floor(part, self.last.scale)
                 self.state = plan.start_state(
                     part, self.last.coefs[columns], self.last.scale, floor
                 )
-            level = penalty.lam or penalty.ridge
+            level = penalty.level
             solution, self.state = solve_point(
                 self._predicted(self.state, level, norm), Penalty(norm, penalty.lam, penalty.ridge)
             )
             self._remember(level, self.state.coefs)
-            if not whole:
-                coefs = np.zeros(self.problem.width)
-                coefs[columns] = solution.coefs
-                solution = solution._replace(coefs=coefs)
-            solutions.append(self.duplicates.shared(solution))
+            solutions.append(self.duplicates.shared(spread(solution)))
             if self._is_for_dual(penalty, solution):
                 break
         return solutions
 
-    def _shortcuts(self, penalties: Sequence[Penalty]) -> list[Solution | None]:
-        """Return the solutions that need no walk along the path, and None for the others."""
-        null = self.null
-        empty = len(list(takewhile(null.is_optimal, penalties)))
-        rest = penalties[empty:]
-        if null.solution.scale > 0 and plan.uses_batch(self.problem, self.norm, len(rest)):
-            found = solve_batched(self.problem, rest, null)
-            return [null.solution] * empty + found
-        return [null.solution] * empty + [None] * len(rest)
+    def _together(
+        self, part: Problem, columns: np.ndarray, penalties: Sequence[Penalty]
+    ) -> list[Solution | None]:
+        """Solve the levels at once where a route can. None stands for one that is left to do."""
+        if self.null.solution.scale > 0 and plan.uses_batch(
+            self.problem, self.norm, len(penalties)
+        ):
+            return solve_batched(self.problem, penalties, self.null)
+        if penalties and self.tall is None:
+            before = self.last_penalty or Penalty(self.norm, float(self.norm.dual(self.null.score)))
+            # From the null fit, only a path that starts with its first column is a short way.
+            is_near = self.last_penalty or penalties[0].lam > _LONGEST_WIDE_JUMP * before.lam
+            start = self.last.coefs[columns], before.level if is_near else np.inf
+            if len(penalties) > 1 and plan.uses_few_passes(self.problem):
+                self.tall = FewPasses(part, *start)
+            elif (loss := plan.loss_for_near_rows(self.problem)) is not None:
+                self.tall = NearRows(part, loss, *start)
+        return self.tall.solve(penalties) if self.tall else [None] * len(penalties)
 
     def _remember(self, level: float, coefs: np.ndarray) -> None:
         """Keep the last few solutions; only two, if a column has just gone in or out."""

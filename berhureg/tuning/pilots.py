@@ -6,6 +6,8 @@ choice of pilot by the data's shape is ours.
 
 from __future__ import annotations
 
+import math
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from berhureg.matrices import arrays
 from berhureg.matrices.rank import split_spectrum
 from berhureg.objective.penalties import Penalty, PenaltyKind, WeightedL1, by_groups
 from berhureg.objective.solution import Solution
+from berhureg.solvers import plan
 from berhureg.solvers.null_fit import NullFit
 from berhureg.solvers.path import PathSolver, Point, fit_unpenalized
 from berhureg.solvers.separation import escape
@@ -31,6 +34,9 @@ _RIDGE_ROUNDS = 30
 """It settles in about five. The weights need no more than a rough pilot."""
 _RIDGE_STRIDE = 5
 """Where each level takes a solver, every fifth of the grid will do."""
+_RIDGE_MARGIN = 2
+_RIDGE_RUN = 5
+"""On tall data the scan starts this many levels early, and solves this many at a time."""
 _MOST_RIDGE_SHARE = 0.75
 """With more degrees of freedom per row, the residuals no longer tell the dispersion."""
 _WIDE_SHARE_IF_HUGE = 0.05
@@ -124,18 +130,43 @@ def _likeliest_ridge(problem: Estimation, null: NullFit, spectrum: Spectrum) -> 
     with the mean curvature ``m``. Cross-validating a working response would drift toward
     separation.
     """
-    family = problem.family
+    start = problem.fitted(null.solution)
+    curvature = problem.family.typical_curvature(problem, start, problem.sigma(start))
+    levels = curvature * spectrum.ridge_grid[::_RIDGE_STRIDE]
+    if plan.is_tall(problem):
+        # The loss's expansion at the null fit shows which levels are far too high to be best.
+        dispersion = problem.family.expansion(problem, start, problem.n_given).dispersion
+        bends = spectrum.values * curvature
+        parts = null.score[problem.n_free :] @ spectrum.vectors
+        gains = (parts**2 / (bends + levels[:, None])).sum(axis=1) / (2 * dispersion)
+        scores = np.log1p(bends / levels[:, None]).sum(axis=1) - gains
+        skipped = max(int(np.append(np.diff(scores) > 0, True).argmax()) - _RIDGE_MARGIN, 0)
+        runs = np.array_split(levels[skipped:], math.ceil((len(levels) - skipped) / _RIDGE_RUN))
+        best, coefs = _scan_ridge(problem, null, spectrum, curvature, runs)
+        if best or not skipped:
+            return coefs
+    return _scan_ridge(problem, null, spectrum, curvature, list(levels[:, None]))[1]
+
+
+def _scan_ridge(
+    problem: Estimation,
+    null: NullFit,
+    spectrum: Spectrum,
+    curvature: float,
+    runs: list[np.ndarray],
+) -> tuple[int, np.ndarray]:
+    """Solve runs of levels until the likelihood has turned. Returns the best's place and fit."""
     norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
     path = PathSolver(problem, norm, "newton", null)
-    start = problem.fitted(null.solution)
-    curvature = family.typical_curvature(problem, start, problem.sigma(start))
+    solved = (path.solve([Penalty(norm, 0.0, level) for level in run]) for run in runs)
     points: list[Point] = []
     volumes = []
-    for level in curvature * spectrum.ridge_grid[::_RIDGE_STRIDE]:
-        points += path.solve([Penalty(norm, 0.0, level)])
+    for point in chain.from_iterable(solved):
+        points.append(point)
+        level = point.penalty.ridge
         ratios = spectrum.values * curvature / level
         df = problem.n_given + float(np.sum(spectrum.counts * ratios / (1 + ratios)))
-        local = family.expansion(problem, problem.fitted(points[-1]), df)
+        local = problem.family.expansion(problem, problem.fitted(point), df)
         curvature = arrays.total(local.curvature, problem.freq) / problem.nobs / 2
         volumes.append(np.sum(spectrum.counts * np.log1p(spectrum.values * curvature / level)))
         scores = 2 * np.array([point.objective for point in points]) / local.dispersion + volumes
@@ -143,7 +174,7 @@ def _likeliest_ridge(problem: Estimation, null: NullFit, spectrum: Spectrum) -> 
         is_full = df > _MOST_RIDGE_SHARE * problem.nobs and problem.needs_spare_rows
         if best < len(points) - 2 or is_full:
             break
-    return points[best].coefs
+    return best, points[best].coefs
 
 
 def _elastic_net(problem: Estimation, null: NullFit, solver: str) -> Pilot:

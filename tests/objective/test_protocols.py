@@ -149,7 +149,7 @@ class NeverDense(Matrix):
 )
 @pytest.mark.filterwarnings("ignore::berhureg.TuningWarning")
 def test_a_matrix_that_refuses_to_become_dense(loss, options, tuning, monkeypatch):
-    monkeypatch.setattr("berhureg.matrices.arrays._CHUNK_CELLS", 1 << 15)
+    monkeypatch.setattr("berhureg.matrices.arrays.CHUNK_CELLS", 1 << 15)
     data = simulate(9000, 39, correlation=0)
     dense, guarded = (model(data, loss, **options) for _ in range(2))
     vars(guarded._value.design)["matrix"] = NeverDense(guarded.exog)

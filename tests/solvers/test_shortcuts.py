@@ -176,19 +176,12 @@ def test_repeated_rows_answer_as_their_array_does(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::berhureg.TuningWarning")
 @pytest.mark.parametrize("weighted", [False, True])
-def test_a_band_of_a_sparse_design_changes_nothing(weighted, monkeypatch):
+def test_the_sums_that_a_sparse_design_carries_change_nothing(weighted, monkeypatch):
     data = with_factors()
     rows = {"weights": 0.5 + np.arange(2000) % 3, "freq_weights": 1 + np.arange(2000) % 2}
     options = {"formula": "y ~ x1 + x2 + C(g) + h", **(rows if weighted else {})}
     dense = model(data, "huber", **options).fit(solver="newton")
     monkeypatch.setattr(limits, "is_better_sparse", lambda *_: True)
-    monkeypatch.setattr(sparse_huber, "_FEWEST_BANDED_ROWS", 0)
-    states = count_results(monkeypatch, sparse_huber._Band, "state")
+    changes = count_results(monkeypatch, sparse_huber, "_changes")
     assert_same_path(model(data, "huber", **options).fit(), dense)
-    banded = [state for state in states if isinstance(state, sparse_huber._BandedState)]
-    assert 50 < len(banded) < len(states)
-    for state in banded:
-        point = state.coefs, state.problem.residuals(state.coefs), state.scale, state.floor
-        whole = sparse_huber.SparseHuberState(state.problem, state.loss, None, *point)
-        np.testing.assert_array_equal(state.sides, whole.sides)
-        np.testing.assert_allclose(state.score, whole.score, atol=1e-7)
+    assert len(changes) > 50

@@ -47,6 +47,10 @@ class DualPoints(ABC):
     def value(self, factors: np.ndarray) -> np.ndarray:
         """Return ``-Σ f·ℓ*(-t·u)`` at the projected ``u``, for a factor ``t`` per solution."""
 
+    def sharper(self) -> tuple[np.ndarray, DualPoints] | None:
+        """Return the solutions whose last `value` was only a loose bound, and better points."""
+        return None
+
 
 class SummedDuals(DualPoints):
     """For a loss whose dual depends on ``u`` only through a few sums, which one pass collects.
@@ -86,7 +90,8 @@ class SummedDuals(DualPoints):
         """Subtract from ``u`` its regression on the free columns, and update the sums."""
         data = self.data
         n_free = self.data.n_free
-        slopes, removed = data.free_slopes((self.score - forces)[:, :n_free])
+        sizes = np.sqrt(np.outer(self.squares, data.column_squares[:n_free]))
+        slopes, removed = data.free_slopes((self.score - forces)[:, :n_free], sizes)
         change = np.einsum("ij,ij->i", slopes, removed[:, :n_free] - 2 * self.score[:, :n_free])
         score = self.score - removed
         self.squares = np.maximum(self.squares + change, 0.0)

@@ -34,24 +34,22 @@ class HuberDuals(SummedDuals):
         clipped_products = np.zeros(coefs.shape)
         self.free_products = np.zeros((count, data.n_free))
         squares, products, absolute, beyond = np.zeros((4, count))
-        for fits, rows, columns in data.pieces(coefs):
-            block = data.matrix.take(rows)
+        for rows, block, resid in data.pieces(coefs):
             freq = take(data.freq, rows)
-            resid = (block.take(ALL, columns) @ coefs[fits, columns].T).T
             np.subtract(data.response[rows], resid, out=resid)
             if resid.max() > far or resid.min() < -far:
                 remote = np.flatnonzero(((resid > far) | (resid < -far)).any(axis=0))
                 excess = np.maximum(np.abs(resid[:, remote]) - far, 0.0)
-                beyond[fits] += counted(excess, take(freq, remote)).sum(axis=1)
+                beyond += counted(excess, take(freq, remote)).sum(axis=1)
                 resid[:, remote] = resid[:, remote].clip(-far, far)
-            clipped = winsorized(resid, M * scales[fits, None])
-            if (is_flat := collapsed[fits]).any():
-                absolute[fits][is_flat] += counted(np.abs(resid[is_flat]), freq).sum(axis=1)
+            clipped = winsorized(resid, M * scales[:, None])
+            if collapsed.any():
+                absolute[collapsed] += counted(np.abs(resid[collapsed]), freq).sum(axis=1)
             weighted = counted(clipped, freq)
-            clipped_products[fits] += weighted @ block
-            squares[fits] += np.einsum("ij,ij->i", weighted, clipped)
-            products[fits] += np.einsum("ij,ij->i", weighted, resid)
-            self.free_products[fits] += counted(resid, freq) @ free.take(rows)
+            clipped_products += weighted @ block
+            squares += np.einsum("ij,ij->i", weighted, clipped)
+            products += np.einsum("ij,ij->i", weighted, resid)
+            self.free_products += counted(resid, freq) @ free.take(rows)
 
         to_score = 2 / np.where(scales > 0, scales, 2.0)
         self.primal = data.nobs * scales + to_score * (products - squares / 2)

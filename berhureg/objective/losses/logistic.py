@@ -20,6 +20,7 @@ class Logistic(Canonical):
     """Minus the log-likelihood of Bernoulli's distribution, with the log-odds as the predictor."""
 
     name = "logit"
+    is_self_concordant = True
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """Return the probability of the event."""
@@ -27,13 +28,26 @@ class Logistic(Canonical):
 
     def error(self, response: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """Return ``y - μ`` from the less likely class's probability, which does not cancel."""
-        smaller = 1 / (1 + np.exp(np.minimum(np.abs(eta), LARGEST_PREDICTOR)))
-        return np.where(eta < 0, response - smaller, response - 1 + smaller)
+        odds = _smaller_odds(eta)
+        odds /= 1 + odds
+        return response - ~np.signbit(eta) + np.copysign(odds, eta, out=odds)
 
     def variance(self, eta: np.ndarray) -> np.ndarray:
         """Return ``μ(1 - μ)``."""
-        odds = np.exp(-np.minimum(np.abs(eta), LARGEST_PREDICTOR))
+        odds = _smaller_odds(eta)
         return odds / (1 + odds) ** 2
+
+    def derivatives(self, response: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Take one exponential for all three, and the plain logarithm, which is far quicker."""
+        odds = _smaller_odds(eta)
+        whole = 1 + odds
+        smaller = np.divide(odds, whole, out=odds)
+        curvatures = smaller / whole
+        values = np.log(whole, out=whole)
+        misses = response - ~np.signbit(eta)
+        values -= misses * eta
+        misses += np.copysign(smaller, eta, out=smaller)
+        return values, misses, curvatures
 
     def half_deviance(self, response: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """Return minus the log of the observed class's probability."""
@@ -53,3 +67,10 @@ class Logistic(Canonical):
     def asymptotes(self, response: np.ndarray) -> np.ndarray:
         """Return 1 where all trials succeed, and -1 where all fail."""
         return 1.0 * (response == 1) - (response == 0)
+
+
+def _smaller_odds(eta: np.ndarray) -> np.ndarray:
+    """Return the odds of the less likely class."""
+    odds = np.asarray(np.copysign(eta, -1.0))
+    np.maximum(odds, -LARGEST_PREDICTOR, out=odds)
+    return np.exp(odds, out=odds)

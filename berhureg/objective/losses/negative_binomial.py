@@ -22,6 +22,7 @@ class NegativeBinomialDeviance(Deviance):
     alpha: float
 
     name = "negativebinomial"
+    is_self_concordant = True
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """Return the expected count."""

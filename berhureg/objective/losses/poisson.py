@@ -10,12 +10,16 @@ import numpy as np
 from berhureg.objective.losses.canonical import Canonical
 from berhureg.objective.losses.deviance import DOMAIN_ROUNDING, LARGEST_PREDICTOR
 
+_LARGEST_PLAIN_COUNT = 1e4
+"""Up to here ``y·log(y/μ) - (y - μ)`` keeps eleven digits."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Poisson(Canonical):
     """Half the deviance of Poisson's distribution, with the log of the mean as the predictor."""
 
     name = "poisson"
+    is_self_concordant = True
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """Return the expected count."""
@@ -31,6 +35,17 @@ class Poisson(Canonical):
         excess = eta - np.log(np.where(is_positive, response, 1.0))
         excess = np.minimum(excess, LARGEST_PREDICTOR)
         return np.where(is_positive, response * (np.expm1(excess) - excess), np.exp(excess))
+
+    def derivatives(self, response: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Take one exponential for all three, unless the counts are so large that they cancel."""
+        if response.max() > _LARGEST_PLAIN_COUNT:
+            return super().derivatives(response, eta)
+        means = eta.clip(-LARGEST_PREDICTOR, LARGEST_PREDICTOR)
+        values = np.log(np.where(response > 0, response, 1.0)) - eta
+        values *= response
+        errors = response - np.exp(means, out=means)
+        values -= errors
+        return values, errors, means
 
     def unit_conjugate(self, response: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Return ``m·log(m/y) + u - u·log y`` for ``m = y - u``, with 1 for ``y`` if that is 0."""

@@ -100,6 +100,10 @@ class Loss(ABC):
         """Return the loss of rows whose predictor is multiplied by the root of their `weights`."""
         return self
 
+    def on_rows(self, rows: np.ndarray | slice) -> Self:
+        """Return the loss of some of its rows."""
+        return self
+
     def beside(self, response: np.ndarray, known: np.ndarray) -> tuple[Self, np.ndarray]:
         """Return the loss and the response of the predictor less a `known` part of it."""
         return self, response - known

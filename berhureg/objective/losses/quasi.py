@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from berhureg.matrices.arrays import take
 from berhureg.objective.losses.protocol import Loss
 
 
@@ -24,6 +25,10 @@ class QuasiLikelihood(Loss):
     def for_rows(self, weights: np.ndarray | None, offset: np.ndarray | None) -> Self:
         """Keep the rows' weights and offset."""
         return replace(self, weights=weights, offset=offset)
+
+    def on_rows(self, rows: np.ndarray | slice) -> Self:
+        """Keep the weights and the offset of some rows."""
+        return self.for_rows(take(self.weights, rows), take(self.offset, rows))
 
     @cached_property
     def roots(self) -> np.ndarray | None:
