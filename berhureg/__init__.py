@@ -24,9 +24,11 @@ from berhureg.errors import (
     UnknownOptionError,
 )
 from berhureg.model import PenalizedHuber
+from berhureg.partitioned_model import DaskModel
 from berhureg.report.ecosystem import summary_col
 from berhureg.results import (
     BootstrapResults,
+    DaskResults,
     MarginalEffectsResults,
     PenalizedHuberResults,
     PredictionResults,
@@ -43,6 +45,8 @@ __all__ = [
     "BerhuregWarning",
     "BootstrapResults",
     "ConvergenceWarning",
+    "DaskModel",
+    "DaskResults",
     "DataWarning",
     "FormulaError",
     "InputError",

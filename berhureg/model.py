@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import sys
 from collections import ChainMap
@@ -23,9 +24,10 @@ from berhureg.options.checks import P, T
 from berhureg.options.fit_options import FitKeywords, resolve_fit_options
 from berhureg.options.habits import no_member
 from berhureg.options.model_options import ModelKeywords, resolve_family, row_options
+from berhureg.partitioned.source import Source
 from berhureg.report.ecosystem import is_anova
 from berhureg.results import PenalizedHuberResults
-from berhureg.results.base import Saveable, shown
+from berhureg.results.base import Saveable, shown, wrap
 
 
 class _Call(NamedTuple):
@@ -119,6 +121,9 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         ``{name: (low, high)}`` in your units, with None for no limit.
     constraints : str or list of str, optional
         Linear equalities and inequalities, such as ``"a + b = 0"`` or ``"a >= b"``.
+    engine : {"memory", "dask"}
+        With ``"dask"``, the rows of a Dask frame stay on its workers, and a fit reads them in a few
+        passes. See `DaskModel`. Otherwise a Dask frame is collected.
 
     See Also
     --------
@@ -147,6 +152,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         intercept: bool = True,
         **options: Unpack[ModelKeywords],
     ) -> None:
+        if checks.resolve(ModelKeywords, options)["engine"] == "dask":
+            raise InputError("engine='dask' takes a formula and a Dask frame, as in ols().")
         rows = row_options(loss, {"missing": "raise", **options})
         design = design_from_arrays(endog, exog, intercept=intercept, **rows)
         self._value = Model.of(design, loss, options)
@@ -187,10 +194,14 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         options: Mapping[str, Any],
         namespace: Mapping[str, Any],
     ) -> Self:
-        given = row_options(loss, options)
-        given["asymptotes"] = resolve_family(loss, options).loss.asymptotes
-        design = design_from_formula(formula, data, namespace=namespace, **given)
-        model = cls._of(Model.of(design, loss, options))
+        if checks.resolve(ModelKeywords, options)["engine"] == "dask":
+            data = copy.copy(data)
+            model = wrap(Source(formula, data, loss, options, dict(namespace)))
+        else:
+            given = row_options(loss, options)
+            given["asymptotes"] = resolve_family(loss, options).loss.asymptotes
+            design = design_from_formula(formula, data, namespace=namespace, **given)
+            model = cls._of(Model.of(design, loss, options))
         variables = variables_named(formula, namespace)
         model._call = _Call(_as_it_is_now(data), {"loss": loss, **options}, variables)
         return model

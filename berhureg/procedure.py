@@ -5,7 +5,9 @@ A fit runs it once. The bootstrap and selective inference run it again and again
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -62,21 +64,33 @@ def _estimate(
     n_jobs: int | None,
     progress: Progress | None,
 ) -> Estimate:
+    def search(prepared: Prepared) -> Search:
+        return Search(sample, prepared, tuning, n_jobs, progress or Progress())
+
+    return choose(partial(prepare, sample, solver=tuning.solver), search, estimator, tuning)
+
+
+def choose(
+    preparer: Callable[[Estimator], Prepared],
+    searcher: Callable[[Prepared], Search],
+    estimator: Estimator,
+    tuning: Tuning,
+) -> Estimate:
+    """Choose a penalized fit, by the steps that prepare an estimator and search its path."""
     levels = [grid for grid in (tuning.lams, tuning.lam2s) if grid is not None]
     if tuning.lams is not None and tuning.lam2s is not None and not np.concatenate(levels).any():
         # With no penalty every column is free, and collinear ones must be dropped.
         weights = np.where(np.isinf(estimator.weights), np.inf, 0.0)
         estimator = replace(estimator, weights=weights, pilot=None)
-    prepared = prepare(sample, estimator, tuning.solver)
+    prepared = preparer(estimator)
     if estimator.pilot == "auto" and _screen_outlasts_penalty(prepared, tuning.lams):
-        prepared = prepare(sample, replace(estimator, pilot="ridge"), tuning.solver)
-    progress = progress or Progress()
-    search = Search(sample, prepared, tuning, n_jobs, progress)
+        prepared = preparer(replace(estimator, pilot="ridge"))
+    search = searcher(prepared)
     found = search.run()
     if estimator.pilot == "auto" and prepared.pilot and (lacking := _lacking(found)):
         other = "ridge" if prepared.pilot.name == "elastic-net" else "elastic-net"
-        prepared = prepare(sample, replace(estimator, pilot=other), tuning.solver)
-        rival = Search(sample, prepared, tuning, n_jobs, progress).run()
+        prepared = preparer(replace(estimator, pilot=other))
+        rival = searcher(prepared).run()
         mends = prepared.params(rival.point.coefs)[lacking].any()
         found = rival if mends and search.score(rival) < found.values[found.chosen] else found
     return checked_by_leave_one_out(found)

@@ -24,7 +24,7 @@ from berhureg.objective.losses.protocol import Information
 from berhureg.objective.problem import Problem
 from berhureg.preprocessing.dependence import Dependence
 
-_LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
+LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
 """The power of ``1 - h`` that divides each squared score."""
 
 
@@ -82,9 +82,9 @@ class Meat:
         variances = self.rows.score**2
         if kind == "oracle":
             variances = self._model_variances(noise_df)
-        elif kind in _LEVERAGE_POWERS:
+        elif kind in LEVERAGE_POWERS:
             room, unknown = self._room()
-            variances = variances / room ** _LEVERAGE_POWERS[kind]
+            variances = variances / room ** LEVERAGE_POWERS[kind]
         return variances, unknown
 
     def _parts(self, df: float) -> Iterator[tuple[float, Dependence]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,6 @@ from berhureg.families.display import Check
 from berhureg.families.glm import Discrete, glm_display
 from berhureg.matrices.arrays import counted, total
 from berhureg.objective.losses.logistic import Logistic
-from berhureg.objective.losses.protocol import Expansion
 from berhureg.objective.problem import Problem
 
 
@@ -56,29 +56,34 @@ class Binomial(Discrete[Logistic]):
         other = special.expit(-margins)
         return response * other, special.expit(margins), (1 - response) * other
 
-    def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
+    def moments(self, problem: Problem, score: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        """Under weights, add the squared scores, and each class's weights and their squares."""
+        sums = super().moments(problem, score, weights)
+        if (own := self.loss.weights) is None:
+            return sums
+        response = problem.response
+        terms = {"squares": score**2, "weighted": own * score**2}
+        terms |= {"events": own * response, "events²": own**2 * response}
+        terms |= {"others": own * (1 - response), "others²": own**2 * (1 - response)}
+        sums |= {name: total(values, problem.freq) for name, values in terms.items()}
+        return sums | {"fractional": 1.0 * (not are_counts(response))}
+
+    def dispersion_of(self, sums: Mapping[str, float], df: float) -> float:
         """Give relative weights the design effect ``Σw²(y - μ)² / Σw(y - μ)²``.
 
         Unlike one from the model's variance, it holds when the weights depend on the class. A close
         fit hides the residuals of the heaviest rows, so it is at least that of a constant ``μ``.
         Shares that are weighted by their trials get their overdispersion instead.
         """
-        expansion = super().expansion(problem, predictor, df)
-        if self.loss.weights is None:
-            return expansion
-        if not are_counts(problem.response):
-            squares, variance = (
-                total(self.loss.weights * values, problem.freq)
-                for values in (expansion.score**2, expansion.curvature)
-            )
-            excess = squares / variance * problem.nobs / max(problem.nobs - df, 1.0)
-            return expansion._replace(dispersion=max(excess, 1.0))
-        share = np.average(problem.response, weights=counted(self.loss.weights, problem.freq))
-        effects = (
-            total(self.loss.weights * squares, problem.freq) / total(squares, problem.freq)
-            for squares in (expansion.score**2, self.loss.weights * (problem.response - share) ** 2)
-        )
-        return expansion._replace(dispersion=max(effects))
+        if "weighted" not in sums:
+            return super().dispersion_of(sums, df)
+        if sums["fractional"]:
+            correction = sums["nobs"] / max(sums["nobs"] - df, 1.0)
+            return max(sums["weighted"] / sums["information"] * correction, 1.0)
+        events = sums["events"]
+        others = sums["others"]
+        at_constant = sums["events²"] * others / events + sums["others²"] * events / others
+        return max(sums["weighted"] / sums["squares"], at_constant / (events + others))
 
     def log_likelihood(self, response: np.ndarray, predictor: Any, freq: np.ndarray) -> float:
         """Return minus the loss, plus the log of the ways to order each row's trials."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -95,16 +95,30 @@ class GLM(Family[D]):
         return super().spread(resid, freq, zero, df) if known is None else math.sqrt(known)
 
     def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
-        """Estimate an unknown dispersion. Multiply a known one by the weights' design effect."""
+        """Return the working weights, and the dispersion that the rows' `moments` give."""
         score = self.loss.score(problem.response, predictor, 1.0)
         weights = self.working_weights(self.loss.eta(predictor))
+        moments = self.moments(problem, score, weights)
+        return Expansion(score, weights, self.dispersion_of(moments, df))
+
+    def moments(self, problem: Problem, score: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        """Return the sums behind `dispersion_of`, which add up over any parts of the rows."""
+        freq = problem.freq
         if self.dispersion is None:
-            pearson = max(total(score**2 / weights, problem.freq), problem.exact_squares)
-            return Expansion(score, weights, self.measured or pearson / max(problem.nobs - df, 1.0))
+            pearson = total(score**2 / weights, freq)
+            return {"nobs": problem.nobs, "pearson": pearson, "exact": problem.exact_squares}
         information = counted(weights, self.loss.weights)
-        variance = total(counted(information, self.loss.weights), problem.freq)
-        effect = variance / total(information, problem.freq)
-        return Expansion(score, weights, self.dispersion * effect)
+        return {
+            "nobs": problem.nobs,
+            "information": total(information, freq),
+            "variance": total(counted(information, self.loss.weights), freq),
+        }
+
+    def dispersion_of(self, sums: Mapping[str, float], df: float) -> float:
+        """Estimate an unknown dispersion. Multiply a known one by the weights' design effect."""
+        if self.dispersion is not None:
+            return self.dispersion * (sums["variance"] / sums["information"])
+        return self.measured or max(sums["pearson"], sums["exact"]) / max(sums["nobs"] - df, 1.0)
 
     def linked(self, response: np.ndarray) -> np.ndarray | None:
         """Return the link of the response, if the dispersion is unknown."""

@@ -8,6 +8,7 @@ the excess grows with ``μ``, as under the negative binomial distribution.
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -20,7 +21,7 @@ from berhureg.families import overdispersion
 from berhureg.families.glm import Discrete, glm_display
 from berhureg.matrices.arrays import counted, total
 from berhureg.objective.losses.poisson import Poisson
-from berhureg.objective.losses.protocol import Expansion, Frequencies
+from berhureg.objective.losses.protocol import Frequencies
 from berhureg.objective.problem import Problem
 
 _EXCESS_LEVEL = 0.05
@@ -74,18 +75,26 @@ class PoissonFamily(Discrete[Poisson]):
         equal = np.exp(overdispersion.poisson_log_mass(counts, eta, means))
         return below, equal, special.pdtrc(counts, means)
 
-    def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
+    def moments(self, problem: Problem, score: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        """Add the squared scores, alone and times each row's information."""
+        squares = counted(counted(score**2, self.loss.weights), problem.freq)
+        return super().moments(problem, score, weights) | {
+            "squares": float(squares.sum()),
+            "informed": float(squares @ counted(weights, self.loss.weights)),
+            "fractional": 1.0 * (not are_counts(problem.response)),
+            "response": total(problem.response, problem.freq),
+        }
+
+    def dispersion_of(self, sums: Mapping[str, float], df: float) -> float:
         """Estimate the dispersion. For whole counts it is at least Poisson's own."""
-        score, curvature, least = super().expansion(problem, predictor, df)
         if self.measured is not None:
-            return Expansion(score, curvature, self.measured)
-        information = counted(curvature, self.loss.weights)
-        mean = total(information, problem.freq) / problem.nobs
+            return self.measured
+        nobs = sums["nobs"]
         # A row's leverage, which its residual lacks, grows with its information.
-        corrections = 1 + information / mean * df / max(problem.nobs - df, 1.0)
-        squares = total(counted(corrections * score**2, self.loss.weights), problem.freq)
-        least *= 1.0 if are_counts(problem.response) else 1e-12 * problem.response.mean()
-        return Expansion(score, curvature, max(squares / (mean * problem.nobs), least))
+        lacking = sums["informed"] * nobs / sums["information"] * df / max(nobs - df, 1.0)
+        least = super().dispersion_of(sums, df)
+        least *= 1e-12 * sums["response"] / nobs if sums["fractional"] else 1.0
+        return max((sums["squares"] + lacking) / sums["information"], least)
 
     def linked(self, response: np.ndarray) -> np.ndarray:
         """Return the log of the counts, as tuning estimates their dispersion."""
@@ -93,8 +102,8 @@ class PoissonFamily(Discrete[Poisson]):
 
     def measured_at(self, problem: Problem, predictor: np.ndarray, df: float) -> Self:
         """Keep Poisson's own dispersion, unless the fit has rows to spare that exceed it."""
-        own = super().expansion(problem, predictor, df).dispersion
-        found = self.expansion(problem, predictor, df).dispersion
+        score, weights, found = self.expansion(problem, predictor, df)
+        own = super().dispersion_of(self.moments(problem, score, weights), df)
         left = problem.nobs - df
         if are_counts(problem.response):
             is_excess = left >= 1 and special.chdtrc(left, left * found / own) < _EXCESS_LEVEL

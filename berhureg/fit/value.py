@@ -11,6 +11,7 @@ import numpy as np
 from berhureg.covariance.factor import Covariance
 from berhureg.covariance.options import needs_residuals
 from berhureg.design import Design
+from berhureg.errors import InputError
 from berhureg.families import Family
 from berhureg.families.blurred import calibrated, likelihood_weights
 from berhureg.families.observed import Observed
@@ -27,6 +28,11 @@ from berhureg.preprocessing.predictor import LinearPredictor
 from berhureg.preprocessing.standardize import Standardized, standardize
 from berhureg.rows import Rows
 
+NEEDS_ROWS = (
+    "{} needs the rows in memory, and engine='dask' keeps only their sums. Fit a sample of the "
+    "frame, such as frame.sample(frac=0.01), without that option."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Trace:
@@ -41,6 +47,23 @@ class Trace:
     tau: np.ndarray
     gap: np.ndarray
     by_cvxpy: np.ndarray
+
+
+class Totals(NamedTuple):
+    """What a fit keeps of rows that stayed in a Dask frame. Its design then has only a few of them.
+
+    `figures` are those of a summary, `n_events` counts the second of two classes, and `deviations`
+    are the columns' standard deviations. The `log_likelihood` is None if sums cannot give it.
+    """
+
+    nobs: float
+    n_counted: float
+    n_events: float
+    weighting: str | None
+    figures: dict[str, float]
+    log_likelihood: float | None
+    deviations: np.ndarray
+    n_passes: int
 
 
 class DoubleSelection(NamedTuple):
@@ -96,6 +119,12 @@ class Fit:
     effects: np.ndarray | None = None
     alpha: float | None = None
     alpha_se: float = np.nan
+    totals: Totals | None = None
+
+    def require_rows(self, subject: str = "This") -> None:
+        """Refuse what needs the rows in memory, if they stayed in a Dask frame."""
+        if self.totals is not None:
+            raise InputError(NEEDS_ROWS.format(subject))
 
     @cached_property
     def design(self) -> Design:
@@ -120,6 +149,8 @@ class Fit:
     @cached_property
     def weighting(self) -> Weighting | None:
         """How the model's weights were read."""
+        if self.totals is not None:
+            return None if self.totals.weighting is None else Weighting(self.totals.weighting)
         return self.model.weighting(self.options.covariance.kind)
 
     @property
@@ -130,6 +161,7 @@ class Fit:
     @property
     def given_sample(self) -> Sample:
         """The numbers before any value was imputed or any row set aside."""
+        self.require_rows()
         return self.model.sample(self.options.covariance.kind)
 
     @property
@@ -174,6 +206,7 @@ class Fit:
     @property
     def counts(self) -> np.ndarray:
         """How many times each row counts in the fit, 0 if it was set aside."""
+        self.require_rows()
         counts = np.ones(len(self.design.endog)) if self.rejected is None else 1.0 * ~self.rejected
         return counted(counts, self.design.freq_weights)
 
@@ -209,7 +242,7 @@ class Fit:
     @cached_property
     def nobs(self) -> float:
         """The number of rows used, each counted by its frequency weight."""
-        return float(self.counts.sum())
+        return self.totals.nobs if self.totals else float(self.counts.sum())
 
     @property
     def df_model(self) -> float:
@@ -224,6 +257,8 @@ class Fit:
     @cached_property
     def n_counted(self) -> float:
         """`nobs`, but with the trials that whole `weights` count. Statistics take this one."""
+        if self.totals is not None:
+            return self.totals.n_counted
         may_count = self.weighting in (Weighting.COUNTS, Weighting.TRIALS)
         return self.sample.nobs if may_count else self.nobs
 
@@ -245,6 +280,7 @@ class Fit:
     @cached_property
     def plain_predictor(self) -> np.ndarray:
         """The linear predictor of the rows, offset included, with imputed values taken as known."""
+        self.require_rows()
         design = self.design
         fitted = self.linear_predictor.at(design.matrix, design.codes)
         return fitted if design.offset is None else fitted + design.offset
@@ -278,6 +314,22 @@ class Fit:
         weights = likelihood_weights(self.family, self.model.design.weights, self.design.weights)
         rows = self.design.endog, self.predictor, weights, self.counts
         return Observed(self.family, *rows, self.scale, self.scale_se, self.sigma)
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """What a summary shows of the noise, or in its place."""
+        if self.totals is not None:
+            return self.totals.figures
+        return self.observed.figures(self.df_counted * self.weight_unit)
+
+    @property
+    def n_events(self) -> float:
+        """The number of rows in the second of two classes."""
+        return self.totals.n_events if self.totals else float(self.counts @ self.design.endog)
+
+    def deviations(self, columns: np.ndarray) -> np.ndarray:
+        """Return the standard deviations of some design columns."""
+        return self.totals.deviations[columns] if self.totals else self.sample.deviations(columns)
 
     @property
     def needs_residuals(self) -> bool:

@@ -76,7 +76,7 @@ def uncertainty_fields(
     standardized = final.standardized
     imputation = sample.projection_error(standardized.params(final.point.coefs, None))
     cover = sandwich(standardized.problem, final.point, columns, final.resid, options, imputation)
-    return {**_noise(sample, final, cover), **_errors(final, cover)}
+    return {**_noise(sample, final, cover), **error_fields(standardized, cover)}
 
 
 def _noise(sample: Sample, final: Final, cover: Sandwich) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def _noise(sample: Sample, final: Final, cover: Sandwich) -> dict[str, Any]:
     scale_se = math.nan
     if point.scale > 0 and problem.nobs - cover.noise_df >= 1e-6:
         scale_se = problem.family.scale_error(resid, problem.freq, point.scale, cover.noise_df)
-    has_constant = _spans_constant(sample, problem, cover.columns)
+    has_constant = spans_constant(sample, problem, cover.columns)
     ones = _constant_column(sample)
     constant = DenseMatrix(ones[:, None][:, : int(has_constant)])
     # Absorbed factors explain their part too, as dummies would.
@@ -105,10 +105,10 @@ def _noise(sample: Sample, final: Final, cover: Sandwich) -> dict[str, Any]:
     }
 
 
-def _errors(final: Final, cover: Sandwich) -> dict[str, Any]:
+def error_fields(standardized: Standardized, cover: Sandwich) -> dict[str, Any]:
     """Carry the covariance over to the user's units."""
-    problem = final.standardized.problem
-    coordinates = final.standardized.coordinates
+    problem = standardized.problem
+    coordinates = standardized.coordinates
     covariance = Covariance.of(cover, problem, coordinates)
     bse = standard_errors(covariance, coordinates.n_columns, problem.constraints is not None)
     return {"covariance": covariance, "bse": bse, "shrinkage": cover.shrinkage}
@@ -145,7 +145,7 @@ def _trace(found: Estimate, has_constant: bool) -> Trace:
     )
 
 
-def _spans_constant(sample: Sample, problem: Estimation, columns: np.ndarray) -> bool:
+def spans_constant(sample: Sample, problem: Estimation, columns: np.ndarray) -> bool:
     """Tell whether the model has an intercept, if only as the sum of a factor's dummies."""
     if sample.has_level:
         return True

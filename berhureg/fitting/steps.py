@@ -70,16 +70,22 @@ def at_level(fit: Fit, lam: float) -> Fit:
     return relax(first) if fit.options.tuning.relax else first
 
 
-def relax(fit: Fit) -> Fit:
-    """Run the second stage. The penalty level and the path stay those of the first."""
+def require_selection(fit: Fit) -> None:
+    """Refuse to relax a fit that selected nothing."""
     model = fit.model
-    options = fit.options
-    sample = fit.sample
     if not model.options.penalty_kind.selects:
         raise InputError(
             f"relax() follows a penalty that selects columns, not penalty={model.options.penalty!r}"
             ". Call it on a fit by BerHu, the lasso or the elastic net, before any refit()."
         )
+
+
+def relax(fit: Fit) -> Fit:
+    """Run the second stage. The penalty level and the path stay those of the first."""
+    model = fit.model
+    options = fit.options
+    sample = fit.sample
+    require_selection(fit)
     if options.tuning.relax:
         return fit
     on_rows = options.on_rows(fit.kept)

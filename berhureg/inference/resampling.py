@@ -86,6 +86,7 @@ def bootstrap(
 
 def check_resampling(fit: Fit, groups: np.ndarray | None) -> None:
     """Refuse to resample rows, or the clusters `groups`, if that would ignore their dependence."""
+    fit.require_rows("bootstrap()")
     covariance = fit.options.covariance
     if groups is None and covariance.kind == "HAC":
         raise InputError(

@@ -171,6 +171,15 @@ def with_leading_rows(matrix: Matrix, rows: np.ndarray) -> Matrix:
     return combined(matrix, sparse.vstack([sparse.csr_array(rows), rest], format="csr"))
 
 
+def shifted_columns(matrix: Matrix, shifts: np.ndarray) -> Matrix:
+    """Subtract a number from each column. A sparse matrix stays so if only full ones move."""
+    if not shifts.any():
+        return matrix
+    if isinstance(matrix, SparseMatrix) and not shifts[matrix.is_held_by_cells].any():
+        return matrix.less(shifts[matrix.full])
+    return DenseMatrix(matrix.block() - shifts)
+
+
 def scaled_rows(matrix: Matrix, factors: np.ndarray) -> Matrix:
     """Multiply each row by its factor: in a new array if `matrix` is one, and else by a map."""
     if isinstance(matrix, DenseMatrix):

@@ -23,4 +23,4 @@ def passes(check: Callable[..., Any], *arguments: Any) -> bool:
 def allows(fit: Fit, **changes: Any) -> bool:
     """Tell whether the fit's model could be built with these changes to its options."""
     options = replace(fit.model.options, **changes)
-    return passes(check_options, fit.model.design, options)
+    return fit.totals is not None or passes(check_options, fit.model.design, options)

@@ -44,7 +44,7 @@ _NOT_RELAXED = (
     "The classes are so nearly separated that fewer columns could fit them by chance, so relax() "
     "has kept the first fit."
 )
-_BUNDLES = (
+BUNDLES = (
     "The data cannot tell a bundle's columns apart, so each one's own test is weak. The bundle's "
     "line has the effect of moving them all together, by equal standard deviations."
 )
@@ -84,7 +84,7 @@ def second_stage_notes(fit: Fit, final: Final, first: Fit) -> list[str]:
         *((note, None) for note in first.notes if note.startswith(starts)),
         *((text, None) for text, _ in columns),
         *likelihood_remarks(fit, first),
-        *[(_BUNDLES, None)] * bool(fit.bundles),
+        *[(BUNDLES, None)] * bool(fit.bundles),
     ]
     return _issued(fit, final, remarks)
 

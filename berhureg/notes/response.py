@@ -122,11 +122,15 @@ def trial_remarks(fit: Fit) -> Iterator[Remark]:
 
 def weight_remarks(fit: Fit) -> Iterator[Remark]:
     """Say how whole weights were read."""
-    if fit.weighting is Weighting.COUNTS:
+    if fit.options.covariance.kind != "HAC":  # whose rows are points in time, and no counts
+        yield from remarks_on_weights(fit.weighting, fit.model.weighting("oracle"))
+
+
+def remarks_on_weights(reading: Weighting | None, usual: Weighting | None) -> Iterator[Remark]:
+    """Say if weights were read as counts, or would have been beside the `usual` covariance."""
+    if reading is Weighting.COUNTS:
         yield _COUNTED, None
-    elif fit.options.covariance.kind == "HAC":
-        return  # its rows are points in time, and no counts
-    elif fit.model.weighting("oracle") is Weighting.COUNTS:
+    elif usual is Weighting.COUNTS:
         yield _SAMPLED, None
 
 

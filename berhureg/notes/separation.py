@@ -15,7 +15,7 @@ from berhureg.preprocessing.standardize import Standardized
 from berhureg.solvers.path import Point
 from berhureg.solvers.separation import escape, unpenalized_columns
 
-_INVOLVED = 1e-4
+INVOLVED = 1e-4
 """A column with less than this share of the largest move is carried along by rounding error."""
 
 _FEW_RESIDUALS = (
@@ -31,6 +31,18 @@ class Separation(NamedTuple):
     is_penalized: bool
     rows: str
 
+    @property
+    def remark(self) -> Remark:
+        """A note if the penalty holds them back, and else a warning."""
+        text = f"Separation: {self.rows} can be told without fail from {listing(self.names)}."
+        if self.is_penalized:
+            return (
+                f"{text} Only the penalty keeps the fit finite, so tests mean little there.",
+                None,
+            )
+        remedy = "Penalize or drop those columns, or merge those levels."
+        return f"{text} The best fit is infinite, and this one is arbitrary. {remedy}", DataWarning
+
 
 def separation_remarks(fit: Fit, final: Final) -> Iterator[Remark]:
     """Say which columns separate the rows, or else that few rows have a residual."""
@@ -39,12 +51,7 @@ def separation_remarks(fit: Fit, final: Final) -> Iterator[Remark]:
         if kind in ("HC0", "HC1") and final.standardized.problem.separates(1 - fit.rsquared):
             yield _FEW_RESIDUALS.format(kind), None
         return
-    text = f"Separation: {found.rows} can be told without fail from {listing(found.names)}."
-    if found.is_penalized:
-        yield f"{text} Only the penalty keeps the fit finite, so tests mean little there.", None
-    else:
-        remedy = "Penalize or drop those columns, or merge those levels."
-        yield f"{text} The best fit is infinite, and this one is arbitrary. {remedy}", DataWarning
+    yield found.remark
 
 
 def _separation(fit: Fit, standardized: Standardized, point: Point) -> Separation | None:
@@ -64,7 +71,7 @@ def _separation(fit: Fit, standardized: Standardized, point: Point) -> Separatio
             sample = fit.sample
             exog = sample.exog
             moves = np.abs(coordinates.centred(direction)) * sample.deviations(coordinates.columns)
-            involved = coordinates.columns[moves > _INVOLVED * moves.max()]
+            involved = coordinates.columns[moves > INVOLVED * moves.max()]
             alone = [j for j in involved if _separates(exog.column(j), signs)]
             rows = "some rows' class" if signs.max() > 0 else "some zeros"
             return Separation(list(fit.design.names[alone or involved]), part is not free, rows)

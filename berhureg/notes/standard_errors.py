@@ -49,6 +49,8 @@ def _nested_levels(fit: Fit) -> Iterator[str]:
     options = fit.options.on_rows(fit.kept).covariance
     if options.kind != "cluster" or not options.use_correction or options.k_fixef is not None:
         return
+    if not fit.design.absorbed:
+        return
     nested = replace(options, k_fixef="nonnested").n_uncounted(fit.sample.factors)
     if fit.df_resid and (ratio := math.sqrt(1 + nested / fit.df_resid)) > _MUCH_LARGER_ERRORS:
         yield (

@@ -62,6 +62,7 @@ class SharedKeywords(RowKeywords, total=False):
     unpenalized: Annotated[Hashable | Sequence[Hashable] | None, Option()]
     bounds: Annotated[Mapping[Any, tuple[float | None, float | None]] | None, Option()]
     constraints: Annotated[str | Sequence[str] | None, Option()]
+    engine: Annotated[str, Option("memory", checks.one_of(("memory", "dask")))]
 
 
 class ModelKeywords(SharedKeywords, total=False):

@@ -16,7 +16,7 @@ consistent covariance matrix, Econometrica 55.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +35,21 @@ class DesignEffect(NamedTuple):
 
     ratio: float = 1.0
     df: float = math.inf
+
+    @classmethod
+    def of_two_ways(cls, first: DesignEffect, second: DesignEffect, both: DesignEffect) -> Self:
+        """Combine the effects of two sets of clusters with that of their intersections."""
+        ratio = max(first.ratio + second.ratio - both.ratio, first.ratio, second.ratio)
+        return cls(ratio, min(first.df, second.df))
+
+
+class Dependent(Protocol):
+    """What the second stage asks of dependent rows."""
+
+    def design_effect(
+        self, added: np.ndarray, resid: np.ndarray, freq: np.ndarray | None
+    ) -> DesignEffect:
+        """Measure it for the (n × q) columns `added`, which are net of the rest of the model."""
 
 
 class Dependence(NamedTuple):
@@ -105,9 +120,8 @@ class Dependence(NamedTuple):
     ) -> DesignEffect:
         """Measure it for the (n × q) columns `added`, which are net of the rest of the model."""
         if len(parts := self.parts()) > 1:
-            first, second, both = (part.design_effect(added, resid, freq) for _, part in parts)
-            ratio = max(first.ratio + second.ratio - both.ratio, first.ratio, second.ratio)
-            return DesignEffect(ratio, min(first.df, second.df))
+            effects = (part.design_effect(added, resid, freq) for _, part in parts)
+            return DesignEffect.of_two_ways(*effects)
         basis = added @ split_spectrum(arrays.gram(added, freq))[0]
         rank = basis.shape[1]
         resid = resid - basis @ (arrays.counted(resid, freq) @ basis)

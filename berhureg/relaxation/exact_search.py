@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from berhureg.families.estimation import Estimation
-from berhureg.preprocessing.dependence import Dependence
+from berhureg.preprocessing.dependence import Dependent
 from berhureg.relaxation.candidate import Candidate
 from berhureg.relaxation.descent import Descent
 from berhureg.relaxation.search import ROUNDS, Search, final_basis, fit_ridge, on_basis
@@ -35,7 +35,7 @@ class ExactSearch(Search):
     (Hauck and Donner, 1977), so the last set need not be the best.
     """
 
-    def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependence | None) -> None:
+    def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependent | None) -> None:
         super().__init__(descent, fitted, dependence)
         self._visits: dict[frozenset[Unit], _Visit] = {}
 

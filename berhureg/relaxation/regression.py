@@ -17,7 +17,7 @@ from scipy.linalg.lapack import dpotrf, dpotri
 
 from berhureg.matrices import arrays
 from berhureg.matrices.rank import at_least_rounding, inverse_root, is_new, new_directions
-from berhureg.preprocessing.dependence import Dependence, DesignEffect
+from berhureg.preprocessing.dependence import Dependent, DesignEffect
 from berhureg.relaxation.likelihood import Likelihood
 from berhureg.relaxation.units import Unit
 
@@ -164,7 +164,7 @@ class Regression:
     def _columns(self) -> np.ndarray:
         return self.likelihood.catalogue.columns_of(self.units, self.likelihood.problem.matrix)
 
-    def design_effect(self, units: list[Unit], dependence: Dependence) -> DesignEffect:
+    def design_effect(self, units: list[Unit], dependence: Dependent) -> DesignEffect:
         """Measure the design effect of units that are all in the set, or all outside it."""
         likelihood = self.likelihood
         if units[0] in self.places:
@@ -181,7 +181,7 @@ class Regression:
         noise = likelihood.problem.noise_squares(self.squares, likelihood.nobs - len(self.coefs))
         return effect._replace(ratio=effect.ratio * (self.squares / max(noise, 1e-300)))
 
-    def tie_pvalue(self, bundle: Unit, dependence: Dependence | None) -> float:
+    def tie_pvalue(self, bundle: Unit, dependence: Dependent | None) -> float:
         """Test by F that the members of a bundle in the set share its effect equally."""
         others = bundle.members[1:]
         explained, rank = self.partial(others).explained()

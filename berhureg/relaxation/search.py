@@ -11,7 +11,7 @@ from berhureg.families.estimation import Estimation
 from berhureg.families.linearized import Linearized
 from berhureg.matrices import ALL, arrays, combined
 from berhureg.objective.penalties import Penalty, WeightedL1
-from berhureg.preprocessing.dependence import Dependence
+from berhureg.preprocessing.dependence import Dependent
 from berhureg.relaxation.candidate import Candidate
 from berhureg.relaxation.descent import Descent
 from berhureg.relaxation.subsets import best_subset
@@ -30,7 +30,7 @@ _SPARING = 1e4
 """A strong effect's column is stretched by this, so that the ridge leaves it alone."""
 _MEASURED = 50
 """Design effects are measured for this many columns outside the model: each costs a pass."""
-_SEPARATED_RIDGE = 0.5 / 2.5**2
+SEPARATED_RIDGE = 0.5 / 2.5**2
 """Columns that separate get a normal prior with a standard deviation of 2.5, after Gelman,
 Jakulin, Pittau and Su (2008). It keeps them finite, and hardly moves the others."""
 
@@ -38,7 +38,7 @@ Jakulin, Pittau and Su (2008). It keeps them finite, and hardly moves the others
 class Search:
     """Descends again and again, as the working response and the design effects follow the set."""
 
-    def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependence | None) -> None:
+    def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependent | None) -> None:
         self.descent = descent
         self.likelihood = descent.likelihood
         self.fitted = fitted
@@ -115,7 +115,7 @@ class Search:
         self.fitted = self.likelihood.baseline + problem.matrix @ slopes
         return arrays.total((self.fitted - before) ** 2, problem.freq) / problem.nobs
 
-    def _measure_design_effects(self, now: Candidate, dependence: Dependence) -> None:
+    def _measure_design_effects(self, now: Candidate, dependence: Dependent) -> None:
         blocks = [self.descent.catalogue.blocks[unit.block] for unit in now.units]
         blocks += self.descent.entrants(now, _MEASURED)
         catalogue = self.descent.catalogue
@@ -147,7 +147,7 @@ def fit_ridge(problem: Estimation, level: float) -> Point:
     norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
     solver = PathSolver(problem, norm, choose_solver("newton", problem, 1))
     level = level if norm.penalized.any() else 0.0
-    least = _SEPARATED_RIDGE * problem.unit**2
+    least = SEPARATED_RIDGE * problem.unit**2
     if (
         norm.penalized.any()
         and level < least

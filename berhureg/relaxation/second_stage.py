@@ -16,7 +16,7 @@ from scipy import sparse
 
 from berhureg.families.estimation import Estimation
 from berhureg.families.linearized import Linearized
-from berhureg.preprocessing.dependence import Dependence
+from berhureg.preprocessing.dependence import Dependent
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.predictor import LinearPredictor
 from berhureg.preprocessing.standardize import Standardized
@@ -48,12 +48,31 @@ def reselect(
     sample: Sample,
     estimator: Estimator,
     first: LinearPredictor,
-    dependence: Dependence | None = None,
+    dependence: Dependent | None = None,
     most: int | None = None,
 ) -> Relaxed:
     """Choose at `most` so many columns again, and fit them."""
-    estimator = replace(estimator, standardize=True, terms=estimator.hierarchy or estimator.terms)
+    estimator = for_second_stage(estimator)
     whole = whole_problem(sample, estimator)
+    return reselect_in(
+        whole, estimator, first.params, whole.fitted(sample, first), dependence, most
+    )
+
+
+def for_second_stage(estimator: Estimator) -> Estimator:
+    """Return the estimator whose standardized columns the second stage chooses from."""
+    return replace(estimator, standardize=True, terms=estimator.hierarchy or estimator.terms)
+
+
+def reselect_in(
+    whole: Standardized,
+    estimator: Estimator,
+    first: np.ndarray,
+    fitted: np.ndarray,
+    dependence: Dependent | None,
+    most: int | None,
+) -> Relaxed:
+    """Do as `reselect` in a problem, from the `first` fit's coefficients and `fitted` values."""
     problem = whole.problem
     columns = whole.coordinates.columns
     if problem.width == problem.n_free:
@@ -67,14 +86,14 @@ def reselect(
     settled, tieable = _roles(estimator)
     catalogue = _catalogue(whole, estimator, tieable)
     penalized = np.arange(problem.width) >= problem.n_free
-    chosen = (first.params[columns] != 0) & penalized
-    blocks = partial(_blocks, catalogue, whole, first.params)
+    chosen = (first[columns] != 0) & penalized
+    blocks = partial(_blocks, catalogue, whole, first)
     units = blocks(chosen, _most_to_start(problem))
     forced = blocks(chosen & settled[columns])
     banned = blocks(penalized & settled[columns]) - catalogue.with_margins(forced)
     descent = Descent(Likelihood(catalogue, not chosen.any()), forced, banned)
     kind = Search if problem.family.is_additive else ExactSearch
-    search = kind(descent, whole.fitted(sample, first), dependence)
+    search = kind(descent, fitted, dependence)
     if catalogue.margins and 2 * problem.n_coefs < problem.nobs:
         # The first fit depends on the origins of variables with powers or interactions.
         units = set()

@@ -195,7 +195,7 @@ def _stargazer_data(results: Any) -> dict[str, Any]:
     figures = {"nobs": results.nobs, "r2": shown.rsquared, "r2_adj": shown.rsquared_adj}
     figures["pseudo_r2"] = next(iter(_explained(results).values()), np.nan)
     fit = _fit_of(results)
-    if fit is not None and "Sigma" in fit.observed.figures(fit.df_counted):
+    if fit is not None and "Sigma" in fit.figures:
         figures |= {"resid_std_err": fit.sigma, "degree_freedom_resid": fit.df_resid}
         # stargazer prints the same denominator's degrees of freedom beside both figures.
         if Distribution.of(fit).df == fit.df_resid:

@@ -111,15 +111,15 @@ def plot_path(fit: Fit, ax: Axes | None, max_labels: int) -> Figure:
 
 def _curves(fit: Fit) -> tuple[pd.Index, np.ndarray, np.ndarray, np.ndarray]:
     """Return the names and the curves of the columns or terms, and mark the large and selected."""
-    sample = fit.sample
     params = fit.path.params
     moving = (params.any(axis=0) | fit.selected) & fit.design.slopes
     if fit.model.options.terms is None:
         columns = np.flatnonzero(moving)
-        curves = params[:, columns] * sample.deviations(columns)
+        curves = params[:, columns] * fit.deviations(columns)
         return fit.design.names[columns], curves, fit.large[columns], fit.selected[columns]
     terms = {name: list(at) for name, at in fit.design.terms.items() if moving[list(at)].any()}
     curves = np.zeros((len(params), len(terms)))
+    sample = fit.sample
     for position, at in enumerate(terms.values()):
         products = arrays.gram(sample.centred(sample.exog.block(ALL, np.array(at))), sample.shares)
         curves[:, position] = np.sqrt(np.abs(np.sum(params[:, at] @ products * params[:, at], 1)))

@@ -74,7 +74,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
     gap = f"{fit.duality_gap:.0e}" if fit.duality_gap >= 1e-8 else "< 1e-8"
     left += [
         ("Covariance:", fit.options.covariance.kind + (", shrinkage" if fit.shrinkage else "")),
-        ("Solver:", fit.solver),
+        ("Solver:", fit.solver + (f", {fit.totals.n_passes} passes" if fit.totals else "")),
         ("Converged:", f"{'yes' if fit.converged else 'NO'} (gap {gap})"),
     ]
     right = [
@@ -87,10 +87,7 @@ def _overview(fit: Fit, title: str | None) -> Table:
         ("Df Residuals:", count_text(fit.df_resid)),
         (f"{fit.family.display.explained}:", f"{round(fit.rsquared, 3) + 0.0:.3f}"),
         *([("Within R-squared:", f"{within_r_squared(fit):.3f}")] if design.absorbed else []),
-        *(
-            (f"{name}:", figure(value))
-            for name, value in fit.observed.figures(fit.df_counted * fit.weight_unit).items()
-        ),
+        *((f"{name}:", figure(value)) for name, value in fit.figures.items()),
     ]
     rows = [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
     subject = ["Dep. Variable:", design.endog_name]
@@ -132,7 +129,7 @@ def _row_options(fit: Fit) -> Iterator[list[str]]:
 
 
 def _event(fit: Fit) -> str:
-    count = count_text(fit.counts @ fit.design.endog)
+    count = count_text(fit.n_events)
     return f"{fit.design.endog_name} = {fit.design.event}, in {count} rows"
 
 
@@ -273,7 +270,7 @@ def brief(fit: Fit) -> str:
         setting += f"; lambda: {fit.lam:.4g} ({_how_chosen(fit)})"
     setting += "; relaxed" * fit.options.tuning.relax
     setting += "; double selection" * (fit.double_selection is not None)
-    sigma = fit.observed.figures(fit.df_counted).get("Sigma")
+    sigma = fit.figures.get("Sigma")
     aside = "" if fit.rejected is None else f" ({fit.rejected.sum():,} more set aside)"
     lines = [
         shortened(

@@ -27,7 +27,7 @@ def summary_notes(fit: Fit) -> Iterator[str]:
         rows = listing(fit.design.row_labels[fit.rejected], 15)
         yield f"Set aside, as far from the model that most rows follow: {rows}. See outliers()."
     yield from fit.notes
-    if fit.rejected is None:
+    if fit.rejected is None and fit.totals is None:
         yield from _outlier_notes(fit)
     if np.isfinite(fit.bse).any():
         yield _assumptions(fit)

@@ -4,12 +4,14 @@ from berhureg.results.base import load
 from berhureg.results.bootstrap import BootstrapResults
 from berhureg.results.fitted import PenalizedHuberResults
 from berhureg.results.marginal_effects import MarginalEffectsResults
+from berhureg.results.partitioned import DaskResults
 from berhureg.results.path import RegularizationPath
 from berhureg.results.prediction import PredictionResults
 from berhureg.results.selective import SelectiveResults
 
 __all__ = [
     "BootstrapResults",
+    "DaskResults",
     "MarginalEffectsResults",
     "PenalizedHuberResults",
     "PredictionResults",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -41,8 +41,13 @@ class PenalizedHuberResults(
     _table = hypotheses.coefficient_table
     _layout = "summary:fit_summary"
 
+    _without_rows: ClassVar[Any]
+    """The subclass for a fit whose rows stayed in a Dask frame."""
+
     @classmethod
     def _of(cls, value: Fit, model: Any = None) -> Self:
+        if value.totals is not None and not issubclass(cls, cls._without_rows):
+            return cls._without_rows._of(value, model)
         results = super()._of(value)
         results.model = model or wrap(value.model)
         register_with_stargazer(PenalizedHuberResults)

@@ -26,7 +26,7 @@ from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem
 from berhureg.objective.solution import Solution
 from berhureg.solvers.active_set import minimize
-from berhureg.solvers.smoothing import solve_sample
+from berhureg.solvers.sampled import solve_sample
 from berhureg.solvers.states import State
 
 _ANCHOR_CHANGE = 0.25

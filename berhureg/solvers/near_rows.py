@@ -21,7 +21,8 @@ from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem
 from berhureg.objective.solution import Solution
 from berhureg.solvers import plan
-from berhureg.solvers.smoothing import first_floor, floor_below, solve_point, solve_sample
+from berhureg.solvers.sampled import solve_sample
+from berhureg.solvers.smoothing import first_floor, floor_below, solve_point
 from berhureg.solvers.states import State
 
 _ROUNDED_SHARE = 0.2

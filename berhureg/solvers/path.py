@@ -80,6 +80,14 @@ class PathSolver:
                     yield self._repair(point, solution)
             penalties = penalties[len(solutions) :]
 
+    def solve_near(self, penalty: Penalty, start: Solution) -> Point:
+        """Solve one penalty from a point near its solution."""
+        return self._certified(penalty, solve_from(self.problem, penalty, start), "newton")
+
+    def measure(self, penalty: Penalty, solution: Solution) -> Point:
+        """Return any candidate with its objective and its duality gap."""
+        return self._measured(penalty, solution, "newton")
+
     @cached_property
     def duplicates(self) -> Duplicates:
         """The columns that share a coefficient equally."""

@@ -15,7 +15,6 @@ import numpy as np
 from berhureg.objective.penalties import Penalty
 from berhureg.objective.problem import Problem
 from berhureg.objective.solution import Solution
-from berhureg.solvers import plan
 from berhureg.solvers.active_set import minimize
 from berhureg.solvers.states import State
 
@@ -27,8 +26,6 @@ _FLOOR_RATIO = 0.03
 """Each floor over the last. A steeper fall needs fewer floors, and more steps on each."""
 _LIMIT_GAP = 2e-9
 """The limit is taken at this relative gap, a fifth of the duality gap's target."""
-_SAMPLE_ROWS_PER_COLUMN = 500
-"""A fit to so many rows is near enough for the routes that need a start."""
 
 
 def first_floor(problem: Problem, scale: float = 0.0) -> float:
@@ -72,13 +69,6 @@ def solve_with_score(state: State, penalty: Penalty) -> Solution:
         if solution.row_scores is not None
         else solution._replace(row_scores=state.row_scores())
     )
-
-
-def solve_sample(problem: Problem, penalty: Penalty, start: np.ndarray) -> np.ndarray:
-    """Return rough coefficients, from some of the rows and with any kinks rounded off."""
-    stride = problem.n_rows // (_SAMPLE_ROWS_PER_COLUMN * problem.width) + 1
-    part = problem.on_rows(np.arange(0, problem.n_rows, stride), stride)
-    return minimize(plan.start_state(part, start, 1.0, first_floor(problem)), penalty).coefs
 
 
 def _step_to_zero_floor(state: State, penalty: Penalty) -> np.ndarray:

@@ -51,6 +51,7 @@ _ADDED_IN_5 = {
     "fit": {"tuning": {"scoring": None}},
     "alpha": None,
     "alpha_se": math.nan,
+    "totals": None,
 }
 """The same for format 4."""
 

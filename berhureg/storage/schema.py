@@ -10,7 +10,7 @@ from berhureg.covariance.options import CovarianceOptions
 from berhureg.errors import BerhuregError, StorageError
 from berhureg.families.registry import family_for, is_named
 from berhureg.fit.model import Model
-from berhureg.fit.value import DoubleSelection, Fit, Trace
+from berhureg.fit.value import DoubleSelection, Fit, Totals, Trace
 from berhureg.imputation.filling import Completion
 from berhureg.imputation.normal import Normal
 from berhureg.imputation.projection import Projection
@@ -98,7 +98,10 @@ _FIT = _Record(
     """model fit:options params penalty_weights large lam lam2 tau objective duality_gap solver
     criterion pilot path chosen scale scale_se sigma df_used has_constant rsquared shrinkage bse
     covariance notes bundles ridge rejected completion shortlist double_selection effects
-    alpha alpha_se""",
+    alpha alpha_se totals""",
+    totals=_Record(
+        Totals, "nobs n_counted n_events weighting figures log_likelihood deviations n_passes"
+    ),
     model=_MODEL,
     fit=_Record(
         FitOptions,

@@ -24,8 +24,7 @@ _SATURATED = 1e-3
 
 def first_grids(prepared: Prepared, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
     """Return the user's values of λ and λ₂, or the automatic ones."""
-    problem = prepared.problem
-    null = prepared.null
+    problem, null = prepared.origin
     is_ridge = prepared.estimator.penalty_kind.is_ridge
     lams = tuning.lams
     lam2s = tuning.lam2s

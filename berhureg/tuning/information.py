@@ -45,12 +45,17 @@ class Reference(NamedTuple):
         return cls(fitted, problem.sigma(fitted, df), df)
 
 
+def gross_limit(problem: Estimation, spread: float) -> float:
+    """Return the size of residual from which a robust criterion takes a row as a gross outlier."""
+    return problem.outlier_limit(spread) * _GROSS_SPREADS / OUTLIER_SPREADS
+
+
 def _robust_losses(
     problem: Estimation, points: Sequence[Point], losses: np.ndarray, reference: Reference
 ) -> np.ndarray:
     """Take off each loss what the gross outliers add to it at the reference fit."""
     loss = problem.loss
-    far = problem.outlier_limit(reference.spread) * _GROSS_SPREADS / OUTLIER_SPREADS
+    far = gross_limit(problem, reference.spread)
     gross = np.flatnonzero(np.abs(problem.response - reference.fitted) > far)
     if not gross.size:
         return losses

@@ -27,7 +27,8 @@ class Prepared:
 
     `whole` is the problem before the pilot removed any column, and `n_candidates` counts its
     penalized ones. `screened_out` are the design columns that the pilot removed although the data
-    clearly call for them.
+    clearly call for them. Where the problem holds only near its own best fit, `at_null` has one
+    that holds near the null fit, and that fit.
     """
 
     estimator: Estimator
@@ -38,6 +39,7 @@ class Prepared:
     pilot: Pilot | None
     n_candidates: int
     screened_out: np.ndarray
+    at_null: tuple[Estimation, NullFit] | None = None
 
     @property
     def problem(self) -> Estimation:
@@ -49,9 +51,14 @@ class Prepared:
         return PathSolver(self.problem, self.norm, solver, self.null)
 
     @property
+    def origin(self) -> tuple[Estimation, NullFit]:
+        """The problem and its null fit, as they set the grids."""
+        return self.at_null or (self.problem, self.null)
+
+    @property
     def top(self) -> float:
         """``λ_max``, below which the first column enters."""
-        return float(self.norm.dual(self.null.score))
+        return float(self.norm.dual(self.origin[1].score))
 
     def by_design_column(self, values: np.ndarray, absent: float) -> np.ndarray:
         """Spread a value per problem column over the design's, with `absent` for the others."""
@@ -67,7 +74,12 @@ class Prepared:
 
 def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     """Standardize the sample and work out the penalty's weights."""
-    whole = standardized = whole_problem(sample, estimator)
+    return prepare_whole(whole_problem(sample, estimator), estimator, solver)
+
+
+def prepare_whole(whole: Standardized, estimator: Estimator, solver: str) -> Prepared:
+    """Work out the penalty's weights for a problem that has every column."""
+    standardized = whole
     problem = standardized.problem
     n_free = standardized.problem.n_free
     null = fit_null(problem)

@@ -59,11 +59,14 @@ class Estimate:
 
 
 class Search:
-    """Holds the paths and their scores, which have a row per λ₂ and a column per λ."""
+    """Holds the paths and their scores, which have a row per λ₂ and a column per λ.
+
+    Only cross-validation needs the `sample`.
+    """
 
     def __init__(
         self,
-        sample: Sample,
+        sample: Sample | None,
         prepared: Prepared,
         tuning: Tuning,
         n_jobs: int | None,
@@ -80,6 +83,7 @@ class Search:
         self.criterion = tuning.criterion if self.problem.width > self.problem.n_free else None
         self.folds = None
         if self.criterion == "cv":
+            assert sample is not None
             self._trials, rows = sample.by_trial()
             self.folds = assign_folds(self._trials, self.problem.family, tuning.on_rows(rows))
         n_paths = len(self.lam2s) * (1 if self.folds is None else len(self.folds) + 1)
@@ -177,7 +181,7 @@ class Search:
 
     @cached_property
     def _validation(self) -> CrossValidation:
-        assert self.folds is not None
+        assert self.folds is not None and self.sample is not None
         problem = self.problem
         (point, df) = self._reference()
         held_out = HeldOut.beside(problem, problem.fitted(point), problem.n_given + df)

@@ -87,10 +87,15 @@ def lazy_source(data: Any) -> Source | None:
         return Source(list(data.columns), lambda names: _from_duckdb(data, names))
     if kind.__module__.startswith("pyarrow") and hasattr(kind, "scanner"):
         return Source(data.schema.names, lambda names: to_pandas(data.to_table(columns=names)))
-    if kind.__module__.startswith("dask") and kind.__name__ == "DataFrame":
+    if is_dask_frame(data):
         labels = {str(label): label for label in data.columns}
         return Source(list(labels), lambda names: data[[labels[n] for n in names]].compute())
     return None
+
+
+def is_dask_frame(data: Any) -> bool:
+    """Tell whether `data` is a Dask data frame, without importing Dask."""
+    return type(data).__module__.startswith("dask") and type(data).__name__ == "DataFrame"
 
 
 def _from_polars(data: Any, names: list[str]) -> pd.DataFrame:

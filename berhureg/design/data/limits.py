@@ -43,5 +43,6 @@ def check_size(n_rows: int, n_columns: int, culprit: str = "", stored: float | N
         raise InputError(
             f"The design would have {n_rows:,} rows by {n_columns:,} columns, which takes "
             f"{8e-9 * cells:,.0f} GB, and the limit is {MAX_CELLS:,} cells."
-            f"{culprit} Use fewer rows, predictors, interactions or factor levels."
+            f"{culprit} Use fewer rows, predictors, interactions or factor levels, or fit a Dask "
+            "frame with engine='dask'."
         )

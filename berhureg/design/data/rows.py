@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,10 @@ _NAMED_OPTIONS = ("weights", "freq_weights", "offset", "exposure")
 _NOTED_LOSS = 0.1
 _WARNED_LOSS = 0.5
 """The shares of the rows whose loss earns a note, and a warning."""
+FRACTIONAL_COUNTS = (
+    "freq_weights count repeated rows, but these are not whole numbers. They are taken to mean "
+    "{:.6g} observations. For relative importance use `weights`, whose scale does not matter."
+)
 
 
 class InputRows(NamedTuple):
@@ -152,6 +156,26 @@ def _subset_positions(subset: Any, table: Table) -> np.ndarray:
     return positions
 
 
+def _costliest(counts: Mapping[str, int]) -> str:
+    """List the columns with the most missing values, among those that matter."""
+    ranked = sorted(counts.items(), key=lambda item: -item[1])
+    return listing((f"{name!r} ({n:,})" for name, n in ranked if 10 * n >= ranked[0][1]), 5)
+
+
+def lost_rows(n_missing: int, n_kept: int, counts: Mapping[str, int], remedy: str) -> list[str]:
+    """Return a note if many rows were dropped for missing values, and warn if most were."""
+    given = n_missing + n_kept
+    if n_missing <= _NOTED_LOSS * given:
+        return []
+    text = (
+        f"{n_missing:,} of {given:,} rows were dropped for missing values, mostly in "
+        f"{_costliest(counts)}.{remedy}"
+    )
+    if n_missing > _WARNED_LOSS * given:
+        warn(text, DataWarning)
+    return [text]
+
+
 class RowSelection:
     """The rows that a model may use, narrowed as missing values come to light.
 
@@ -165,6 +189,8 @@ class RowSelection:
         Which of them are still in.
     named : list of str
         The columns that the options name.
+    is_part : bool
+        Whether the table is one part of the data, which may then be left without rows.
     """
 
     def __init__(
@@ -176,7 +202,9 @@ class RowSelection:
         subset: Any = None,
         missing: str = "drop",
         exposure: Any = None,
+        is_part: bool = False,
     ) -> None:
+        self.is_part = is_part
         per_row_options = weights, freq_weights, offset, exposure
         self.named = [option for option in (*per_row_options, subset) if isinstance(option, str)]
         self.exposure_option = exposure if isinstance(exposure, str) else exposure is not None
@@ -191,12 +219,12 @@ class RowSelection:
         self.index = table.index[self.candidates]
         if not len(table):
             raise InputError("The data have no rows.")
-        if not len(self.index):
+        if not len(self.index) and not is_part:
             raise InputError("subset selects no rows.")
         self.keep = np.ones(len(self.index), dtype=bool)
         self.notes: list[str] = []
         self._imputable = np.ones(len(self.index), dtype=bool)
-        self._missing_counts: dict[str, int] = {}
+        self.missing_counts: dict[str, int] = {}
         self._infinite: list[tuple[str, np.ndarray, np.ndarray]] = []
         self._options: dict[str, np.ndarray] = {}
         for option, given in (("weights", weights), ("freq_weights", freq_weights)):
@@ -207,7 +235,7 @@ class RowSelection:
         if exposure is not None:
             self._options["exposure"] = log_exposure(exposure, table, self.candidates)
         self._eligible = self.keep.copy()
-        if not self.keep.any():
+        if not self.keep.any() and not is_part:
             raise InputError("Every row has weight 0, so no rows are left to fit.")
         for option, values in self._options.items():
             self.screen_numbers(option, values)
@@ -220,12 +248,9 @@ class RowSelection:
                 f"{label_at(self.index, negative.argmax())}. Weights must be positive, or 0 to "
                 "leave a row out."
             )
-        if option == "freq_weights" and not are_counts(values[np.isfinite(values)]):
-            self.remark(
-                "freq_weights count repeated rows, but these are not whole numbers. They are "
-                f"taken to mean {np.nansum(values):.6g} observations. For relative importance use "
-                "`weights`, whose scale does not matter."
-            )
+        is_checked = option == "freq_weights" and not self.is_part
+        if is_checked and not are_counts(values[np.isfinite(values)]):
+            self.remark(FRACTIONAL_COUNTS.format(np.nansum(values)))
         self.keep &= values != 0
         self._options[option] = values
 
@@ -263,7 +288,7 @@ class RowSelection:
         missing = missing & self._eligible
         if not (count := int(missing.sum())):
             return
-        if count == self._eligible.sum():
+        if count == self._eligible.sum() and not self.is_part:
             raise InputError(
                 f"{name!r} is missing in every row, so no rows are left. Leave it out of the model."
             )
@@ -279,35 +304,18 @@ class RowSelection:
                 + " missing='impute' keeps them."
                 * is_predictor
             )
-        self._missing_counts[name] = count
+        self.missing_counts[name] = count
         self.keep &= ~missing
-        if not self.keep.any():
+        if not self.keep.any() and not self.is_part:
             raise InputError(
                 "Every row has a missing value, so no rows are left. Fill in or leave out the "
-                f"columns with the most: {self._costliest()}.{self._remedy}"
+                f"columns with the most: {_costliest(self.missing_counts)}.{self._remedy}"
             )
 
     @property
     def _remedy(self) -> str:
         is_helpful = 2 * np.sum(self._eligible & ~self.keep & self._imputable) > self.n_missing
         return " missing='impute' keeps rows that lack a predictor." * bool(is_helpful)
-
-    def _costliest(self) -> str:
-        """List the columns with the most missing values, among those that matter."""
-        ranked = sorted(self._missing_counts.items(), key=lambda item: -item[1])
-        major = (f"{name!r} ({count:,})" for name, count in ranked if 10 * count >= ranked[0][1])
-        return listing(major, 5)
-
-    def _report_lost_rows(self) -> None:
-        given = int(self._eligible.sum())
-        if self.n_missing > _NOTED_LOSS * given:
-            text = (
-                f"{self.n_missing:,} of {given:,} rows were dropped for missing values, mostly "
-                f"in {self._costliest()}.{self._remedy}"
-            )
-            self.notes.append(text)
-            if self.n_missing > _WARNED_LOSS * given:
-                warn(text, DataWarning)
 
     def screen_numbers(self, name: str, values: np.ndarray, is_predictor: bool = False) -> None:
         """Drop the candidate rows where `values` is NaN, and note where it is infinite."""
@@ -358,7 +366,7 @@ class RowSelection:
 
     def description(self) -> dict[str, Any]:
         """Return the fields of a design that describe its rows, and warn if most were lost."""
-        self._report_lost_rows()
+        self.notes += lost_rows(self.n_missing, self.keep.sum(), self.missing_counts, self._remedy)
         used = self.used()
         positions = None if isinstance(used, slice) else used
         return {

@@ -32,6 +32,7 @@ def design_from_formula(
     by_cell: bool = False,
     binary: bool = False,
     asymptotes: Callable[[np.ndarray], np.ndarray | None] = lambda _: None,
+    is_sample: bool = False,
     **row_options: Any,
 ) -> Design:
     """Evaluate a formula on a table. `berhureg.PenalizedHuber` has the options.
@@ -39,6 +40,7 @@ def design_from_formula(
     `namespace` holds the caller's variables. The dot leaves out a column that an option names.
     If cells are to be filled or judged `by_cell`, the design has its `sources`, and may have holes.
     A `binary` response has two classes of any type, or counts them. `asymptotes` is the loss's.
+    If the table `is_sample` of the data, the recipe can read the response of other rows too.
     """
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("The formula comes first, and the data second.")
@@ -133,6 +135,7 @@ def design_from_formula(
             name: table.fingerprint(name) for name in sorted(marked) if table.is_own(name)
         },
         attached=[name for name in layout.copied if not table.is_own(name)],
+        response=response.as_response(endog, event) if is_sample else None,
     )
     sources = None
     if fills_cells:

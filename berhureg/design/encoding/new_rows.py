@@ -49,6 +49,8 @@ class Recipe:
         The columns that came from the caller's variables, not from the data.
     absorbed : list of Variable
         The factors after ``|``.
+    response : Variable or None
+        Only if other rows of the same data are to be fitted. It is never saved.
     """
 
     copied: dict[str, int]
@@ -61,6 +63,7 @@ class Recipe:
     attached: list[str] = field(default_factory=list)
     absorbed: list[Variable] = field(default_factory=list)
     exposure_option: str | bool = False
+    response: Variable | None = None
 
     def variables(self) -> list[Variable]:
         """Return each variable once."""
@@ -136,6 +139,13 @@ class Recipe:
         blocks = [block for block in self.blocks if needed[block.start : block.stop].any()]
         wanted = dict.fromkeys(part.variable for block in blocks for part in block.parts)
         encoded = {variable: _read(variable, table, strict) for variable in wanted}
+        return self.assembled(table, needed, encoded, strict)
+
+    def assembled(
+        self, table: Table, needed: np.ndarray, encoded: dict[Variable, np.ndarray], strict: bool
+    ) -> Matrix:
+        """Do as `matrix`, from variables that are already `encoded`."""
+        blocks = [block for block in self.blocks if needed[block.start : block.stop].any()]
         full_columns = partial(self._full_columns, table, encoded, strict)
         stored = needed[list(self.copied.values())].sum() + sum(b.n_stored for b in blocks)
         if limits.is_better_sparse(len(table), int(needed.sum()), stored):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -143,6 +144,18 @@ class Reading:
         if values.ndim == 2:
             values = pd.Series(self.numbers("The response"), values.index)
         return two_classes(values, name, self._declared, self.rows.option("weights"))
+
+    def as_response(self, endog: np.ndarray, event: str | None) -> Variable:
+        """Return a variable that reads the response of other rows as these gave `endog`."""
+        values = self._used()
+        twin = copy.copy(self)
+        twin.variable = replace(self.variable, levels=None)
+        if event is None:
+            twin.variable.width = values.shape[1] if values.ndim == 2 else 1
+        else:
+            twin.variable.levels = values.iloc[[endog.argmin(), endog.argmax()]].tolist()
+        twin.encode()
+        return twin.variable
 
     def level_codes(self) -> np.ndarray:
         """Number the values of a variable that is to be absorbed, in any order."""

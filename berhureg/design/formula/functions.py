@@ -158,9 +158,9 @@ STATEFUL: dict[str, Callable[..., Any]] = {
     "cr": transforms.regression_spline(patsy.cr, cyclic=False),
     "cc": transforms.regression_spline(patsy.cc, cyclic=True),
     "te": transforms.te,
-    "mean": transforms.summary(np.mean),
+    "mean": transforms.summary(transforms.mean, 1),
     "median": transforms.summary(np.median),
-    "sd": transforms.summary(lambda seen: np.std(seen, ddof=1)),
+    "sd": transforms.summary(transforms.standard_deviation, 2),
     "min": transforms.summary(np.min),
     "max": transforms.summary(np.max),
 }

@@ -11,8 +11,10 @@ import patsy
 
 from berhureg.design.data import limits
 from berhureg.errors import DataWarning, warn
+from berhureg.matrices.arrays import counted, n_observations
 
 Learnt = dict[str, np.ndarray]
+Counts = np.ndarray | None
 
 
 class Memory:
@@ -26,8 +28,12 @@ class Memory:
         self.learnt = [] if learnt is None else learnt
         self._replay = None if learnt is None else iter(learnt)
 
-    def recall(self, learn: Callable[[np.ndarray], dict[str, Any]], x: np.ndarray) -> Learnt:
-        """Return the next transform's numbers, learning them from `x` if this is the fit."""
+    def recall(self, learn: Callable[..., dict[str, Any]], x: np.ndarray, order: int = 0) -> Learnt:
+        """Return the next transform's numbers, learning them from `x` if this is the fit.
+
+        A transform that needs only the moments below twice some `order` says so. Its `learn` also
+        takes `counts`, so that a few weighted values can stand for a table that is not in memory.
+        """
         if self._replay is not None:
             return next(self._replay)
         usable = self.usable(x)
@@ -76,15 +82,18 @@ def _whole(value: Any, option: str, least: int, memory: Memory) -> int:
     return int(value)
 
 
-def summary(statistic: Callable[[np.ndarray], Any]) -> Callable[..., float]:
+def summary(statistic: Callable[..., Any], order: int = 0) -> Callable[..., float]:
     """Make a function such as ``mean`` whose value stays that of the fit."""
+
+    def learn(*seen: np.ndarray) -> dict[str, Any]:
+        return {"value": statistic(*seen)}
 
     def remembered(memory: Memory, x: Any, *others: Any, na_rm: bool = True) -> float:
         if others:
             raise ValueError("it summarises one column; pmin() and pmax() compare row by row")
         if isinstance(x, list | tuple):
             return float(statistic(_vector(x)))
-        return float(memory.recall(lambda seen: {"value": statistic(seen)}, _vector(x))["value"])
+        return float(memory.recall(learn, _vector(x), order)["value"])
 
     return remembered
 
@@ -94,11 +103,12 @@ def standardize(
 ) -> Any:
     """Subtract the mean and divide by the standard deviation, as patsy does."""
 
-    def learn(seen: np.ndarray) -> dict[str, Any]:
-        spread = np.sqrt(seen.var(axis=0) * len(seen) / max(1, len(seen) - ddof))
-        return {"center": _mean(seen) if center else 0, "scale": _divisor(seen, spread, rescale)}
+    def learn(seen: np.ndarray, counts: Counts = None) -> dict[str, Any]:
+        middle = mean(seen, counts)
+        spread = _spread(seen - middle, counts, ddof)
+        return {"center": middle if center else 0, "scale": _divisor(seen, spread, rescale)}
 
-    learnt = memory.recall(learn, _numbers(x))
+    learnt = memory.recall(learn, _numbers(x), 2)
     return (x - learnt["center"]) / learnt["scale"]
 
 
@@ -118,24 +128,49 @@ def scale(
 ) -> Any:
     """R's ``scale``: `center` and `scale` are flags or numbers, and the divisor uses n - 1."""
 
-    def learn(seen: np.ndarray) -> dict[str, Any]:
-        shift = (_mean(seen) if center else 0) if isinstance(center, bool) else center
+    def learn(seen: np.ndarray, counts: Counts = None) -> dict[str, Any]:
+        shift = (mean(seen, counts) if center else 0) if isinstance(center, bool) else center
         if not isinstance(scale, bool):
             return {"center": shift, "scale": scale}
-        spread = np.sqrt(((seen - shift) ** 2).sum(axis=0) / max(1, len(seen) - ddof))
+        spread = _spread(seen - shift, counts, ddof)
         return {"center": shift, "scale": np.where((scale and rescale) & (spread > 0), spread, 1)}
 
-    learnt = memory.recall(learn, _numbers(x))
+    learnt = memory.recall(learn, _numbers(x), 2)
     return (x - learnt["center"]) / learnt["scale"]
 
 
-def _mean(seen: np.ndarray) -> np.ndarray:
+def mean(seen: np.ndarray, counts: Counts = None) -> np.ndarray:
     """Average so that a constant column centres to exactly 0."""
-    return np.where(np.ptp(seen, axis=0) > 0, seen.mean(axis=0), seen[0])
+    return np.where(np.ptp(seen, axis=0) > 0, np.average(seen, 0, counts), seen[0])
+
+
+def standard_deviation(seen: np.ndarray, counts: Counts = None) -> Any:
+    """R's ``sd``, whose divisor is n - 1."""
+    return np.std(seen, ddof=1) if counts is None else _spread(seen - mean(seen, counts), counts, 1)
+
+
+def _spread(deviations: np.ndarray, counts: Counts, ddof: int) -> np.ndarray:
+    nobs = n_observations(deviations.T, counts)
+    return np.asarray(np.sqrt(np.average(deviations**2, 0, counts) * nobs / max(1, nobs - ddof)))
 
 
 def _divisor(seen: np.ndarray, spread: np.ndarray, rescale: bool) -> np.ndarray:
     return np.where(bool(rescale) & (np.ptp(seen, axis=0) > 0), spread, 1)
+
+
+def recurrence(values: np.ndarray, counts: Counts, degree: int) -> tuple[list[float], list[float]]:
+    """Return the three-term recurrence of the polynomials that are orthonormal on some values."""
+    shifts = []
+    norms = [np.sqrt(n_observations(values, counts))]
+    before = np.zeros(len(values))
+    current = np.full(len(values), 1 / norms[0])
+    for _ in range(degree):
+        shifts.append(counted(values, counts) @ current**2)
+        following = (values - shifts[-1]) * current - norms[-1] * before
+        norms.append(np.sqrt(counted(following, counts) @ following))
+        before = current
+        current = following / (norms[-1] or 1.0)
+    return shifts, norms
 
 
 def poly(memory: Memory, x: Any, degree: int = 1, *, raw: bool = False) -> np.ndarray:
@@ -145,23 +180,14 @@ def poly(memory: Memory, x: Any, degree: int = 1, *, raw: bool = False) -> np.nd
     if raw:
         return values[:, None] ** np.arange(1, degree + 1)
 
-    def learn(seen: np.ndarray) -> dict[str, Any]:
+    def learn(seen: np.ndarray, counts: Counts = None) -> dict[str, Any]:
         if degree >= (distinct := len(np.unique(seen))):
             raise ValueError(f"the degree must be less than the {distinct} distinct values")
-        middle = seen.mean()
-        shifts = []
-        norms = [np.sqrt(len(seen))]
-        before = np.zeros(len(seen))
-        current = np.full(len(seen), 1 / norms[0])
-        for _ in range(degree):
-            shifts.append((seen - middle) @ current**2)
-            following = (seen - middle - shifts[-1]) * current - norms[-1] * before
-            norms.append(np.linalg.norm(following))
-            before = current
-            current = following / norms[-1]
+        middle = np.average(seen, weights=counts)
+        shifts, norms = recurrence(seen - middle, counts, degree)
         return {"center": middle, "shifts": shifts, "norms": norms}
 
-    learnt = memory.recall(learn, values)
+    learnt = memory.recall(learn, values, degree + 1)
 
     def basis(seen: np.ndarray) -> np.ndarray:
         norms = learnt["norms"]

@@ -127,6 +127,11 @@ class Variable:
         out[rows] = self.encode(values.iloc[rows], strict)
         return out
 
+    def relearn(self, learnt: Sequence[Learnt]) -> None:
+        """Replace the state of the transforms, and what the sample should give with it."""
+        self.learnt = learnt
+        self.expected = self._replay(self.sample, np.ones(len(self.expected), dtype=bool), False)
+
     def remember(self, inputs: Mapping[str, Values], used: np.ndarray, encoded: np.ndarray) -> None:
         """Keep a sample of the fit, and find out whether the expression works row by row."""
         assert self.expression is not None

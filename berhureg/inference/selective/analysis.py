@@ -36,6 +36,7 @@ _FEWEST_ROWS_TO_SPLIT = 10
 
 def check_selective(fit: Fit) -> None:
     """Refuse a fit that no method can take."""
+    fit.require_rows("selective()")
     if not fit.model.options.penalty_kind.selects:
         raise InputError(
             f"selective() allows for a selection, and penalty={fit.model.options.penalty!r} makes "

@@ -1,0 +1,308 @@
+"""A few rows that stand for many, near one fit.
+
+From sums over the many, they are made to have the same number of observations, Gram matrix, loss,
+score and Hessian. Any step that needs only those then runs on them unchanged. Approximating a loss
+by its quadratic expansion is Wang and Leng's (2007). Writing that as rows is ours.
+
+Under least squares and Huber's loss they are rows of that same loss: inliers with one size of
+residual, and outliers with another. Under a link, each has a quadratic loss of its own.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from berhureg.families.display import Display
+from berhureg.families.estimation import Estimation
+from berhureg.families.glm import GLM
+from berhureg.families.protocol import Family
+from berhureg.matrices import DenseMatrix
+from berhureg.matrices.arrays import counted, take, total
+from berhureg.matrices.rank import new_directions, split_spectrum
+from berhureg.objective.losses.protocol import Expansion, Frequencies, Information, Loss, Predictor
+from berhureg.objective.problem import Problem
+
+Sums = dict[str, Any]
+"""Numbers and arrays that add up over any parts of the rows."""
+
+_LEAST_CURVATURE = 1e-12
+"""A share of the largest. It keeps the quadratic of a direction that separates from being flat."""
+_MOST_PEARSON = 1e3
+"""A multiple of the loss. One row with a hopeless fit would otherwise drown all the squares."""
+
+
+class Gross(NamedTuple):
+    """A response that is over `far` from the fit of these `coefs` counts as if it were that far."""
+
+    coefs: np.ndarray
+    far: float
+
+
+def expansion_sums(
+    rows: Estimation,
+    coefs: np.ndarray,
+    scale: float,
+    gross: Gross | None = None,
+    expected: bool = False,
+) -> Sums:
+    """Sum the loss and its derivatives at a fit; under a link, perhaps the `expected` Hessian."""
+    family = rows.family
+    predictor = rows.predictor(coefs)
+    if not isinstance(family, GLM):
+        return _residual_sums(rows, predictor, scale, gross)
+    loss = family.loss
+    eta = loss.eta(predictor)
+    values, errors, curvature = loss.derivatives(rows.response, eta)
+    score = counted(errors, loss.roots)
+    working = family.working_weights(eta)
+    curvature = working if expected else curvature
+    return {
+        "loss": total(counted(values, loss.weights), rows.freq),
+        "score": counted(score, rows.freq) @ rows.matrix,
+        "hessian": rows.matrix.gram(counted(curvature, rows.freq)),
+        "curvature": total(curvature, rows.freq),
+        "weights": total(counted(np.ones(rows.n_rows), loss.weights), rows.freq),
+        "pearson": total(score**2 / curvature, rows.freq),
+        "moments": family.moments(rows, score, working),
+    }
+
+
+def _residual_sums(
+    rows: Estimation, predictor: np.ndarray, scale: float, gross: Gross | None
+) -> Sums:
+    resid = rows.response - predictor
+    outside = np.flatnonzero(np.abs(resid) > rows.loss.linear_beyond(scale))
+    inner = resid.copy()
+    inner[outside] = 0.0
+    outliers = rows.matrix.take(outside)
+    freq = take(rows.freq, outside)
+    signs = np.sign(resid[outside])
+    response = near = rows.response[outside]
+    if gross is not None:
+        reference = outliers @ gross.coefs
+        near = response.clip(reference - gross.far, reference + gross.far)
+    return {
+        "squares": total(inner * inner, rows.freq),
+        "inner": counted(inner, rows.freq) @ rows.matrix,
+        "outliers": total(np.abs(signs), freq),
+        "outer": counted(signs, freq) @ outliers,
+        "outer gram": outliers.gram(freq),
+        "sizes": total(signs * (near - predictor[outside]), freq),
+        "beyond": total(signs * (response - near), freq),
+    }
+
+
+class Bulk(NamedTuple):
+    """The number of observations that are to be condensed, and their Gram matrix."""
+
+    nobs: float
+    gram: np.ndarray
+
+
+def condensed(
+    held: Estimation, bulk: Bulk, sums: Sums | None, coefs: np.ndarray, scale: float
+) -> Estimation:
+    """Return the `held` rows, followed by some that stand for the `sums` at these coefficients."""
+    if sums is None:
+        return held
+    inverse_root = split_spectrum(bulk.gram)[0]
+    whitened = _Whitened(inverse_root, inverse_root.T @ bulk.gram)
+    if isinstance(held.family, GLM):
+        return _with_quadratics(held, held.family, bulk.nobs, whitened, sums, coefs)
+    outer = inverse_root.T @ sums["outer gram"] @ inverse_root
+    n_inliers = bulk.nobs - sums["outliers"]
+    parts = []
+    if n_inliers > 1e-12 * bulk.nobs:
+        size = math.sqrt(sums["squares"] / n_inliers)
+        signed = sums["inner"] / (size or 1.0)
+        parts.append(whitened.signed(np.eye(len(outer)) - outer, n_inliers, signed, size))
+    if sums["outliers"]:
+        size = max(sums["sizes"] / sums["outliers"], held.loss.linear_beyond(scale) * (1 + 1e-9))
+        parts.append(whitened.signed(outer, sums["outliers"], sums["outer"], size))
+    cells, resid, freq = map(np.concatenate, zip(*parts, strict=True))
+    return _appended(held, held.family, cells, cells @ coefs + resid, freq)
+
+
+def loss_left_out(problem: Estimation, sums: Sums | None) -> float:
+    """Return the part of the loss that `Gross` took off."""
+    if sums is None or not sums.get("beyond"):
+        return 0.0
+    return float(problem.loss.row_values(np.array(sums["beyond"]), 0.0, 0.0))
+
+
+class _Whitened(NamedTuple):
+    """Coordinates in which the Gram matrix is the identity: ``A·inverse_root``, and back."""
+
+    inverse_root: np.ndarray
+    root: np.ndarray
+
+    def signed(
+        self, gram: np.ndarray, nobs: float, products: np.ndarray, size: float
+    ) -> tuple[np.ndarray, ...]:
+        """Return rows with this whitened `gram`, their residuals of ``±size``, and frequencies.
+
+        The residuals' signs have these `products` with the columns. A reflection spreads that
+        evenly over the rows, so that no frequency is negative.
+        """
+        values, vectors = new_directions(gram, 1.0)
+        count = max(len(values), 1)
+        cells = np.zeros((count, self.root.shape[1]))
+        cells[: len(values)] = (vectors * np.sqrt(values)).T @ self.root
+        means = np.zeros(count)
+        means[: len(values)] = products @ self.inverse_root @ vectors / np.sqrt(values)
+        length = np.linalg.norm(means)
+        sign = math.copysign(1.0, means.sum())
+        normal = means + sign * length / math.sqrt(count)
+        if length:
+            cells -= np.outer(2 * normal / (normal @ normal), normal @ cells)
+        share = (1 - sign * min(length / math.sqrt(nobs), 1.0)) / 2
+        freq = np.repeat([share, 1 - share], count) * nobs / count
+        cells = np.tile(cells * math.sqrt(count / nobs), (2, 1))
+        return cells[freq > 0], np.repeat([size, -size], count)[freq > 0], freq[freq > 0]
+
+
+def _appended(
+    held: Estimation, family: Family, cells: np.ndarray, response: np.ndarray, freq: np.ndarray
+) -> Estimation:
+    return held.under(
+        family,
+        response=np.append(held.response, response),
+        matrix=DenseMatrix(np.asfortranarray(np.vstack([held.matrix.block(), cells]))),
+        freq=np.append(counted(np.ones(held.n_rows), held.freq), freq),
+    )
+
+
+def _with_quadratics(
+    held: Estimation, family: GLM, nobs: float, whitened: _Whitened, sums: Sums, coefs: np.ndarray
+) -> Estimation:
+    """Take rows along the axes that make both the Gram matrix and the Hessian diagonal."""
+    inverse_root, root = whitened
+    curvature, axes = np.linalg.eigh(inverse_root.T @ sums["hessian"] @ inverse_root)
+    curvature = np.maximum(curvature, _LEAST_CURVATURE * curvature.max(initial=1e-200))
+    size = math.sqrt(len(curvature) / nobs)
+    cells = np.tile(size * axes.T @ root, (2, 1))
+    score = size * (sums["score"] @ inverse_root @ axes)
+    pearson = min(sums["pearson"], _MOST_PEARSON * max(sums["loss"], nobs)) / nobs
+    spread = np.sqrt(curvature * max(pearson - np.mean(score**2 / curvature), 0.0))
+    score = np.append(score + spread, score - spread)
+    curvature = np.tile(curvature, 2)
+    least = sums["loss"] / nobs - score**2 / (2 * curvature)
+    sizes = math.sqrt(sums["weights"] / nobs), max(sums["loss"], sums["weights"]) / nobs
+    loss = _Quadratics(family.loss, held.n_rows, curvature, least, sizes)
+    moments = sums["moments"]
+    total_curvature = sums["curvature"]
+    if held.n_rows:
+        own = expansion_sums(held, coefs, 1.0)
+        moments = {name: value + own["moments"][name] for name, value in moments.items()}
+        total_curvature += own["curvature"]
+    stand_in = _Condensed(loss, family, moments, total_curvature / moments["nobs"])
+    freq = np.full(len(score), nobs / len(score))
+    return _appended(held, stand_in, cells, cells @ coefs + score / curvature, freq)
+
+
+@dataclass(frozen=True, eq=False)
+class _Quadratics(Loss):
+    """The `own` loss in the first `n_held` rows, and ``least + bend·(y - η)²/2`` in the others."""
+
+    own: Loss
+    n_held: int
+    bend: np.ndarray
+    least: np.ndarray
+    sizes: tuple[float, float]
+
+    name = "condensed"
+
+    def _both(self, method: str, response: np.ndarray, other: Any, *more: float) -> Any:
+        """Return the own loss's answer for the held rows, and the others' two arguments."""
+        other = np.broadcast_to(other, response.shape)
+        held = slice(self.n_held)
+        rest = slice(self.n_held, None)
+        own = getattr(self.own, method)(response[held], other[held], *more) if self.n_held else ()
+        return own, response[rest], other[rest]
+
+    def row_values(self, response: np.ndarray, predictor: Predictor, scale: float) -> np.ndarray:
+        own, response, predictor = self._both("row_values", response, predictor, scale)
+        return np.append(own, self.least + self.bend * (response - predictor) ** 2 / 2)
+
+    def score(self, response: np.ndarray, predictor: Predictor, scale: float) -> np.ndarray:
+        own, response, predictor = self._both("score", response, predictor, scale)
+        return np.append(own, self.bend * (response - predictor))
+
+    def curvature(self, response: np.ndarray, predictor: Predictor, scale: float) -> np.ndarray:
+        return np.append(self._both("curvature", response, predictor, scale)[0], self.bend)
+
+    def conjugate(self, response: np.ndarray, score: np.ndarray) -> np.ndarray:
+        own, response, score = self._both("conjugate", response, score)
+        return np.append(own, score * (score / (2 * self.bend) - response) - self.least)
+
+    def asymptotes(self, response: np.ndarray) -> np.ndarray | None:
+        own = self.own.asymptotes(response[: self.n_held])
+        return None if own is None else np.append(own, np.zeros(len(self.bend)))
+
+    def units(self, response: np.ndarray, freq: Frequencies) -> tuple[float, float]:
+        return self.sizes
+
+
+@dataclass(frozen=True, eq=False)
+class _Condensed(Family[_Quadratics]):
+    """The statistics of the `own` family, from the `moments` of all the rows at one fit."""
+
+    own: GLM
+    moments: dict[str, float] = field(repr=False)
+    mean_curvature: float
+
+    is_location = False
+
+    @property
+    def display(self) -> Display:
+        return self.own.display
+
+    @property
+    def dispersion(self) -> float | None:
+        return self.own.dispersion
+
+    @property
+    def alpha(self) -> float | None:
+        return self.own.alpha
+
+    def _working_weights(self, predictor: np.ndarray) -> np.ndarray:
+        eta = self.own.loss.eta(predictor[: self.loss.n_held])
+        return np.append(self.own.working_weights(eta), self.loss.bend)
+
+    def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
+        score = self.loss.score(problem.response, predictor, 1.0)
+        dispersion = self.own.dispersion_of(self.moments, df)
+        return Expansion(score, self._working_weights(predictor), dispersion)
+
+    def residuals(self, response: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+        return self.loss.score(response, predictor, 1.0) / np.sqrt(self._working_weights(predictor))
+
+    def spread(
+        self, resid: np.ndarray, freq: Frequencies, zero: float = 0.0, df: float = 0.0
+    ) -> float:
+        return math.sqrt(self.dispersion or self.own.dispersion_of(self.moments, df))
+
+    def typical_curvature(self, problem: Problem, predictor: np.ndarray, spread: float) -> float:
+        return self.mean_curvature / 2
+
+    def information(
+        self, problem: Problem, columns: np.ndarray, predictor: np.ndarray, scale: float
+    ) -> Information:
+        """The expected information is right only if the sums were of the expected Hessian."""
+        score = self.loss.score(problem.response, predictor, scale)
+        observed = self.loss.curvature(problem.response, predictor, scale)
+        expected = self._working_weights(predictor)
+        return Information(
+            score, observed, expected, lambda df: expected * self.spread(score, None, 0.0, df) ** 2
+        )
+
+
+def without_rows(rows: Estimation) -> Estimation:
+    """Return a problem of the same family and columns, with no rows."""
+    none = np.zeros(0, dtype=int)
+    family = replace(rows.family, loss=rows.loss.on_rows(none))
+    return rows.under(family, response=np.zeros(0), matrix=rows.matrix.take(none), freq=None)

@@ -1,0 +1,139 @@
+"""The result of a fit whose rows stayed in a Dask frame."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from berhureg.design.data.lazy import is_dask_frame
+from berhureg.errors import InputError, check_choice
+from berhureg.execution import Progress
+from berhureg.fit.value import NEEDS_ROWS, Fit
+from berhureg.options import checks
+from berhureg.partitioned import lazy, steps
+from berhureg.partitioned.source import Source
+from berhureg.results.base import wrap
+from berhureg.results.fitted import PenalizedHuberResults
+from berhureg.results.prediction import PredictionResults
+
+_FROM_SUMS = """
+    aic alpha alpha_se bic bse bundles conf_int converged cov_params cov_type criterion df_model
+    df_resid duality_gap f_pvalue f_test fvalue lam lam2 large_group nobs notes objective
+    odds_ratios params path penalty_weights pilot plot_criterion plot_path pvalues rate_ratios
+    rsquared rsquared_adj save scale scale_se selected selected_terms shrinkage sigma solver summary
+    t_test tau tidy tidy_bundles tvalues use_t wald_test wald_test_terms
+"""
+"""The members that hold without the rows. Every other is refused, and so will a new one be."""
+
+
+class NeedsRowsError(InputError, AttributeError):
+    """An attribute is refused. Tools that list attributes take it as absent."""
+
+
+def refusal(name: str, is_method: bool) -> Any:
+    """Return a member that says why a model of a Dask frame lacks it."""
+
+    def refuse(*_: Any, **__: Any) -> None:
+        if is_method:
+            raise InputError(NEEDS_ROWS.format(f"{name}()"))
+        raise NeedsRowsError(NEEDS_ROWS.format(f"`{name}`"))
+
+    refuse.__doc__ = "Not available with ``engine='dask'``."
+    return refuse if is_method else property(refuse)
+
+
+class DaskResults(PenalizedHuberResults):
+    """The result of a fit with ``engine="dask"``.
+
+    It has the members of `PenalizedHuberResults` that need only sums over the rows. The fitted
+    values, the residuals and the predictions for a Dask frame are lazy Dask Series.
+    """
+
+    _clusters: Sequence[str] = ()
+
+    @classmethod
+    def _of(cls, value: Fit, model: Any = None, clusters: Sequence[str] = ()) -> Self:
+        results = super()._of(value, model or wrap(Source.without_frame(value.model)))
+        results._clusters = clusters
+        return results
+
+    def __copy__(self) -> Self:
+        return self._of(self._value, self.model, self._clusters)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+    @property
+    def n_passes(self) -> int:
+        """How often the call that gave this result read the frame."""
+        assert self._value.totals is not None
+        return self._value.totals.n_passes
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at `params`. Under Huber's loss it needs the rows in memory."""
+        assert self._value.totals is not None
+        if (value := self._value.totals.log_likelihood) is None:
+            raise NeedsRowsError(NEEDS_ROWS.format("Huber's log-likelihood"))
+        return value
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted means of the rows used, offset included, as a lazy Dask Series."""
+        return self.predict()
+
+    @property
+    def resid(self) -> Any:
+        """The response minus the fitted values, as a lazy Dask Series."""
+        return lazy.of_own_rows(self._value, self.model._value, "resid")
+
+    resid_response = resid
+
+    @checks.known_keywords
+    def predict(  # type: ignore[override]
+        self, data: Any = None, *, which: str = "mean", exog: Any = None
+    ) -> Any:
+        """Predict the response.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New rows, with any offset or exposure in the column that the model named. By default,
+            the rows of the fit.
+        which : {"mean", "linear"}
+            The response's mean, or the linear predictor.
+        exog : optional
+            statsmodels' name for `data`.
+
+        Returns
+        -------
+        Series
+            A lazy Dask Series for a Dask frame or for the rows of the fit, and else a pandas one.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        if data is None and exog is None:
+            return lazy.of_own_rows(self._value, self.model._value, which)
+        given = exog if data is None else data
+        if is_dask_frame(given) and (data is None or exog is None):
+            return lazy.of_new_rows(self._value, given, which)
+        return super().predict(data, which=which, exog=exog)
+
+    @checks.known_keywords
+    def get_prediction(self, data: Any = None, *, weights: Any = None) -> PredictionResults:  # type: ignore[override]
+        """Predict some new rows with intervals. A Dask frame is collected first."""
+        if data is None:
+            raise InputError(NEEDS_ROWS.format("get_prediction() without new data"))
+        return super().get_prediction(data, weights=weights)
+
+    def relax(self) -> Self:
+        """Choose the columns again, as `PenalizedHuberResults.relax` does, in a few more passes."""
+        with Progress("auto", "Relaxing", "pass") as bar:
+            relaxed = steps.relax(self._value, self.model._value, self._clusters, bar)
+        return self._of(relaxed, self.model, self._clusters)
+
+
+for _name in dir(PenalizedHuberResults):
+    if not (_name.startswith("_") or _name in _FROM_SUMS.split() or _name in vars(DaskResults)):
+        setattr(DaskResults, _name, refusal(_name, callable(getattr(PenalizedHuberResults, _name))))
+
+PenalizedHuberResults._without_rows = DaskResults
