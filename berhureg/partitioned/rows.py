@@ -135,10 +135,12 @@ def survey(
     if drawn is None:
         raise InputError("The data have no rows to fit, once the subset and the weights apply.")
     for _ in range(_MOST_ROUNDS):
+        # The formula may name a column only to leave it out. Those hold their places with zeros.
+        frame = drawn.frame.reindex(columns=passes.frame.columns, fill_value=0.0)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             design = design_from_formula(
-                formula, drawn.frame, namespace=namespace, is_sample=True, **options
+                formula, frame, namespace=namespace, is_sample=True, **options
             )
         _check(design)
         sampled = Model.of(design, loss, keywords)
