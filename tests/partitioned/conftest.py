@@ -1,0 +1,13 @@
+import dask
+import pytest
+
+from berhureg.partitioned import expansions, survey
+
+
+@pytest.fixture(autouse=True)
+def _small_sample(monkeypatch, short_grid):
+    """Make a few thousand rows count as many, so that most are neither sampled nor held."""
+    monkeypatch.setattr(survey, "SAMPLE_ROWS", 800)
+    monkeypatch.setattr(expansions, "HELD_ROWS", 400)
+    with dask.config.set(scheduler="sync"):
+        yield
