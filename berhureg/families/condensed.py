@@ -5,7 +5,7 @@ score and Hessian. Any step that needs only those then runs on them unchanged. A
 by its quadratic expansion is Wang and Leng's (2007). Writing that as rows is ours.
 
 Under least squares and Huber's loss they are rows of that same loss: inliers with one size of
-residual, and outliers with another. Under a link, each has a quadratic loss of its own.
+residual, and outliers with others. Under a link, each has a quadratic loss of its own.
 """
 
 from __future__ import annotations
@@ -15,12 +15,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.fft import dct
 
 from berhureg.families.display import Display
 from berhureg.families.estimation import Estimation
 from berhureg.families.glm import GLM
 from berhureg.families.protocol import Family
-from berhureg.matrices import DenseMatrix
+from berhureg.matrices import DenseMatrix, arrays
 from berhureg.matrices.arrays import counted, take, total
 from berhureg.matrices.rank import new_directions, split_spectrum
 from berhureg.objective.losses.protocol import Expansion, Frequencies, Information, Loss, Predictor
@@ -29,6 +30,8 @@ from berhureg.objective.problem import Problem
 Sums = dict[str, Any]
 """Numbers and arrays that add up over any parts of the rows."""
 
+_OUTLIERS = "above", "below", "far"
+"""Huber's outliers are summed in three groups. Tests of omitted columns winsorize the far ones."""
 _LEAST_CURVATURE = 1e-12
 """A share of the largest. It keeps the quadratic of a direction that separates from being flat."""
 _MOST_PEARSON = 1e3
@@ -74,26 +77,39 @@ def expansion_sums(
 def _residual_sums(
     rows: Estimation, predictor: np.ndarray, scale: float, gross: Gross | None
 ) -> Sums:
+    """Sum the inliers, and each group of outliers."""
     resid = rows.response - predictor
-    outside = np.flatnonzero(np.abs(resid) > rows.loss.linear_beyond(scale))
-    inner = resid.copy()
-    inner[outside] = 0.0
-    outliers = rows.matrix.take(outside)
-    freq = take(rows.freq, outside)
-    signs = np.sign(resid[outside])
-    response = near = rows.response[outside]
-    if gross is not None:
-        reference = outliers @ gross.coefs
-        near = response.clip(reference - gross.far, reference + gross.far)
-    return {
+    sizes = np.abs(resid)
+    is_inside = sizes <= rows.loss.linear_beyond(scale)
+    is_far = sizes > rows.outlier_limit(scale / rows.family.typical_scale(1.0))
+    inner = np.where(is_inside, resid, 0.0)
+    sums: Sums = {
         "squares": total(inner * inner, rows.freq),
         "inner": counted(inner, rows.freq) @ rows.matrix,
-        "outliers": total(np.abs(signs), freq),
-        "outer": counted(signs, freq) @ outliers,
-        "outer gram": outliers.gram(freq),
-        "sizes": total(signs * (near - predictor[outside]), freq),
-        "beyond": total(signs * (response - near), freq),
     }
+    is_near = ~is_inside & ~is_far
+    groups = is_near & (resid > 0), is_near & (resid < 0), ~is_inside & is_far
+    for name, marked in zip(_OUTLIERS, groups, strict=True):
+        if not len(at := np.flatnonzero(marked)):
+            continue
+        matrix = rows.matrix.take(at)
+        freq = counted(np.ones(len(at)), take(rows.freq, at))
+        signs = np.sign(resid[at])
+        response = near = rows.response[at]
+        if gross is not None:
+            reference = matrix @ gross.coefs
+            near = response.clip(reference - gross.far, reference + gross.far)
+        own = near - predictor[at]
+        sums[name] = {
+            "nobs": freq.sum(),
+            "gram": matrix.gram(take(rows.freq, at)),
+            "signs": (signs * freq) @ matrix,
+            "products": (own * freq) @ matrix,
+            "sizes": freq @ (signs * own),
+            "squares": freq @ own**2,
+            "beyond": freq @ (signs * (response - near)),
+        }
+    return sums
 
 
 class Bulk(NamedTuple):
@@ -113,25 +129,59 @@ def condensed(
     whitened = _Whitened(inverse_root, inverse_root.T @ bulk.gram)
     if isinstance(held.family, GLM):
         return _with_quadratics(held, held.family, bulk.nobs, whitened, sums, coefs)
-    outer = inverse_root.T @ sums["outer gram"] @ inverse_root
-    n_inliers = bulk.nobs - sums["outliers"]
     parts = []
+    inner = np.eye(inverse_root.shape[1])
+    n_inliers = bulk.nobs
+    edge = held.loss.linear_beyond(scale)
+    for name in filter(sums.__contains__, _OUTLIERS):
+        group = sums[name]
+        gram = inverse_root.T @ group["gram"] @ inverse_root
+        inner = inner - gram
+        n_inliers -= group["nobs"]
+        cells, signs, freq = whitened.signed(gram, group["nobs"], group["signs"])
+        parts.append(_outliers(cells, signs, freq, group, edge, is_winsorized=name == "far"))
     if n_inliers > 1e-12 * bulk.nobs:
         size = math.sqrt(sums["squares"] / n_inliers)
-        signed = sums["inner"] / (size or 1.0)
-        parts.append(whitened.signed(np.eye(len(outer)) - outer, n_inliers, signed, size))
-    if sums["outliers"]:
-        size = max(sums["sizes"] / sums["outliers"], held.loss.linear_beyond(scale) * (1 + 1e-9))
-        parts.append(whitened.signed(outer, sums["outliers"], sums["outer"], size))
+        cells, signs, freq = whitened.signed(inner, n_inliers, sums["inner"] / (size or 1.0))
+        parts.append((cells, size * signs, freq))
     cells, resid, freq = map(np.concatenate, zip(*parts, strict=True))
     return _appended(held, held.family, cells, cells @ coefs + resid, freq)
 
 
+def _outliers(
+    cells: np.ndarray,
+    signs: np.ndarray,
+    freq: np.ndarray,
+    sums: Sums,
+    edge: float,
+    is_winsorized: bool,
+) -> tuple[np.ndarray, ...]:
+    """Give outliers residuals that have the right sum of sizes, and stay beyond the `edge`.
+
+    Tests of omitted columns also read the residuals' products with the columns, and their squares.
+    Those are matched as far as there is room.
+    """
+    size = max(sums["sizes"] / sums["nobs"], edge * (1 + 1e-9))
+    if is_winsorized:
+        return cells, signs * size, freq
+    room = (size - edge) / 3
+    root = split_spectrum(arrays.gram(cells, freq))[0]
+    lacking = sums["products"] - size * sums["signs"]
+    moves = signs * (cells @ (root @ (lacking @ root))).clip(-room, room)
+    sizes = size + moves - np.average(moves, weights=freq)
+    spread = max((sums["squares"] - freq @ sizes**2) / sums["nobs"], room**2 / 100)
+    # Each row becomes two, of which the nearer takes what room is left before the edge.
+    lower = min((sizes.min() - edge) * 0.7, math.sqrt(spread))
+    share = lower**2 / (lower**2 + spread)
+    sizes = np.append(sizes - lower, sizes + spread / lower)
+    freq = np.append((1 - share) * freq, share * freq)
+    return np.tile(cells, (2, 1)), np.tile(signs, 2) * sizes, freq
+
+
 def loss_left_out(problem: Estimation, sums: Sums | None) -> float:
     """Return the part of the loss that `Gross` took off."""
-    if sums is None or not sums.get("beyond"):
-        return 0.0
-    return float(problem.loss.row_values(np.array(sums["beyond"]), 0.0, 0.0))
+    beyond = sum((sums or {}).get(name, {}).get("beyond", 0.0) for name in _OUTLIERS)
+    return float(problem.loss.row_values(np.array(beyond), 0.0, 0.0)) if beyond else 0.0
 
 
 class _Whitened(NamedTuple):
@@ -140,12 +190,10 @@ class _Whitened(NamedTuple):
     inverse_root: np.ndarray
     root: np.ndarray
 
-    def signed(
-        self, gram: np.ndarray, nobs: float, products: np.ndarray, size: float
-    ) -> tuple[np.ndarray, ...]:
-        """Return rows with this whitened `gram`, their residuals of ``±size``, and frequencies.
+    def signed(self, gram: np.ndarray, nobs: float, products: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return rows with this whitened `gram`, their residuals' signs, and frequencies.
 
-        The residuals' signs have these `products` with the columns. A reflection spreads that
+        The signs have these `products` with the columns. A reflection spreads that
         evenly over the rows, so that no frequency is negative.
         """
         values, vectors = new_directions(gram, 1.0)
@@ -154,6 +202,8 @@ class _Whitened(NamedTuple):
         cells[: len(values)] = (vectors * np.sqrt(values)).T @ self.root
         means = np.zeros(count)
         means[: len(values)] = products @ self.inverse_root @ vectors / np.sqrt(values)
+        # Mixed like this, no one row takes the whole of a move along a single axis.
+        cells, means = (dct(part, 4, axis=0, norm="ortho") for part in (cells, means))
         length = np.linalg.norm(means)
         sign = math.copysign(1.0, means.sum())
         normal = means + sign * length / math.sqrt(count)
@@ -162,7 +212,7 @@ class _Whitened(NamedTuple):
         share = (1 - sign * min(length / math.sqrt(nobs), 1.0)) / 2
         freq = np.repeat([share, 1 - share], count) * nobs / count
         cells = np.tile(cells * math.sqrt(count / nobs), (2, 1))
-        return cells[freq > 0], np.repeat([size, -size], count)[freq > 0], freq[freq > 0]
+        return cells[freq > 0], np.repeat([1.0, -1.0], count)[freq > 0], freq[freq > 0]
 
 
 def _appended(

@@ -44,7 +44,7 @@ def deviance(observed: Observed) -> float:
 
 def mcfadden(fit: Fit) -> float | None:
     """Return ``1 - llf/llnull``, if those are the logarithms of probabilities."""
-    if not fit.observed.has_probabilities:
+    if fit.totals is not None or not fit.observed.has_probabilities:
         return None
     return 1 - fit.observed.log_likelihood / null_model(fit).log_likelihood
 

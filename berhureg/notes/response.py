@@ -56,10 +56,13 @@ def degeneracy_remarks(fit: Fit, final: Final) -> Iterator[Remark]:
 @only_if_listed(Check.TIES)
 def tie_remarks(fit: Fit) -> Iterator[Remark]:
     """Say when one value of the response is so common that the scale follows it."""
-    if not fit.scale > 0:
-        return
-    response = fit.design.endog[fit.kept]
-    freq = fit.counts[fit.kept]
+    if fit.scale > 0:
+        yield from remarks_on_ties(fit, fit.design.endog[fit.kept], fit.counts[fit.kept])
+
+
+@only_if_listed(Check.TIES)
+def remarks_on_ties(fit: Fit, response: np.ndarray, freq: np.ndarray) -> Iterator[Remark]:
+    """Do the same from some responses, each counted `freq` times."""
     if (freq == 1).all():
         values, counts = np.unique(response, return_counts=True)
     else:

@@ -14,14 +14,16 @@ import numpy as np
 
 from berhureg.execution import Progress
 from berhureg.families.condensed import Gross
+from berhureg.families.estimation import Estimation
 from berhureg.matrices.arrays import total
 from berhureg.objective.penalties import Penalty, WeightedL1
 from berhureg.objective.solution import Solution
 from berhureg.partitioned.expansions import Expander
 from berhureg.partitioned.newton import Track, in_coordinates, sample_fit, settle
 from berhureg.preprocessing.inputs import Estimator, Tuning
+from berhureg.preprocessing.standardize import Standardized
 from berhureg.procedure import choose
-from berhureg.solvers.null_fit import fit_null
+from berhureg.solvers.null_fit import NullFit, fit_null
 from berhureg.solvers.path import PathSolver, Point
 from berhureg.tuning.information import (
     Reference,
@@ -77,13 +79,16 @@ def estimate(
     settle(expander, [anchor, *filter(None, [null])], roughly=True)
     expander.rows.anchors.setdefault(expander.coding.counts_weights, anchor.around)
 
+    def at_null(standardized: Standardized) -> tuple[Estimation, NullFit] | None:
+        if null is None or standardized.problem.width == standardized.problem.n_free:
+            return None
+        problem = expander.in_coordinates(null.base, standardized).problem
+        return problem, fit_null(problem)
+
     def preparer(estimator: Estimator) -> Prepared:
         whole = expander.in_coordinates(anchor.base, expander.standardized(estimator))
-        prepared = prepare_whole(whole, estimator, "newton")
-        if null is None or prepared.problem.width == prepared.problem.n_free:
-            return prepared
-        problem = expander.in_coordinates(null.base, prepared.standardized).problem
-        return replace(prepared, at_null=(problem, fit_null(problem)))
+        prepared = prepare_whole(whole, estimator, "newton", at_null(whole))
+        return replace(prepared, at_null=at_null(prepared.standardized))
 
     def searcher(prepared: Prepared) -> Search:
         return Search(None, prepared, tuning, 1, Progress())

@@ -32,7 +32,11 @@ from berhureg.preprocessing.inputs import Estimator
 from berhureg.preprocessing.standardize import Standardized
 
 HELD_ROWS = 20_000
-"""The most rows that are held. Among 20 columns, those of any level with under 1,000 rows are."""
+HELD_ROWS_PER_COLUMN = 300
+"""The larger of these is the most rows that are held. So are all of any level with fewer rows than
+that over the number of columns."""
+_HELD_CELLS = 20_000_000
+"""A limit on those rows times the columns: 160 MB."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +127,11 @@ class Expander:
             counts = counted(counted(rows.counts, sample.freq_weights), sample.weights)
             level = family.level(response, offset, counts)
         root = None
-        if rows.sums["rows"] > HELD_ROWS:
+        width = len(rows.shifts)
+        most = max(HELD_ROWS, min(HELD_ROWS_PER_COLUMN * width, _HELD_CELLS // width))
+        if rows.sums["rows"] > most:
             root = inverse_root(rows.sums["gram"])
-            root = root * np.sqrt(HELD_ROWS / max(root.shape[1], 1))
+            root = root * np.sqrt(most / max(root.shape[1], 1))
         self.coding = Coding(rows.reader, family, rows.shifts, level, counts_weights, root)
 
     @cached_property

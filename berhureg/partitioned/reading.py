@@ -22,6 +22,10 @@ from berhureg.matrices.protocol import CHEAP_SQUARE
 
 _CELLS_AT_A_TIME = 1 << 22
 """A partition is read in pieces of 32 MB, so that its design needs little more than its frame."""
+DEPENDS_ON_OTHERS = (
+    "The value of {} in one row depends on other rows, which may lie in other partitions. Use "
+    "center(), scale() or mean(), or add the computed column to the frame."
+)
 
 
 class Numbers(NamedTuple):
@@ -36,8 +40,10 @@ class Numbers(NamedTuple):
 
     @property
     def mark(self) -> np.ndarray:
-        """Sums that would differ if a later pass saw other rows."""
-        return np.array([len(self.endog), np.abs(np.arctan(self.endog)).sum()])
+        """Sums that would differ if a later pass saw other rows: one for each column, and more."""
+        given = (part for part in self[2:] if part is not None)
+        others = [np.abs(np.arctan(part)).sum() for part in given]
+        return np.concatenate([self.matrix.column_squares(), others, [len(self.endog)]])
 
     def on_rows(self, rows: np.ndarray) -> Numbers:
         """Return some of the rows."""
@@ -66,6 +72,7 @@ class Screened(NamedTuple):
     """
 
     rows: RowSelection
+    frame: pd.DataFrame
     table: Table
     encoded: dict[Variable, np.ndarray]
     undefined: dict[str, int]
@@ -128,7 +135,7 @@ class Reader:
             if lost.any():
                 encoded = {each: part[~lost] for each, part in encoded.items()}
                 table = _used(frame, rows)
-        return Screened(rows, table, encoded, undefined)
+        return Screened(rows, frame, table, encoded, undefined)
 
     def _weigh_by_trials(self, rows: RowSelection, pair: np.ndarray) -> np.ndarray:
         """Take the sums of successes and failures as weights, and mark the rows that have none."""
@@ -139,7 +146,7 @@ class Reader:
 
     def numbers(self, screened: Screened) -> Numbers:
         """Build the design of screened rows, of which there must be some."""
-        rows, table, encoded, _ = screened
+        rows, _, table, encoded, _ = screened
         values = encoded[self.variables[0]]
         endog = 1.0 * values if values.ndim == 1 else values[:, 0]
         weights = rows.option("weights")
@@ -153,6 +160,23 @@ class Reader:
         matrix = self.recipe.assembled(table, np.ones(self.width, dtype=bool), encoded, True)
         positions = np.arange(len(rows.table))[rows.used()]
         return Numbers(positions, matrix, endog, weights, rows.option("freq_weights"), offset)
+
+
+def require_row_wise(screened: Screened) -> None:
+    """Refuse an expression that gives other values when some of the rows are taken away.
+
+    The sample need not show that, as ``x.fillna(x.mean())`` differs only where ``x`` is missing.
+    """
+    used = screened.rows.used()
+    for variable, values in screened.encoded.items():
+        if variable.expression is None or not variable.expression.opaque or len(values) < 2:
+            continue
+        order = np.argsort(values.reshape(len(values), -1)[:, 0], kind="stable")
+        for half in np.array_split(order[::-1], 2):
+            table = Table(screened.frame.iloc[used].iloc[half], True)
+            again = variable.for_new_rows(table, strict=False)
+            if not np.allclose(again, values[half], 1e-9, 1e-12 * np.abs(values).max()):
+                raise InputError(DEPENDS_ON_OTHERS.format(variable.name))
 
 
 def _used(frame: pd.DataFrame, rows: RowSelection) -> Table:

@@ -26,7 +26,15 @@ from berhureg.matrices.rank import split_spectrum
 from berhureg.objective.solution import Solution
 from berhureg.partitioned import transforms
 from berhureg.partitioned.passes import Gathered, Passes, added
-from berhureg.partitioned.reading import Numbers, Reader, Screened, UnseenError, stacked
+from berhureg.partitioned.reading import (
+    DEPENDS_ON_OTHERS,
+    Numbers,
+    Reader,
+    Screened,
+    UnseenError,
+    require_row_wise,
+    stacked,
+)
 from berhureg.partitioned.survey import Drawn, draw
 from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.preprocessing.standardize import Standardized, standardize
@@ -183,10 +191,7 @@ def _check(design: Design) -> None:
             f"{listing(foreign)} is not in it. Add it with assign()."
         )
     if tangled := [variable.name for variable in variables if not variable.row_wise]:
-        raise InputError(
-            f"The value of {tangled[0]} in one row depends on other rows, which may lie in other "
-            "partitions. Use center(), scale() or mean(), or add the computed column to the frame."
-        )
+        raise InputError(DEPENDS_ON_OTHERS.format(tangled[0]))
     if len(design.exog_names) > CHEAP_SQUARE:
         raise InputError(
             f"The design has {len(design.exog_names):,} columns, and engine='dask' takes "
@@ -269,6 +274,7 @@ class _Moments(_FirstJob):
         lost = {"missing": rows.n_missing, "causes": rows.missing_counts}
         if not len(screened.table):
             return lost | {"undefined": screened.undefined}
+        require_row_wise(screened)
         numbers = self.reader.numbers(screened)
         endog = numbers.endog
         matrix = shifted_columns(numbers.matrix, self.shifts)
@@ -280,7 +286,7 @@ class _Moments(_FirstJob):
         return lost | {
             "undefined": screened.undefined,
             "rows": len(endog),
-            "mark": numbers.mark,
+            "mark": numbers._replace(matrix=matrix).mark,
             "nobs": freq.sum(),
             "importance": importance.sum(),
             "events": freq @ endog,
@@ -322,7 +328,7 @@ def _notes(design: Design, reader: Reader, sums: dict[str, Any], drawn: Drawn) -
     guessed = [variable.name for variable in reader.variables if 0 in transforms.orders(variable)]
     if guessed and len(drawn.frame) < drawn.n_rows:
         notes.append(
-            f"Any knots or quantiles that are not given come from a sample of "
+            "Any knots, quantiles or centring constraints that are not given come from a sample of "
             f"{len(design.endog):,} rows, in: {listing(guessed)}."
         )
     return notes

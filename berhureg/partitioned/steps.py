@@ -17,10 +17,11 @@ from berhureg.fit.bundles import with_unknown_shares
 from berhureg.fit.value import Fit
 from berhureg.fitting.measures import chosen_fields, solution_fields, standard_errors
 from berhureg.fitting.steps import require_selection, without_penalty
+from berhureg.matrices.arrays import counted
 from berhureg.notes.collected import BUNDLES
 from berhureg.notes.columns import column_remarks, factor_notes
 from berhureg.notes.remark import Remark
-from berhureg.notes.response import remarks_on_weights
+from berhureg.notes.response import remarks_on_ties, remarks_on_weights
 from berhureg.notes.search import ABOUT_THE_PATH, convergence_remarks, limit_remarks, tuning_remarks
 from berhureg.notes.separation import INVOLVED, Separation
 from berhureg.notes.standard_errors import error_notes
@@ -115,7 +116,11 @@ def relax(fit: Fit, source: Source, clusters: Sequence[str], progress: Progress)
         if fit.options.tuning.dependence is not None:
             dependence = SummedDependence(expander, anchor, clusters)
         whole = anchor.standardized
-        fitted = whole.problem.fitted(anchor.point)
+        first = fit.params.copy()
+        if (intercept := fit.design.intercept) is not None:
+            constant = fit.design.matrix.column(intercept)[0]
+            first[intercept] += (first @ rows.shifts - expander.coding.level) / constant
+        fitted = anchor.base.predictor(first)
         found = reselect_in(whole, estimator, fit.params, fitted, dependence, None)
         track = Track(found.standardized, found.point.penalty, Solution(*found.point[1:3]))
         settle(expander, [track])
@@ -167,11 +172,12 @@ def _with_honest_members(fit: Fit, expander: Expander, tied: Track, clusters: Se
 def _with_notes(
     fit: Fit, source: Source, track: Track, measured: Measured, remarks: list[Remark]
 ) -> Fit:
-    counted = source.rows.sampled.weighting("oracle")
+    sample = source.rows.sample
     remarks = [
         *((text, None) for text in [*fit.design.notes, *measured.remarks]),
         *_solution_remarks(fit, track),
-        *remarks_on_weights(fit.weighting, counted),
+        *remarks_on_ties(fit, sample.endog, counted(source.rows.counts, sample.freq_weights)),
+        *remarks_on_weights(fit.weighting, source.rows.sampled.weighting("oracle")),
         *remarks,
         *column_remarks(track.standardized, fit.design),
         *((text, None) for text in [*error_notes(fit), *factor_notes(fit, track.standardized)]),

@@ -76,7 +76,7 @@ class FitPredictions(Saveable[Fit]):
             One value for each row, NaN where a selected column is missing and not imputed. With
             several levels, a DataFrame with a column for each.
         """
-        data = _new_data(data, exog)
+        data = new_data(data, exog)
         if lam is not None:
             lams = checks.non_negative_array("lam", lam)
             if not lams.size:
@@ -115,7 +115,7 @@ class FitPredictions(Saveable[Fit]):
         -------
         PredictionResults
         """
-        return PredictionResults(self, _new_data(data, exog), weights, offset, exposure)
+        return PredictionResults(self, new_data(data, exog), weights, offset, exposure)
 
     @checks.known_keywords
     def get_margeff(
@@ -167,7 +167,8 @@ class FitPredictions(Saveable[Fit]):
         return MarginalEffectsResults._of(marginal_effects(self._value, request, data))
 
 
-def _new_data(data: Any, exog: Any) -> Any:
+def new_data(data: Any, exog: Any) -> Any:
+    """Return the new rows, under whichever of their two names they were given."""
     if data is not None and exog is not None:
         raise InputError("`exog` is another name for `data`. Give only one of them.")
     return exog if data is None else data

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+
 from berhureg.design.data.lazy import is_dask_frame
 from berhureg.errors import InputError, check_choice
 from berhureg.execution import Progress
@@ -14,6 +16,7 @@ from berhureg.partitioned import lazy, steps
 from berhureg.partitioned.source import Source
 from berhureg.results.base import wrap
 from berhureg.results.fitted import PenalizedHuberResults
+from berhureg.results.new_rows import new_data
 from berhureg.results.prediction import PredictionResults
 
 _FROM_SUMS = """
@@ -90,40 +93,50 @@ class DaskResults(PenalizedHuberResults):
     resid_response = resid
 
     @checks.known_keywords
-    def predict(  # type: ignore[override]
-        self, data: Any = None, *, which: str = "mean", exog: Any = None
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        lam: ArrayLike | None = None,
+        which: str = "mean",
+        exog: Any = None,
     ) -> Any:
-        """Predict the response.
-
-        Parameters
-        ----------
-        data : DataFrame, optional
-            New rows, with any offset or exposure in the column that the model named. By default,
-            the rows of the fit.
-        which : {"mean", "linear"}
-            The response's mean, or the linear predictor.
-        exog : optional
-            statsmodels' name for `data`.
+        """Predict the response, as `PenalizedHuberResults.predict` does, but at no other `lam`.
 
         Returns
         -------
         Series
-            A lazy Dask Series for a Dask frame or for the rows of the fit, and else a pandas one.
+            A lazy Dask Series for the rows of the fit, or for a Dask frame. That frame must have
+            any offset or exposure in the column that the model named.
         """
+        if lam is not None:
+            raise InputError("With engine='dask', predict() takes no `lam`. Call fit(lam) instead.")
         check_choice("which", which, ("mean", "linear"))
-        if data is None and exog is None:
+        given = new_data(data, exog)
+        if given is not None and not is_dask_frame(given):
+            return super().predict(given, offset=offset, exposure=exposure, which=which)
+        if offset is not None or exposure is not None:
+            raise InputError("A Dask frame holds its offset or its exposure in a column.")
+        if given is None:
             return lazy.of_own_rows(self._value, self.model._value, which)
-        given = exog if data is None else data
-        if is_dask_frame(given) and (data is None or exog is None):
-            return lazy.of_new_rows(self._value, given, which)
-        return super().predict(data, which=which, exog=exog)
+        return lazy.of_new_rows(self._value, given, which)
 
     @checks.known_keywords
-    def get_prediction(self, data: Any = None, *, weights: Any = None) -> PredictionResults:  # type: ignore[override]
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        exog: Any = None,
+    ) -> PredictionResults:
         """Predict some new rows with intervals. A Dask frame is collected first."""
-        if data is None:
+        if (given := new_data(data, exog)) is None:
             raise InputError(NEEDS_ROWS.format("get_prediction() without new data"))
-        return super().get_prediction(data, weights=weights)
+        return super().get_prediction(given, weights=weights, offset=offset, exposure=exposure)
 
     def relax(self) -> Self:
         """Choose the columns again, as `PenalizedHuberResults.relax` does, in a few more passes."""

@@ -63,16 +63,25 @@ class Pilot(NamedTuple):
 
 
 def fit_pilot(
-    choice: str, kind: PenaltyKind, problem: Estimation, null: NullFit, solver: str
+    choice: str,
+    kind: PenaltyKind,
+    problem: Estimation,
+    null: NullFit,
+    solver: str,
+    at_null: tuple[Estimation, NullFit] | None = None,
 ) -> Pilot:
-    """Fit the pilot that `choice` names, or the one that suits the penalty and the data."""
+    """Fit the pilot that `choice` names, or the one that suits the penalty and the data.
+
+    Its grid comes from the problem and the null fit in `at_null`, if those are given.
+    """
+    origin = at_null or (problem, null)
     name = choice
     if choice == "auto":
         share = _WIDE_SHARE_IF_HUGE if problem.is_huge else WIDE_SHARE
         wide = problem.width - problem.n_free > share * problem.nobs
         name = (kind.wide_pilot if wide else None) or kind.pilot or "ridge"
     if name == "elastic-net":
-        pilot = _elastic_net(problem, null, solver)
+        pilot = _elastic_net(problem, null, solver, origin)
         can_stand_in = choice == "auto" and problem.n_coefs <= problem.nobs and not problem.is_huge
         if pilot.missing and can_stand_in:
             return Pilot("ridge", _ridge(problem, null)[problem.n_free :], stands_in=True)
@@ -177,7 +186,9 @@ def _scan_ridge(
     return best, points[best].coefs
 
 
-def _elastic_net(problem: Estimation, null: NullFit, solver: str) -> Pilot:
+def _elastic_net(
+    problem: Estimation, null: NullFit, solver: str, origin: tuple[Estimation, NullFit]
+) -> Pilot:
     """The elastic net with equal parts on a standardized response, tuned by BIC."""
     norm = by_groups(WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free)), problem.groups)
     path = PathSolver(problem, norm, solver, null)
@@ -185,8 +196,8 @@ def _elastic_net(problem: Estimation, null: NullFit, solver: str) -> Pilot:
     evidence = Evidence(problem, problem.width - problem.n_free)
     points: list[Point] = []
     df: list[float] = []
-    top = float(norm.dual(null.score))
-    span = problem.span(null.solution)
+    top = float(norm.dual(origin[1].score))
+    span = origin[0].span(origin[1].solution)
     for depth in range(_DEEPER_GRIDS):
         lams = top * 1e-4**depth * np.geomspace(1, 1e-4, 100)[1:]
         for point in path.solve([Penalty(norm, lam, lam / (2 * span)) for lam in lams]):

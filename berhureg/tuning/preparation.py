@@ -77,8 +77,13 @@ def prepare(sample: Sample, estimator: Estimator, solver: str) -> Prepared:
     return prepare_whole(whole_problem(sample, estimator), estimator, solver)
 
 
-def prepare_whole(whole: Standardized, estimator: Estimator, solver: str) -> Prepared:
-    """Work out the penalty's weights for a problem that has every column."""
+def prepare_whole(
+    whole: Standardized,
+    estimator: Estimator,
+    solver: str,
+    at_null: tuple[Estimation, NullFit] | None = None,
+) -> Prepared:
+    """Work out the penalty's weights for a problem that has every column. See `Prepared`."""
     standardized = whole
     problem = standardized.problem
     n_free = standardized.problem.n_free
@@ -93,7 +98,9 @@ def prepare_whole(whole: Standardized, estimator: Estimator, solver: str) -> Pre
         and problem.span(null.solution) > 0
     ):
         pilot_solver = "cvxpy" if solver == "cvxpy" else "newton"
-        pilot = fit_pilot(estimator.pilot, estimator.penalty_kind, problem, null, pilot_solver)
+        pilot = fit_pilot(
+            estimator.pilot, estimator.penalty_kind, problem, null, pilot_solver, at_null
+        )
         sizes = _pilot_sizes(pilot, problem, estimator, columns[n_free:])
         weights = _adaptive_weights(sizes, estimator)
 

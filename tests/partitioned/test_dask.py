@@ -18,6 +18,9 @@ import berhureg
 from berhureg.design.data import limits
 from berhureg.families.negative_binomial import NegativeBinomial
 from berhureg.partitioned import meats
+from berhureg.partitioned.expansions import Expander
+from berhureg.partitioned.newton import sample_fit
+from berhureg.partitioned.reading import stacked
 from berhureg.partitioned.transforms import Quadrature
 
 N = 4000
@@ -260,6 +263,37 @@ def test_every_member_is_right_or_refused(counts):
     np.testing.assert_allclose(*tests, rtol=1e-5)
 
 
+def test_it_stands_in_a_table_beside_the_fit_in_memory(counts):
+    rows = str(berhureg.summary_col(list(counts))).splitlines()
+    (explained,) = (row.split()[-2:] for row in rows if row.startswith("Deviance explained"))
+    assert explained[0] == explained[1]
+
+
+def test_skewed_outliers_call_for_the_same_columns_as_in_memory():
+    data = table().assign(y=lambda data: data.a + np.exp(data.o * 5) * (1 + (data.b > 0)))
+    rows = model(frame(data), engine="dask", formula=FORMULA)._value.rows
+    expander = Expander(rows, False)
+    fit = sample_fit(expander, np.arange(7))
+    small = expander.condensed(expander.expand([fit])[0], fit)
+    whole = expander.coding.problem(stacked([part for _, part in expander.coding.read(data)]))
+    sums = []
+    for problem in (small, whole):
+        resid = problem.residuals(fit.coefs)
+        clipped = problem.winsorized(resid, fit.scale / problem.family.typical_scale(1.0))
+        loss = problem.loss.row_values(resid, 0.0, fit.scale)
+        freq = np.ones(N)[: len(resid)] if problem.freq is None else problem.freq
+        sums.append((freq @ loss, freq @ clipped**2, (freq * clipped) @ problem.matrix))
+    assert sums[0][0] == pytest.approx(sums[1][0], rel=1e-12)
+    assert sums[0][1] == pytest.approx(sums[1][1], rel=0.02)
+    np.testing.assert_allclose(sums[0][2], sums[1][2], atol=0.2 * np.sqrt(sums[1][1]))
+
+
+def test_tied_responses_are_noted():
+    data = table().assign(y=lambda data: data.y.clip(-0.1))
+    res = berhureg.rlm(FORMULA, frame(data), engine="dask", penalty="none").fit()
+    assert any(note.startswith("The response is -0.1 in 4") for note in res.notes)
+
+
 def unreadable():
     def fail():
         raise AssertionError("a pass was made")
@@ -296,6 +330,8 @@ def test_what_it_cannot_do_is_refused_before_any_pass(options, tuning, words):
     ("formula", "changes", "words"),
     [
         ("y ~ I(a - a.mean())", {}, "depends on other rows"),
+        ("y ~ b.fillna(b.median())", {"b": lambda d: d.b.mask(ROWS == 3000)}, "on other rows"),
+        ("y ~ b.ffill()", {"b": lambda d: d.b.mask(ROWS == 3000)}, "on other rows"),
         ("y.diff() ~ a", {}, "depends on other rows"),
         ("y ~ a", {"a": np.where(ROWS == 7, np.inf, ROWS)}, "inf in row 7"),
         ("y ~ a", {"y": 1.0 * (ROWS % 5 == 0) * ROWS}, "scale is 0"),
@@ -308,10 +344,13 @@ def test_bad_data_are_refused(formula, changes, words):
         berhureg.rlm(formula, frame(table().assign(**changes)), engine="dask").fit(**BY_SITE)
 
 
-def test_a_frame_that_changes_between_passes_is_refused():
+@pytest.mark.parametrize("name", ["y", "a"])
+def test_a_frame_that_changes_between_passes_is_refused(name):
     rng = np.random.default_rng(0)
     data = table()
-    noisy = frame(data).map_partitions(lambda part: part.assign(y=rng.random(len(part))), meta=data)
+    noisy = frame(data).map_partitions(
+        lambda part: part.assign(**{name: rng.random(len(part))}), meta=data
+    )
     with pytest.raises(berhureg.InputError, match="other rows in this pass"):
         berhureg.ols(FORMULA, noisy, engine="dask").fit()
 
