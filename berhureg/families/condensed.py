@@ -81,7 +81,7 @@ def _residual_sums(
     resid = rows.response - predictor
     sizes = np.abs(resid)
     is_inside = sizes <= rows.loss.linear_beyond(scale)
-    is_far = sizes > rows.outlier_limit(scale / rows.family.typical_scale(1.0))
+    is_far = sizes > _far_limit(rows, scale)
     inner = np.where(is_inside, resid, 0.0)
     sums: Sums = {
         "squares": total(inner * inner, rows.freq),
@@ -112,6 +112,10 @@ def _residual_sums(
     return sums
 
 
+def _far_limit(rows: Estimation, scale: float) -> float:
+    return rows.outlier_limit(scale / rows.family.typical_scale(1.0))
+
+
 class Bulk(NamedTuple):
     """The number of observations that are to be condensed, and their Gram matrix."""
 
@@ -139,7 +143,7 @@ def condensed(
         inner = inner - gram
         n_inliers -= group["nobs"]
         cells, signs, freq = whitened.signed(gram, group["nobs"], group["signs"])
-        parts.append(_outliers(cells, signs, freq, group, edge, is_winsorized=name == "far"))
+        parts.append(_outliers(cells, signs, freq, group, edge, _far_limit(held, scale)))
     if n_inliers > 1e-12 * bulk.nobs:
         size = math.sqrt(sums["squares"] / n_inliers)
         cells, signs, freq = whitened.signed(inner, n_inliers, sums["inner"] / (size or 1.0))
@@ -154,26 +158,30 @@ def _outliers(
     freq: np.ndarray,
     sums: Sums,
     edge: float,
-    is_winsorized: bool,
+    limit: float,
 ) -> tuple[np.ndarray, ...]:
     """Give outliers residuals that have the right sum of sizes, and stay beyond the `edge`.
 
     Tests of omitted columns also read the residuals' products with the columns, and their squares.
-    Those are matched as far as there is room.
+    Those are matched as far as there is room below the `limit`, from which the tests winsorize.
     """
     size = max(sums["sizes"] / sums["nobs"], edge * (1 + 1e-9))
-    if is_winsorized:
+    if size > limit:
         return cells, signs * size, freq
     room = (size - edge) / 3
     root = split_spectrum(arrays.gram(cells, freq))[0]
     lacking = sums["products"] - size * sums["signs"]
-    moves = signs * (cells @ (root @ (lacking @ root))).clip(-room, room)
-    sizes = size + moves - np.average(moves, weights=freq)
+    moves = signs * (cells @ (root @ (lacking @ root)))
+    moves = moves.clip(-2 * room, limit - size)
+    moves -= np.average(moves, weights=freq)
+    moves *= 2 * room / max(-moves.min(), 2 * room)
+    sizes = size + moves
     spread = max((sums["squares"] - freq @ sizes**2) / sums["nobs"], room**2 / 100)
     # Each row becomes two, of which the nearer takes what room is left before the edge.
     lower = min((sizes.min() - edge) * 0.7, math.sqrt(spread))
-    share = lower**2 / (lower**2 + spread)
-    sizes = np.append(sizes - lower, sizes + spread / lower)
+    higher = np.clip(limit - sizes, lower, spread / lower)
+    share = lower / (lower + higher)
+    sizes = np.append(sizes - lower, sizes + higher)
     freq = np.append((1 - share) * freq, share * freq)
     return np.tile(cells, (2, 1)), np.tile(signs, 2) * sizes, freq
 

@@ -166,7 +166,8 @@ class Data:
     @cached_property
     def column_squares(self) -> np.ndarray:
         """Each column's sum of squares, kept above 0 because it serves as a unit."""
-        squares = self.matrix.column_squares(self.freq)
+        is_known = "gram" in self.__dict__ and not self.matrix.is_sparse
+        squares = self.gram.diagonal() if is_known else self.matrix.column_squares(self.freq)
         return np.where(squares > 0, squares, self.nobs)
 
     def regressed(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
