@@ -73,6 +73,10 @@ class Estimation(Problem):
         """Return the range that a fit has to explain beyond the `null` one, in units of ``η``."""
         return self.sigma(self.fitted(null)) if self.family.is_location else 1.0
 
+    def quadratic_range(self, predictor: np.ndarray) -> float:
+        """Return the size of a change in the `predictor` over which the loss's curvature varies."""
+        return self.sigma(predictor) if self.family.is_location else self.unit
+
     def outlier_limit(self, spread: float) -> float:
         """Return the size of residual from which the loss resists it; infinite if it never does."""
         return OUTLIER_SPREADS * spread if self.loss.resists_outliers else math.inf

@@ -116,7 +116,7 @@ def _with_far_levels(expander: Expander, found: Estimate, anchor: Track) -> Esti
     problem = prepared.problem
     at_anchor = anchor.base.predictor(anchor.around.coefs)
     is_condensed = np.arange(problem.n_rows) >= expander.n_held
-    size = problem.sigma(at_anchor) if problem.family.is_location else problem.unit
+    size = problem.quadratic_range(at_anchor)
     points = list(found.path.points)
     moves = (problem.fitted(point) - at_anchor for point in points)
     squares = np.array([total(move**2 * is_condensed, problem.freq) for move in moves])
