@@ -1,1 +1,1 @@
-"""Keep the rows that have holes or bad cells, by one model of the predictors."""
+"""Impute missing values and cellwise outliers from a joint model of the predictors."""

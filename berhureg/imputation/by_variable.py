@@ -1,7 +1,7 @@
-"""Each variable's conditional mean and deviation, and what its other values would do to a fit.
+"""Each variable's conditional mean and standard deviation, and its effect on the fitted values.
 
-Bad cells are judged by these, since a cell belongs to a variable and not to a column of the design.
-Results that were saved in format 3 also impute new rows by them.
+Cellwise outliers are detected from these, since a cell belongs to a variable and not to a column of
+the design. Results that were saved in format 3 also use them to impute new rows.
 """
 
 from __future__ import annotations
@@ -18,19 +18,19 @@ from berhureg.imputation.normal import Normal
 
 @dataclass(frozen=True, eq=False)
 class ByVariable:
-    """Rows whose variables have this `law`."""
+    """Rows whose variables have the normal distribution `law`."""
 
     incomplete: Incomplete
     law: Normal
 
     @classmethod
     def fit(cls, incomplete: Incomplete, freq: np.ndarray | None) -> ByVariable:
-        """Fit a robust law to the rows."""
+        """Fit a normal distribution to the winsorized rows."""
         return cls(incomplete, Normal.robust(incomplete.sources.predictors(incomplete.cells), freq))
 
     @cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (n × q) means and deviations of the numeric variables."""
+        """The (n × q) means and standard deviations of the numeric variables."""
         sources = self.incomplete.sources
         cells = self.incomplete.cells
         predictors = sources.predictors(cells)

@@ -1,10 +1,11 @@
-"""Find the cells that are wrong, so that they can be filled like holes.
+"""Detect cellwise outliers, so that they can be imputed as missing values are.
 
-A cell is judged by its log odds of being bad. Those start from how far out it lies in its column,
-once that is made symmetric, as Raymaekers and Rousseeuw (2021), Transforming variables to central
-normality, advise. The rest of its row can acquit it, as in Rousseeuw and Van den Bossche (2018),
-Detecting deviating data cells, Technometrics 60. Letting the response vote, by how much better the
-row fits with the cell or without, is ours.
+Each cell gets log odds of being an outlier. They start from its robust z score, after its column is
+transformed to symmetry, as Raymaekers and Rousseeuw (2021), Transforming variables to central
+normality, advise. They fall if the rest of its row predicts it, as in Rousseeuw and Van den Bossche
+(2018), Detecting deviating data cells, Technometrics 60. The odds are then multiplied by the
+likelihood ratio of the row's residual without the cell and with it, under a t distribution. That
+use of the response is ours.
 """
 
 from __future__ import annotations
@@ -14,31 +15,35 @@ import numpy as np
 from berhureg.imputation.by_variable import ByVariable
 
 _EVEN_ODDS = 3.7
-"""In deviations. A Gaussian column has one cell in 5,000 further out."""
+"""The z score at which the odds are even. A Gaussian column has one cell in 5,000 further out."""
 _SUSPECT = 2.9
-"""Nearer cells are not looked at: the response alone could not tell them from its own outliers."""
+"""A cell with a smaller z score is never flagged, since the response alone could not distinguish it
+from an outlier in y."""
 _SUREST = 4.0
-"""The log odds that distance alone can give. Real columns have tails that no transform tames."""
+"""The largest log odds from the z score alone. Real columns can be heavy-tailed even after the
+transformation."""
 ACQUITTED = -2.0
-"""The log odds of a cell that its row bears out. Two bad cells can vouch for each other, so the
-response may still convict it."""
+"""The log odds of a cell that the rest of its row predicts. Two outlying cells can predict each
+other, so the odds stay high enough for the response to flag it."""
 _UNEXPLAINED = 0.3
-"""The share of its distance that such a cell's row may leave. More lets neighbours' typos pass."""
+"""A cell counts as predicted if the prediction error is under this share of its distance from the
+mean. A larger share would miss typos in correlated columns."""
 _FEWEST_VALUES = 10
-"""A column with fewer is a code or a rating, and has no tail."""
+"""A column with fewer distinct values is taken to be a code or a rating, and is not checked."""
 _PILE_SHARE = 0.1
-"""A value that more of the rows share is no part of the column's spread."""
+"""A value that occurs in more than this share of the rows is not used to estimate the scale."""
 _CLEAR_SKEW = 2.3
-"""The bulk must be skewed by this many standard errors, or bad cells could pass for a long tail."""
+"""A column is transformed only if the skewness of its bulk exceeds this many standard errors.
+Otherwise outliers could be mistaken for a long tail."""
 _ROWS_READ = 5000
-"""Quantiles from more rows would change no verdict."""
+"""The quantiles use about this many rows at most. More would not change which cells are flagged."""
 _TAILS = 5.0
-"""The degrees of freedom of the noise's t law. Lighter tails would blame cells for outliers in
-y."""
+"""The degrees of freedom of the noise's t distribution. With lighter tails, outliers in y would be
+attributed to cells."""
 
 
 def prior_log_odds(values: np.ndarray) -> np.ndarray:
-    """Return each of the (n × q) cells' log odds of being bad, from its column alone.
+    """Return each of the (n × q) cells' log odds of being an outlier, from its column alone.
 
     They are minus infinity unless the cell is suspect.
     """
@@ -82,7 +87,7 @@ def symmetric_scores(values: np.ndarray) -> np.ndarray:
         straight = _straightened(ranked - middle, gamma)
         straight[straight * gamma < 0] = np.nan  # a short side would make the long one look wild
         spreads = _quantiles(np.sort(np.abs(straight), axis=0), [0.5])[0] / 0.6745
-        # The median's spread is noisy, and bad cells inflate it. The bulk's moments do better.
+        # The MAD is noisy, and outliers inflate it. The moments of the bulk are more accurate.
         for _ in range(2):
             bulk = np.where(np.abs(straight) < 3.5 * spreads, straight, np.nan)
             spreads = np.sqrt(
@@ -93,7 +98,7 @@ def symmetric_scores(values: np.ndarray) -> np.ndarray:
 
 
 def _straightened(offsets: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-    """Draw the long tail in by the logarithm. The short one has a pole near, and stays as it is."""
+    """Take the logarithm on the long side only, since its pole is near the short side."""
     stretch = gamma * offsets
     return np.where(stretch > 1e-9, np.log1p(np.abs(stretch)) / gamma, offsets)
 
@@ -126,9 +131,9 @@ def response_log_odds(
 ) -> np.ndarray:
     """Return the (n × q) log likelihood ratios of the residual without each cell, over with it.
 
-    Without its suspect cells a row has the residual `resid` and the variance `variances`, of which
-    each cell's hole gives its `own` part. Putting the cell back moves the fit by its `changes`, and
-    adds `doubts`, the variance of that move.
+    Without its suspect cells, a row has the residual `resid` and the variance `variances`. `own` is
+    the part of that variance which comes from treating each cell as missing. Restoring the cell
+    moves the fitted value by `changes`, and adds `doubts`, the variance of that move.
     """
 
     def log_density(resid: np.ndarray, variances: np.ndarray) -> np.ndarray:

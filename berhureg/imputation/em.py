@@ -1,17 +1,19 @@
 """The means and the covariance of columns with missing values, by the EM algorithm.
 
 The model is ``Z = F·B + E``, where ``F`` has the factors and the free complete columns, ``Z`` has
-the other columns, and the rows of ``E`` have the covariance ``Ψ``. Each step fills ``Z`` with its
+the other columns, and the rows of ``E`` have the covariance ``Ψ``. Each step imputes ``Z`` by its
 conditional means and then sets
 
     Ψ = (E'E + Σ V + κ·diag(ψ)) / (n - rank F + κ).
 
-That is EM for the normal law (Dempster, Laird and Rubin, 1977), with the divisor of restricted
-maximum likelihood. It is consistent under any law if values are missing completely at random. The
-steps are extrapolated as in Varadhan and Roland (2008), Scandinavian Journal of Statistics 35.
+That is EM for the normal distribution (Dempster, Laird and Rubin, 1977), with the divisor of
+restricted maximum likelihood. It is consistent under any distribution if values are missing
+completely at random. The steps are extrapolated as in Varadhan and Roland (2008), Scandinavian
+Journal of Statistics 35.
 
-The ridge is ours. Its ``ψ`` is each column's variance given the others, and not its whole variance,
-so that it stays slight beside nearly collinear columns. Complete rows reduce ``κ`` to 0.
+The ridge penalty is ours. Its ``ψ`` is each column's variance given the others, and not its
+marginal variance, so that it stays small for nearly collinear columns. ``κ`` falls to 0 as the
+number of complete rows grows. The penalty does not apply to ``F``.
 """
 
 from __future__ import annotations
@@ -26,21 +28,21 @@ from berhureg.imputation.regression import Cases, Regression
 from berhureg.matrices import arrays
 
 _RIDGE_ROWS = 0.15
-"""``κ`` per column. More leaves effects to proxies, and less is noisy."""
+"""``κ`` per column. A larger value shifts effects to proxies, and a smaller one is noisy."""
 _AMPLE_ROWS = 10
 """With this many complete rows per column, there is no ridge."""
 _LEAST_VARIANCE = 1e-10
 """The share of a column's variance that is never explained, so that ``Ψ`` has an inverse."""
 _MOST_INFLATION = 10.0
-"""A regression that nearly interpolates its rows does not tell how much worse it does on others."""
+"""The cap on `Moments.inflation`, which cannot be estimated if a regression nearly interpolates."""
 _TOLERANCE = 0.01
-"""Done when each column's imputation is within the root of this many standard errors of its end."""
+"""EM stops when each column's imputation is within ``√tolerance`` standard errors of its limit."""
 _MOST_CYCLES = 25
-"""Of three steps each. Only what the data hardly determine is still moving by then."""
+"""A cycle has three steps. After this many, only poorly determined values are still changing."""
 
 
 class Moments(NamedTuple):
-    """What the algorithm ends on.
+    """The result of the EM algorithm.
 
     Attributes
     ----------
@@ -64,7 +66,7 @@ class Moments(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The incomplete columns as they are filled, and ``Σ V``."""
+    """The imputed values of the incomplete columns, and ``Σ V``."""
 
     filled: np.ndarray
     unknown: np.ndarray
@@ -148,7 +150,7 @@ class _Algorithm:
     def _start(
         self, filled: np.ndarray, group: np.ndarray, seen: np.ndarray, free: np.ndarray
     ) -> None:
-        """Fill columns that are missing together from ``F``, and count their rows."""
+        """Impute columns that are missing together from ``F``, and count their rows."""
         self.beside[group] = len(self.beside) - len(group)
         rank = 1
         if self.fixed.rank > 1:
@@ -183,7 +185,7 @@ class _Algorithm:
         return False
 
     def _step(self, state: _State) -> _State:
-        """Estimate ``Ψ`` from a filling, and fill again."""
+        """Estimate ``Ψ`` from the imputed values, and impute again."""
         own = self.own
         self.resid[:, own] = self.fixed.net(state.filled)
         self.gram[own] = (self.resid[:, own].T * self.cases.importance) @ self.resid

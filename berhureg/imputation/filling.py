@@ -1,4 +1,4 @@
-"""Rows with missing values, how a fit completed them, and the weights that they get.
+"""Rows with missing values, how a fit imputed them, and the weights that they get.
 
 If a row's missing values have the conditional covariance ``V``, its response has the variance
 ``σ² + β'Vβ`` about the imputed row's fit. Weights restore the efficiency of least squares. See
@@ -20,9 +20,10 @@ from berhureg.imputation.regression import Cases
 from berhureg.matrices import arrays
 
 _LEAST_NOISE = 0.01
-"""``σ²`` is at least this share of the median ``β'Vβ``, as few complete rows cannot show less."""
+"""``σ²`` is at least this share of the median ``β'Vβ``, since a smaller value cannot be estimated
+from few complete rows."""
 _NOISE_ROUNDS = 12
-"""Each round gives more say to the rows that show ``σ²`` best."""
+"""Each iteration gives more weight to the rows that are most informative about ``σ²``."""
 
 
 class Sources(Protocol):
@@ -54,7 +55,7 @@ class Sources(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Completion:
-    """How a fit made its rows whole.
+    """How a fit imputed its rows.
 
     Attributes
     ----------
@@ -66,7 +67,7 @@ class Completion:
     weights
         The rows' precision weights, allowing for their imputed values.
     bad, expected
-        The (k × 2) rows and variables of the bad cells, and their conditional means.
+        The (k × 2) rows and variables of the cellwise outliers, and their conditional means.
     noise
         The ``σ²`` in the weights.
     """
@@ -118,7 +119,7 @@ class Incomplete:
         return replace(self, cells=self.cells._replace(modelled=modelled), known=None)
 
     def as_in(self, done: Completion) -> Incomplete:
-        """Return the rows as a fit used them, with its bad cells missing."""
+        """Return the rows as a fit used them, with its cellwise outliers set to missing."""
         bad = np.zeros(self.cells.modelled.shape, dtype=bool)
         bad[tuple(done.bad.T)] = True
         return replace(self.without(bad), done=done)
@@ -155,8 +156,9 @@ def relative_weights(
 ) -> np.ndarray:
     """Return weights in proportion to ``1/(σ² + β'Vβ·n/n₀)``, for ``n₀`` observed values.
 
-    The imputed rows share the projection's error, so however many they are, they cannot tell much
-    more than the rows that it was fitted to. Each column has its own ``n₀``. The rule is ours.
+    The imputed rows share the projection's estimation error. So however many they are, they cannot
+    carry much more information than the rows that it was fitted to. Each column has its own ``n₀``,
+    and ``β`` comes from a rough fit. The rule is ours.
     """
     nobs = cases.counts.sum()
     excess = nobs / np.maximum(cases.counts @ ~missing, 1.0)
@@ -171,10 +173,12 @@ def bias_limits(
 ) -> np.ndarray:
     """Return factors on the weights, which keep the imputed rows' `biases` from adding up.
 
-    At full weight they could move a chi-squared statistic by ``B = Σ w·bias²/σ²``, which grows with
-    the rows. The factor ``1/√(1 + 4B)`` holds that under a quarter, so that the fit tends to that
-    of the complete cases. A row's part of ``B`` follows the square of its `added` variance.
-    `shares` are the working weights. The rule is ours.
+    Under a link function, the unknown part of a row's linear predictor also shifts its mean, and
+    that bias does not shrink as the sample grows. At full weight, the biases could move a
+    chi-squared statistic by ``B = Σ w·bias²/σ²``. The factor ``1/√(1 + 4B)`` keeps that under a
+    quarter, which is half a standard error, so the fit tends to that of the complete cases. A row's
+    part of ``B`` is proportional to the square of its `added` variance. `shares` are the working
+    weights. The rule is ours.
     """
     weights = cases.importance * shares * (added > 0)
     total = weights @ np.nan_to_num(biases) ** 2 / noise

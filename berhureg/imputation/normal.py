@@ -1,8 +1,8 @@
-"""A normal law for columns with missing values, and what it says of those values.
+"""A normal distribution for columns with missing values, and their conditional moments.
 
-The covariance ``Σ`` comes from the EM algorithm. With too many columns for that, ``Σ = L L' +
-diag(ψ)`` has only the factors that stand out from noise. The response has no part in it, so the
-same law serves new rows.
+The covariance ``Σ`` comes from the EM algorithm. With too many columns for that, a factor model ``Σ
+= L L' + diag(ψ)`` keeps only the principal components that stand out from noise, and some bias can
+remain. The response is not used, so new rows are imputed in the same way.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ from berhureg.imputation.regression import Cases
 from berhureg.matrices import arrays
 
 _CLIP = 4.0
-"""In standard deviations. Under a robust law, one wild value must not set a correlation."""
+"""The robust fit winsorizes at this many standard deviations, so that one outlier cannot determine
+a correlation."""
 _MARGIN = 0.25
 """A new row is extrapolated by at most this share of each column's range."""
 _MOST_INCOMPLETE = 600
@@ -25,14 +26,14 @@ _MOST_INCOMPLETE = 600
 _WIDEST_FULL = 2500
 """The same for the number of all columns."""
 _MOST_FACTORS = 20
-"""Each row's missing values cost the square of this."""
+"""The work for each row with missing values grows as the square of the number of factors."""
 _LEAST_VARIANCE = 0.02
 """The share of a column that factors are never taken to explain."""
 
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """The law of ``q`` columns, which are standardized by `centres` and `sizes`.
+    """The distribution of ``q`` columns, which are standardized by `centres` and `sizes`.
 
     Attributes
     ----------
@@ -57,7 +58,7 @@ class Normal:
 
     @classmethod
     def margins(cls, values: np.ndarray, counts: np.ndarray) -> Normal:
-        """Describe each column of (n × q) values with NaN, and leave the covariance open."""
+        """Estimate the margins of (n × q) values with NaN, and leave the covariance unset."""
         seen = ~np.isnan(values)
         n_seen = np.maximum(counts @ seen, 1e-9)
         centres = counts @ np.where(seen, values, 0.0) / n_seen
@@ -73,7 +74,7 @@ class Normal:
 
     @staticmethod
     def is_wide(missing: np.ndarray, nobs: float) -> bool:
-        """Tell whether a full covariance of these columns would be dear, or mostly noise."""
+        """Tell whether a full covariance of these columns would be too slow, or mostly noise."""
         n_incomplete = int(missing.any(axis=0).sum())
         return missing.shape[1] > min(_WIDEST_FULL, nobs) or n_incomplete > _MOST_INCOMPLETE
 
@@ -92,7 +93,7 @@ class Normal:
 
     @classmethod
     def of_factors(cls, values: np.ndarray, counts: np.ndarray) -> Normal:
-        """Keep the components beyond the edge of Marchenko and Pastur's law, less their noise."""
+        """Keep the components above the Marchenko-Pastur edge, and subtract their noise."""
         law = cls.margins(values, counts)
         scores, missing = law._scores(values)
         n_seen = np.maximum(counts @ ~missing, 1e-9)
@@ -110,7 +111,7 @@ class Normal:
         return replace(law, loadings=loadings / np.sqrt(np.maximum(shares, 1.0)))
 
     def around(self, scores: np.ndarray) -> Normal:
-        """Return the law that is linear over these standardized rows, and cuts off far beyond."""
+        """Return the distribution that clips values only well outside these standardized rows."""
         margin = _MARGIN * np.ptp(scores, axis=0)
         lows = self.centres + self.units * (scores.min(axis=0) - margin)
         highs = self.centres + self.units * (scores.max(axis=0) + margin)

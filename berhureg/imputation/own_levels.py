@@ -1,12 +1,17 @@
-"""Tell which variables' missing values are a level of their own, as when they mean "none".
+"""Decide whose missing values form a level of their own, as when they mean "none".
 
-Such rows lie apart from the others, or do not follow what was imputed. So each variable offers two
-columns: the indicator of its missing values, and the part of the fit that was imputed for it. The
-pair is tested by F as an addition to a ridge on the design.
+Such rows have a different mean response, or their response is unrelated to the imputed values. So
+two columns are made for each variable: the indicator of its missing values, and that indicator
+times the imputed values' contribution to the fit. An F test decides whether the pair improves a
+ridge regression on the design.
 
-Rows do not follow a rough imputation either, and a level of their own would then ruin the slopes.
-So the values must first be shown not to be missing completely at random: the indicator must be
-related to the residuals, or to some column. The rule is ours.
+A poor imputation can also make that test significant, and a separate level would then bias the
+slopes. So the values must first be shown not to be missing completely at random: the indicator must
+be related to the residuals, or to some column.
+
+Two cases need no test. One is a factor whose missingness other columns determine, as a garage's
+finish is missing where ``has_garage`` is false. The other is a variable that is missing in the same
+rows as one whose missing values mean "none". The rule is ours.
 """
 
 from __future__ import annotations
@@ -21,12 +26,13 @@ from berhureg.matrices import arrays
 from berhureg.matrices.rank import BY_ITERATION, is_new
 
 _LEVEL = 0.01
-"""Of the test, after Bonferroni's correction."""
+"""The significance level of the F test, after Bonferroni's correction."""
 _LEVEL_OF_CHANCE = 0.001
-"""Of each test that values are missing completely at random, after the same correction."""
+"""The same for each test that the values are missing completely at random."""
 _SHARE_FOR_NUMBERS = 0.1
-"""A number's pair must also explain this share of the residual variance. Less would admit values
-that are merely missing depending on the response, whose indicators bias the other coefficients."""
+"""For a numeric variable, the pair must also explain this share of the residual variance. A smaller
+share would admit values whose missingness merely depends on the response, and their indicators bias
+the other coefficients."""
 _LEAST_LEFT = 0.01
 """The ridge leaves up to this share of the length of a column that the design spans."""
 
@@ -42,7 +48,7 @@ class Offer(NamedTuple):
 def own_levels(
     offers: list[Offer], exog: np.ndarray, response: np.ndarray, cases: Cases, free: np.ndarray
 ) -> list[int]:
-    """Return the positions of the `offers` whose missing values are no unknown ones.
+    """Return the positions of the `offers` whose missing values form a level of their own.
 
     `exog` is the imputed design, and `free` marks the columns that need no ridge.
     """
@@ -53,7 +59,7 @@ def own_levels(
     is_open = np.minimum(counts @ marks, counts @ ~marks) >= 2
     ridge = _Ridge(exog, cases, free)
     centre = arrays.median(response, counts)
-    # Not the median's spread, which vanishes if the response is 0 wherever there is "none".
+    # The MAD is not used, since it can vanish if the response is 0 wherever there is "none".
     far = 5 * arrays.median(np.abs(response - centre), counts, skip=0.8 * nobs)
     resid = ridge.net((response - centre).clip(-far, far)[:, None])[:, 0]
     slopes = ridge.slopes(resid)
@@ -76,7 +82,7 @@ def own_levels(
         explained = arrays.column_squares(fits, None)
         squares = (resid[:, None] - fits) ** 2
         rest = np.maximum(squares.sum(axis=0), 1e-300)
-        # Imputed rows are noisier, and their variance is the one that the pair meets.
+        # Imputed rows are noisier, so the pair is tested against the variance of those rows.
         own = np.maximum((squares * marks).sum(axis=0) * nobs / np.maximum(counts @ marks, 1), rest)
         # In a short panel that noise also reaches the other rows of their units.
         met = np.maximum(own, nobs * ((resid**2 / counts) @ first**2))
@@ -101,7 +107,7 @@ def _follow_a_column(marks: np.ndarray, centred: np.ndarray, cases: Cases) -> np
     counts = cases.counts
     marks = marks - np.average(marks, axis=0, weights=counts)
     centred = centred - np.average(centred, axis=0, weights=counts)
-    # Each sum is set against its own terms, which keeps the level beside rare dummies.
+    # Each sum's variance comes from its own terms, which keeps the test's size for rare dummies.
     sums = (marks.T * counts) @ centred
     variances = np.maximum(
         (marks.T**2 * counts) @ centred**2,
@@ -112,7 +118,8 @@ def _follow_a_column(marks: np.ndarray, centred: np.ndarray, cases: Cases) -> np
 
 
 class _Ridge:
-    """A ridge on the design that is slight, unless the penalized columns near the rows."""
+    """A ridge regression whose penalty is small, unless there are nearly as many columns as
+    rows."""
 
     def __init__(self, exog: np.ndarray, cases: Cases, free: np.ndarray) -> None:
         self.free = free

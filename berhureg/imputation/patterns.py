@@ -1,4 +1,4 @@
-"""Patterns of missing values, and the conditional laws that a precision matrix gives them.
+"""Patterns of missing values, and their conditional distributions given a precision matrix.
 
 With the precision matrix ``P = Σ⁻¹``, a row's missing part ``m`` given its observed part ``o`` has
 

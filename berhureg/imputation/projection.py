@@ -1,10 +1,11 @@
 """Impute each column of the design by its linear projection on the columns observed in that row.
 
-What an imputed value misses is then uncorrelated with every observed column: dummies, absorbed
-effects, squares and products included. So it acts as more noise, and least squares stays consistent
-if values are missing completely at random. A square or a product is imputed as a column of its own,
-and an imputed dummy need not be 0 or 1. See Dagenais (1973), Journal of Econometrics 1, and Seaman,
-Bartlett and White (2012), BMC Medical Research Methodology 12.
+The imputation error is then uncorrelated with every observed column: dummies, absorbed effects,
+squares and products included. So it acts as additional noise, and least squares stays consistent if
+values are missing completely at random. Huber's loss also needs that noise to be roughly symmetric.
+A square or a product is imputed as a column of its own, and an imputed dummy need not be 0 or 1.
+See Dagenais (1973), Journal of Econometrics 1, and Seaman, Bartlett and White (2012), BMC Medical
+Research Methodology 12.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from berhureg.matrices.absorbed import Absorbed
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """The columns' `law` within the levels of any absorbed factors, which have these `effects`.
+    """The columns' distribution, `law`, net of any absorbed factors, which have these `effects`.
 
     `ridge`, `inflation` and `converged` are as in `berhureg.imputation.em.Moments`.
     """

@@ -47,18 +47,18 @@ class ProjectionError:
         self.noise = noise
 
     def score_variances(self, common: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """Return each row's variance of the score, for errors that assume equal noise.
+        """Return each row's variance of the score, for standard errors that assume equal variance.
 
-        That assumption is about the response, and not about what imputed values miss. So the part
-        of a row's variance that comes from those is its squared `score`, and the rest comes from
-        the `common` estimate.
+        That assumption is about the response's noise, and not about the imputation errors. So the
+        part of a row's variance that is due to imputation is estimated by its squared `score`, and
+        the rest by the `common` estimate.
         """
         counts = self.cases.counts
         observed = score**2 * (counts @ common) / max(counts @ score**2, 1e-300)
         variances = self.noise + self.projection.variances(self.missing, self.params)
         weighted = variances * self.weights / self.cases.weights
         share = self.noise / variances
-        # The rows that have little but noise show its size best.
+        # The rows with little imputation error estimate the noise's variance best.
         size = (counts * share) @ observed / ((counts * share) @ weighted)
         return share * weighted * size + (1 - share) * observed
 

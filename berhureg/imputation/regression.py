@@ -13,7 +13,7 @@ from berhureg.matrices.absorbed import NOTHING, Absorbed
 from berhureg.matrices.rank import BY_ITERATION, inverse_root, is_new
 
 _UNOBSERVED = 1e-6
-"""The weight of a row that lacks the response. It settles what the other rows leave open."""
+"""The weight of a row that lacks the response. It only affects what the others do not identify."""
 
 
 class Cases(NamedTuple):

@@ -19,7 +19,8 @@ from berhureg.partitioned.newton import Track
 from berhureg.preprocessing.dependence import DesignEffect
 
 _LEAST_VISIBLE = 0.01
-"""A direction that spreads less over the clusters rests on one, and has no design effect."""
+"""A direction that is spread less over the clusters depends on one only, and gets no design
+effect."""
 
 
 class SummedDependence:

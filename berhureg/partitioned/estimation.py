@@ -1,8 +1,8 @@
 """Choose a penalized fit to a Dask frame, and relax it.
 
-The usual search runs on the problem that is condensed at a nearly unpenalized fit. With many rows,
-every level that a criterion could choose is near that fit. The best few are then made exact, and
-the choice is made among those.
+The usual search runs on the problem that is condensed at a nearly unpenalized fit, the anchor. With
+many rows, the fit at every λ that a criterion could choose is near the anchor. The best few values
+of λ are then fitted exactly, and the choice is made among those.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ from berhureg.tuning.spectrum import Spectrum
 
 EXACT_LEVELS = 5
 _MOST_ROUNDS = 4
-"""If another level is then the best, it and its rivals are made exact too, this often at most."""
+"""If another λ is then the best, it and its rivals are fitted exactly too, at most this often."""
 _ABOVE_TOP = 1.001
 _NEAR = 0.3
 """In standard deviations of the noise, or on the link's scale. Farther from its own fit, the
@@ -63,7 +63,7 @@ def anchor_track(expander: Expander, estimator: Estimator) -> Track:
 def estimate(
     expander: Expander, estimator: Estimator, tuning: Tuning
 ) -> tuple[Estimate, dict[int, Track]]:
-    """Return the chosen fit, and the tracks of the levels that were made exact."""
+    """Return the chosen fit, and the tracks of the values of λ that were fitted exactly."""
     anchor = anchor_track(expander, estimator)
     like = anchor.template.problem
     null = None
@@ -100,7 +100,7 @@ def estimate(
 
 
 def _from_the_null_fit(found: Estimate) -> Estimate:
-    """Make the first level empty, as it is in memory. ``λ_max`` itself is known only roughly."""
+    """Make the path's first fit empty, as in memory. ``λ_max`` itself is known only roughly."""
     problem, null = found.prepared.origin
     lams = found.lams.copy()
     lams[0] *= _ABOVE_TOP
@@ -111,7 +111,7 @@ def _from_the_null_fit(found: Estimate) -> Estimate:
 
 
 def _with_far_levels(expander: Expander, found: Estimate, anchor: Track) -> Estimate:
-    """Take from the sample the coefficients of the levels that are far from the anchor."""
+    """Estimate from the sample the coefficients at each λ whose fit is far from the anchor."""
     prepared = found.prepared
     problem = prepared.problem
     at_anchor = anchor.base.predictor(anchor.around.coefs)
@@ -165,7 +165,7 @@ def _made_exact(expander: Expander, found: Estimate) -> tuple[Estimate, dict[int
 
 
 def _rivals(found: Estimate, exact: dict[int, Track]) -> list[int]:
-    """Return the best three levels, and then the best levels of other sets of columns."""
+    """Return the best three values of λ, and then the best for other sets of columns."""
     ranked = [found.chosen, *np.argsort(found.values, kind="stable").tolist()]
     ranked = [at for at in dict.fromkeys(ranked) if at not in exact]
     firsts: dict[bytes, int] = {}

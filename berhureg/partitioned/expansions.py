@@ -33,8 +33,8 @@ from berhureg.preprocessing.standardize import Standardized
 
 HELD_ROWS = 20_000
 HELD_ROWS_PER_COLUMN = 300
-"""The larger of these is the most rows that are held. So are all of any level with fewer rows than
-that over the number of columns."""
+"""The larger of these two limits the number of rows that are held. A factor's level is held whole
+if it has fewer rows than that limit divided by the number of columns."""
 _HELD_CELLS = 20_000_000
 """A limit on those rows times the columns: 160 MB."""
 

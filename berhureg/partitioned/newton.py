@@ -33,9 +33,10 @@ _MOST_PASSES = 30
 _SETTLED = 1e-9
 """In the problem's units. After so small a step, what is left is its square."""
 _NO_INFORMATION = 1e-2
-"""With less, moving every row by one unit of the link would have a standard error above ten."""
+"""With less information, a shift of one unit on the link scale has a standard error above ten."""
 _SETTLED_ROUGHLY = 1.0
-"""A step's chi-squared. The expansion then holds at the solution, to a small part of an error."""
+"""The largest chi-squared of a last step. The expansion then holds at the solution, to a small
+fraction of a standard error."""
 
 
 @dataclass(eq=False)

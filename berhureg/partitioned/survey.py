@@ -1,8 +1,8 @@
 """A bounded sample of a Dask frame, from which a formula can learn what it needs.
 
 The sample has the rows whose contents have the smallest hashes, so it does not depend on their
-order or on the partitions. Beside them it has witnesses of what a sample would miss: a row for each
-level, each column's extremes, and a value that is not a whole number.
+order or on the partitions. It also has "witnesses", which are rows that a random sample could miss:
+one for each level of a factor, each column's extremes, and a value that is not a whole number.
 """
 
 from __future__ import annotations

@@ -7,7 +7,7 @@ Let ``z`` be the response and ``X`` the units' ``k`` columns, both net of the fr
   a correction for few rows, and suits clear effects of any sizes.
 - ``n·log(z'z - c'(G + α)⁻¹c) + log det(I + G/α)``, at its best ``α``. This is the marginal
   likelihood of coefficients drawn from ``N(0, σ²/α)``, and suits many weak effects. Strong effects
-  would set ``α`` for all, so they are first taken out, at Schwarz's price.
+  would determine ``α`` for all, so they are left unshrunk and get Schwarz's penalty.
 
 Where the noise's variance is known, a sum of squares over it takes the place of ``n·log``. The
 combination is ours.
@@ -28,14 +28,15 @@ from berhureg.relaxation.regression import Regression
 from berhureg.relaxation.units import Unit
 
 _STRONG = 10.0
-"""A block with a larger t is not shrunk. Its own best ridge would take under 1% off it."""
+"""A block with a larger t statistic is not shrunk. Its own best ridge would shrink it by under
+1%."""
 _WEAK = 3.0
 """Effects whose prior variance is under this many squared standard errors are too weak to be picked
 one by one. Only then does the model with every column have a prior of its own."""
 _SLIGHT = 1e-9
 """A ridge below this share of a column's squares marks an exact fit, which needs none."""
 _COARSE_LEVELS = np.geomspace(1, 1e-18, 37)
-"""The ridge level is sought in half decades, relative to the highest."""
+"""The ridge parameter ``α`` is first searched in half decades, relative to its largest value."""
 _FINE_LEVELS = np.geomspace(3, 1 / 3, 21)
 """And then in steps of 12%, which move the score by under 0.01 per coefficient."""
 
@@ -64,7 +65,7 @@ class Candidate:
         self.strong = np.isin(blocks, list(self._strong_blocks)) if named else clear
         self.score = self._schwarz_score()
         self.level = 0.0
-        # The ridge's price for a weak effect is low, and knows nothing of dependent rows.
+        # The ridge score penalizes weak effects little, and does not allow for dependent rows.
         if not self.strong.all() and not likelihood.design_effects:
             self.score, self.level = min((self.score, 0.0), self._ridge_score())
         self.score += likelihood.split_prior(self.units)
@@ -84,7 +85,7 @@ class Candidate:
         return score + likelihood.surcharge(self.units, likelihood.block_price(self.size - 1))
 
     def _ridge_score(self) -> tuple[float, float]:
-        """Return the score under the best ridge, and its level."""
+        """Return the score under the best ridge, and that ridge's ``α``."""
         likelihood = self.likelihood
         values, parts, total = self._weak_spectrum()
         strong = [unit for unit in self.units if unit.block in self._strong_blocks]
@@ -134,7 +135,7 @@ class Candidate:
         return Regression(self.likelihood, self.units, self.level * ~self.strong)
 
     def price(self, units: Iterable[Unit]) -> float:
-        """Foresee about what some units cost, but for their blocks' prior."""
+        """Approximate what some units add to the score, apart from the prior on their blocks."""
         likelihood = self.likelihood
         units = list(units)
         prices = likelihood.schwarz_prices(units)

@@ -1,7 +1,7 @@
 """Improve a set of units by small changes, for as long as its score falls.
 
-This is stepwise search. Each change is first foreseen at the set's present ridge level, which costs
-little, and only the promising ones are scored.
+This is stepwise search. The effect of each change is first approximated at the set's present ridge
+parameter, which is fast, and only the promising changes are scored exactly.
 """
 
 from __future__ import annotations
@@ -20,13 +20,13 @@ _SHORTLIST = 6
 _LONGEST_SPLIT = 12
 """The most members that a bundle is split into, one by one, in a single move."""
 _BENEFIT_OF_DOUBT = 2.0
-"""A change foreseen to raise the score by less than this is scored all the same."""
+"""A change that is predicted to raise the score by less than this is still scored exactly."""
 _FORWARD_STEPS = 5
-"""A start from nothing takes this many steps whether or not each pays."""
+"""Forward selection from the empty set takes this many steps, even if some raise the score."""
 _LARGEST_RESTARTED = 40
 """Beyond this many units, other starts cost several first fits and end on sets as good."""
 _Change = tuple[float, set[Unit]]
-"""Units to add if absent and to drop if present, after the change in score that is foreseen."""
+"""The predicted change in score, and the units to add if absent and to drop if present."""
 
 
 class Descent:
@@ -40,7 +40,7 @@ class Descent:
 
     def descend(self, now: Candidate) -> Candidate:
         """Change a set until no small change improves it."""
-        # Regrouping is first, or a bundle whose members pull apart would be dropped as idle.
+        # Regrouping comes first, or a bundle whose members' effects cancel would be dropped.
         moves = deque([self._regroupings, self._drops, self._additions, self._exchanges])
         idle = 0
         while idle < len(moves):
@@ -71,7 +71,7 @@ class Descent:
         return min(ends, key=lambda end: end.score)
 
     def _forward(self) -> Iterator[Candidate]:
-        """Yield the first steps of forward selection: effects may pay together, and not alone."""
+        """Yield the first steps of forward selection, as effects may matter only jointly."""
         now = self.scored([])
         yield now
         for _ in range(_FORWARD_STEPS):
@@ -177,7 +177,7 @@ class Descent:
 def _batches(changes: Iterable[_Change]) -> Iterator[set[Unit]]:
     """Yield all the promising changes together, then the better half of them, and so on.
 
-    The best few follow one by one, as what is foreseen leaves out the change of ``α``.
+    The best few follow one by one, since the predicted scores ignore the change in ``α``.
     """
     ranked = sorted(changes, key=lambda change: change[0])
     count = sum(change < 0 for change, _ in ranked)

@@ -15,11 +15,12 @@ from berhureg.relaxation.units import Unit
 from berhureg.solvers.path import Point
 
 _MOST_RIDGE_COST = 3.0
-"""In chi-squared per coefficient. A ridge at its best level costs at most about 1."""
+"""The largest rise in scaled deviance per coefficient. At its best ``α``, a ridge adds about 1 at
+most."""
 
 
 class _Visit(NamedTuple):
-    """A set's exact fit: twice its loss, its prices, and what the search needs to return."""
+    """A set's exact fit: twice its loss, its complexity penalty, dispersion and fitted values."""
 
     deviance: float
     price: float
@@ -55,7 +56,7 @@ class ExactSearch(Search):
         return self._expanded(set(key), self.fitted)
 
     def fit(self, problem: Estimation, best: Candidate) -> Point:
-        """Drop a ridge that costs far more than the expansion foresaw.
+        """Drop a ridge that raises the deviance far more than the quadratic expansion predicted.
 
         Where the loss flattens, a huge effect has a small Wald statistic, and so passes for a weak
         one that needs shrinking.
@@ -84,7 +85,7 @@ class ExactSearch(Search):
         point = self.fit(problem, candidate)
         fitted = problem.fitted(point)
         now = self._expanded(set(candidate.units), fitted)
-        # What the score has beyond the loss, which is its prices and the ridge's own part.
+        # The score less the loss, which leaves the complexity penalty and the ridge's own term.
         rest = now.fit.squares - now.fit.level * float(np.sum(now.fit.coefs[~now.strong] ** 2))
         price = now.score - float(self.likelihood.misfit(rest))
         visit = _Visit(2 * point.loss, price, self._dispersion, fitted)

@@ -24,16 +24,19 @@ from berhureg.tuning.evidence import log_choose
 _SIZE_POWER = 2.0
 """Sizes ``k`` have prior odds ``(k + 1)**-power``. Lower lets noise in, higher loses effects."""
 _EMPTY_COSTS = {True: -2.5, False: 4.0}
-"""What the empty model pays, by whether the first fit was empty too. The first trades a lone weak
-effect for silence on pure noise, and the second keeps real effects among few rows."""
+"""What is added to the empty model's score, by whether the first fit was empty too. If it was, a
+single weak effect may be missed so that pure noise selects nothing. If it was not, the penalty
+keeps real effects in small samples."""
 _PRIOR_VARIANCE = 5.0
-"""``g``: an effect's prior variance over the noise's, where Schwarz has 1. That lets a noise column
-into one fit in eight at 100 rows under Huber's loss; a higher one loses effects near ``t = 4``."""
+"""``g``: an effect's prior variance over the noise's. Schwarz's value of 1 admits a noise column in
+one fit in eight at 100 rows under Huber's loss. A higher ``g`` loses effects near ``t = 4``."""
 _SPLIT_COST = 5.0
-"""A bundle of ``b`` pays this times ``log(b - 1)`` for being split, as a large one has many ways to
-look split by chance. Lower breaks true groups, and higher blurs a clear winner."""
+"""Splitting a bundle of ``b`` adds this times ``log(b - 1)`` to the score, since a large one has
+many ways to look split by chance. A lower value breaks true groups, and a higher one keeps a tie
+where one member clearly has the effect."""
 _CONTRAST_CREDIT = 2.0
-"""About ``-log(1 - r²)``: near-duplicates tell little of their difference, so it costs less."""
+"""About ``-log(1 - r²)``. The difference of near-duplicates is poorly determined, so its penalty is
+lower by this much."""
 
 
 class Likelihood:
@@ -57,11 +60,12 @@ class Likelihood:
         """Take the products from this problem, whose columns stand for the catalogue's."""
         self.problem = problem
         self.top_level = float(np.mean(problem.column_squares[problem.n_free :]))
-        """At this ``α`` an effect is expected to be one standard error. None is taken for less."""
+        """The largest ``α``, at which an effect's prior standard deviation is one standard
+        error."""
         self._products: dict[Unit, np.ndarray] = {}
 
     def spare_rows(self, n_coefs: int) -> float:
-        """Return the rows that are left to tell the noise; all of them, if it is known."""
+        """Return the residual degrees of freedom, or all the rows if the variance is known."""
         return self.nobs if self.knows_noise else self.nobs - n_coefs
 
     def misfit(self, squares: Any) -> Any:
@@ -115,8 +119,8 @@ class Likelihood:
     def size_prior(self, size: int) -> float:
         """Return ``-2 log`` of the prior probability of one set of this many blocks.
 
-        ``C(m, k)`` falls again beyond ``k = m/2``, which would pay a large set to take in the
-        remaining noise. So it stays at its peak.
+        ``C(m, k)`` falls again beyond ``k = m/2``, which would reward a large set for adding the
+        remaining noise columns. So it is held at its maximum.
         """
         count = self.catalogue.count
         ways = float(log_choose(count, min(size, count // 2)))
@@ -132,14 +136,14 @@ class Likelihood:
         return weak * bool(n_weak) + self.size_prior(n_strong) * bool(n_strong)
 
     def split_prior(self, units: list[Unit]) -> float:
-        """Return what a set pays for naming some members of bundles, or their difference."""
+        """Return the prior's penalty for selecting some members of bundles, or their difference."""
         members = Counter(unit.block for unit in units if self.catalogue.is_member(unit))
         blocks = self.catalogue.blocks
         splits = sum(_split_cost(len(blocks[block].columns), n) for block, n in members.items())
         return splits + _split_cost(2, 1) * sum(unit.opposed for unit in units)
 
     def block_price(self, size: int) -> float:
-        """Return what the prior charges for one more block in a set of this many."""
+        """Return the prior's penalty for one more block in a set of this many."""
         return self.size_prior(size + 1) - self.size_prior(size)
 
     def schwarz_price(self, unit: Unit, effect: float = 1.0) -> float:
@@ -147,14 +151,15 @@ class Likelihood:
         return unit.width * math.log1p(_PRIOR_VARIANCE * self.nobs / unit.width / effect)
 
     def schwarz_prices(self, units: list[Unit]) -> float:
-        """Add up those prices. Units of one block are near-duplicates."""
+        """Add up Schwarz's penalties. Units of one block are near-duplicates."""
         contrasts = len(units) - len({unit.block for unit in units})
         return sum(map(self.schwarz_price, units)) - _CONTRAST_CREDIT * contrasts
 
     def surcharge(self, units: Iterable[Unit], price: float) -> float:
-        """Return what units pay on top for their design effects, if a block costs `price`.
+        """Return the extra penalty for the units' design effects, if a block's penalty is `price`.
 
-        Multiplying a unit's whole price by its design effect is dividing its evidence by it.
+        Multiplying a unit's whole penalty by its design effect, which is its robust variance over
+        its ordinary one, is equivalent to dividing its evidence by it.
         """
         total = 0.0
         for unit in units if self.design_effects else ():
@@ -166,6 +171,6 @@ class Likelihood:
 
 @cache
 def _split_cost(size: int, count: int) -> float:
-    """Price the choice of how many of a bundle's members are in, and of which."""
+    """Return the penalty for choosing how many of a bundle's members are in, and which."""
     ways = float(log_choose(size, min(count, size // 2))) + 2 * math.log(max(count - 1, 1))
     return 2 * ways + _SPLIT_COST * math.log(size - 1)

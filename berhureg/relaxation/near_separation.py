@@ -33,10 +33,12 @@ def relax(
 ) -> Relaxed | None:
     """Choose the columns again, starting from the `first` fit, and fit them.
 
-    Where two classes are nearly separated, a few of many useful columns can fit them by chance,
-    and no likelihood shows it. That is feared if leave-one-out was the first fit's `criterion`, or
-    if the new columns separate the classes. Then None is returned, unless what was dropped is
-    mostly unrelated to the response. The rule is ours.
+    Where two classes are nearly separated, a small subset of many useful columns can separate them
+    by chance, and the likelihood cannot show it. That is suspected if leave-one-out was the first
+    fit's `criterion`, or if the new columns separate the classes. None is then returned, so that
+    the first fit is kept, unless most of the dropped columns, tested one at a time, are unrelated
+    to the response. If the new columns separate the classes, their ridge penalty is lowered until
+    the likelihood is as high as the first fit's. The rule is ours.
     """
     relaxed = reselect(sample, estimator, first, tuning.dependence, tuning.max_selected)
     whole = relaxed.whole

@@ -111,12 +111,12 @@ class Regression:
 
     @cached_property
     def gain_of_each_column(self) -> np.ndarray:
-        """The gain foreseen from each problem column that might be added alone."""
+        """The predicted gain from adding each problem column alone."""
         _, scores, residual_squares = self._outside
         return self._gain(scores**2 / residual_squares)
 
     def gain_of_exchanges(self) -> np.ndarray:
-        """Foresee it for each coefficient (a row) that might give way to each problem column."""
+        """Predict the gain from replacing each coefficient (a row) by each problem column."""
         loadings, scores, residual_squares = self._outside
         pivots = np.diag(self.inverse)[:, None]
         shares = self.coefs[:, None] / pivots
@@ -141,7 +141,7 @@ class Regression:
         return Partial(gram, scores, squares, self.level, own.diagonal().max(), likelihood)
 
     def gain_of(self, units: list[Unit]) -> float:
-        """Foresee the gain if these units were added."""
+        """Predict the gain if these units were added."""
         if len(units) == len(units[0].columns) == 1:
             return float(self.gain_of_each_column[units[0].columns[0]])
         return self.partial(units).gain()
@@ -151,7 +151,7 @@ class Regression:
         return -self._gain(-(self.coefs**2) / np.diag(self.inverse))
 
     def loss_without(self, units: Iterable[Unit]) -> float:
-        """Foresee what is lost if these units are dropped."""
+        """Predict the rise in the misfit if these units are dropped."""
         places = [place for unit in units for place in self.places[unit]]
         if len(places) == 1:
             return float(self._dropping_each[places[0]])

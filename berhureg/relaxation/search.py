@@ -25,7 +25,8 @@ ROUNDS = 6
 _STEADY = 0.01
 """Fitted values have settled when they move by less than this share of the noise's variance."""
 _TIE_LEVEL = 0.01
-"""A tie is undone at this level. A higher one would break more true groups by chance."""
+"""The significance level of the F test that undoes a tie. A higher one would break more true groups
+by chance."""
 _SPARING = 1e4
 """A strong effect's column is stretched by this, so that the ridge leaves it alone."""
 _MEASURED = 50
@@ -122,7 +123,7 @@ class Search:
         parts = [[*catalogue.ties_of(b), *b.members[:_MEASURED]] if b.tied else [b] for b in blocks]
         for unit in dict.fromkeys(unit for part in parts for unit in part):
             ratio, df = now.plain.design_effect([unit], dependence)
-            # At the usual prices, F's critical value is about this much above chi-squared's.
+            # At the usual penalties, F's critical value exceeds chi-squared's by about this factor.
             self.likelihood.design_effects[unit] = ratio * (1 + 4 / df)
 
 
@@ -143,7 +144,7 @@ def on_basis(full: Estimation, basis: sparse.csr_array) -> Estimation:
 
 
 def fit_ridge(problem: Estimation, level: float) -> Point:
-    """Fit a ridge at this level, or at one that keeps separating columns finite."""
+    """Fit a ridge with the parameter `level`, or a larger one if columns separate the classes."""
     norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
     solver = PathSolver(problem, norm, choose_solver("newton", problem, 1))
     level = level if norm.penalized.any() else 0.0

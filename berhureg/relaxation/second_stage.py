@@ -1,7 +1,11 @@
 """From a first fit's coefficients to the relaxed fit.
 
-The name is from Meinshausen (2007), Relaxed lasso, CSDA 52, which also parts selection from
-shrinkage. The search and its score are ours.
+In the first fit, one λ both shrinks and selects. The second stage separates the two, as does
+Meinshausen (2007), Relaxed lasso, CSDA 52, from which the name comes. The search and its score are
+ours.
+
+Columns that a constraint names stay in or out as the first fit left them, unless the constraint is
+a bound that allows 0.
 """
 
 from __future__ import annotations

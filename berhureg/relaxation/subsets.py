@@ -1,7 +1,9 @@
 """The few units of a set that leave the least sum of squares.
 
-Backward elimination and forward selection each give a start, and single replacements improve it
-(Miller, 2002, Subset Selection in Regression, chapter 3). The best subset of all may be missed.
+Stopping the path early would give a poor fit, since under BerHu several columns enter at once and
+the first are shrunk hard. Instead, backward elimination and forward selection each give a start,
+and single replacements improve it (Miller, 2002, Subset Selection in Regression, chapter 3). The
+best subset of all may be missed.
 """
 
 from __future__ import annotations

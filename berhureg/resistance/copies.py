@@ -1,7 +1,7 @@
-"""Merge the copies of each row, and limit the say that any one row gets from its count.
+"""Merge duplicate rows, and limit the weight that any one row gets from its count.
 
-Copies agree exactly, whatever the model. Were they counted as so much evidence, a few heavy rows
-would make a majority that a fit can interpolate. The limit is ours.
+Duplicates agree exactly, whatever the model. If each counted as independent evidence, a few rows
+with large counts would form a majority that a fit can interpolate. The limit is ours.
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ from berhureg.matrices import arrays
 from berhureg.preprocessing.inputs import Sample
 
 _ROWS_PER_COLUMN = 5
-"""No row holds more than one part in this many per column. Higher would overrule real counts."""
+"""No row has over ``1/(this·columns)`` of the total count. A higher value would distort real
+counts."""
 
 
 def distinct_rows(sample: Sample) -> tuple[Sample, np.ndarray]:

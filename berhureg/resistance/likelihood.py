@@ -1,19 +1,20 @@
 """Find the rows whose response is too unlikely under the model that the others follow.
 
-A row's surprise is the likelihood ratio statistic for a shift in its own mean (Williams, 1987),
+A row's "surprise" is the likelihood ratio statistic for a shift in its own mean (Williams, 1987),
 
     T = min over η of  deviance(y, η)/φ + (η - η₋)²/v,
 
 where ``η₋`` is its prediction from the other kept rows, and ``v`` that prediction's variance. Then
-``exp(-T/2)`` serves as a cautious p-value, and Benjamini and Hochberg's (1995) rule sets the limit.
+``exp(-T/2)`` is a conservative p-value, and Benjamini and Hochberg's (1995) rule sets the cutoff.
 It is strict for one outlier and eases for many, so clean data seldom lose a row.
 
 1. Start from the rows with central predictors, less those that fit worst.
-2. Let the rows that are no leverage points in and out, until that settles.
+2. Admit and remove rows that are not leverage points, until the set stops changing.
 3. Admit the leverage points that pass, unless together they pull the fit away from the other rows.
    Then admit only the nearer half of them, and so on.
 
-The start, the third step and the rule for levels are ours.
+The better half of each class, and of each level of a factor, is always kept. That rule, the start
+and the third step are ours.
 """
 
 from __future__ import annotations
@@ -36,26 +37,31 @@ from berhureg.objective.solution import Solution
 from berhureg.solvers.path import PathSolver
 
 CENTRAL = 0.75
-"""The share of the rows that count as central. More bad leverage points than the rest break it."""
+"""The share of the rows that count as central. The search breaks down if the share of bad leverage
+points exceeds the remainder."""
 
 _TRIMMED = 0.15
 """The share of the central rows that the start leaves out for their responses."""
 
 _FALSE_SHARE = 0.3
-"""The level of the rule. The p-values are so cautious that far fewer good rows are lost."""
+"""The nominal false discovery rate. The p-values are so conservative that the real one is far
+lower."""
 
 _PULL_LEVELS = {True: 0.005, False: 0.2}
-"""Of the first test of the leverage points, and of later ones, once some are known to be bad."""
+"""The significance levels of the first test of the leverage points, and of the later tests, which
+are made once some of them are known to be bad."""
 
 _HARMLESS = 0.5
-"""Leverage points that each add less to the others' deviance stay, however many they are. In a
-large table, any slight misfit would be significant."""
+"""Leverage points are kept if they add less than this each to the other rows' deviance, however
+many they are. In a large table, any slight misfit would be significant."""
 
 _SMALL_LEVEL = 30
-"""A level with fewer rows needs them all to outvote a bad one."""
+"""A factor's level with fewer rows starts with all that are not leverage points, so that one
+outlier cannot dominate it."""
 
 _PRIOR_VARIANCE = 25.0
-"""Of a scaled column's coefficient. It only keeps separating or collinear columns finite."""
+"""The prior variance of a scaled column's coefficient. It only keeps the estimates finite under
+separation or collinearity."""
 
 _ROUNDS = 20
 """The rows nearly always settle in five."""
@@ -122,7 +128,7 @@ class LikelihoodSearch:
         return float(arrays.quantiles(values[rows], self.counts[rows], share))
 
     def _start(self, central: np.ndarray) -> np.ndarray:
-        """Take concentration steps, within the zeros and the other responses apart."""
+        """Take concentration steps, separately among the zeros and among the other responses."""
         kept = central
         for _ in range(0 if self.judge.has_two_values else 3):
             surprises = self._surprises(kept, self._fit(kept))

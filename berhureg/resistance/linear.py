@@ -68,7 +68,7 @@ def _agreeing_among_many(sample: Sample, estimator: Estimator, columns: np.ndarr
     for number in range(_SPARSE_ROUNDS):
         # The first round has too few rows to tell many effects from noise.
         chosen = columns_that_matter(uncounted.rows(np.flatnonzero(kept)), robust, number > 0)
-        if not number:  # bad rows that are still in may have hidden the columns that betray them
+        if not number:  # outliers that are still in may have masked the columns that reveal them
             chosen = np.union1d(chosen, telling_columns(sample, columns, kept))
         before = kept
         kept = _agreeing(sample, estimator, chosen, [kept])

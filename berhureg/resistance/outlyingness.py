@@ -1,4 +1,4 @@
-"""How far rows lie from the bulk, by measures that half of the rows cannot move.
+"""How far rows lie from the bulk, by measures with a high breakdown point.
 
 The shortest half is Rousseeuw and Leroy's (1988) estimate of scale. The distances take
 concentration steps toward the minimum covariance determinant, as in Rousseeuw and Van Driessen
@@ -14,15 +14,16 @@ from berhureg.matrices import arrays
 from berhureg.matrices.rank import split_spectrum
 
 SHORTEST_HALF = 1.349
-"""Its length under the standard normal distribution."""
+"""The length of the shortest half of the standard normal distribution."""
 _FEW_VALUES = 4
-"""A column with no more steps than this has no tail to lie in."""
+"""A column with no more distinct values than this is not checked for extreme values."""
 _ROWS_READ = 1000
 """A location from this many rows is off by 4% of a standard deviation."""
 _COMPONENTS = 3
-"""A cluster shows in the first few, and each further one adds false extremes."""
+"""A cluster shows in the first few principal components, and each further one adds false
+positives."""
 _PILE_SHARE = 0.25
-"""Equal values from this share on would shrink the shortest half badly."""
+"""A value that this share of the rows have, a "pile", would shrink the shortest half badly."""
 
 REMOTE = 5.0
 """A cell this many standard deviations out is extreme. Fewer would catch skewed columns' tails."""
@@ -122,7 +123,7 @@ def robust_scores(values: np.ndarray) -> np.ndarray:
 
 
 def component_scores(scores: np.ndarray) -> np.ndarray:
-    """Project on the directions of greatest spread, along which a cluster of bad rows lies."""
+    """Project on the leading principal components, along which a cluster of outliers lies."""
     if scores.shape[1] < 2:
         return scores[:, :0]
     tamed = scores.clip(-10, 10)

@@ -1,9 +1,10 @@
 """From the best half of the rows to all the rows that agree with it.
 
-Each row is judged by its residual from a fit to the other kept rows, over that residual's
-deviation: ``r/√(1 - h)`` if it is kept, and ``r/√(1 + h)`` if not, with ``h`` its leverage. This is
-the test of Atkinson and Riani's (2000) forward search, taken in large steps. The rules for remote
-rows and for levels are ours.
+Each row is judged by its standardized residual from a fit to the other kept rows. That is ``r/√(1 -
+h)`` if it is kept, and ``r/√(1 + h)`` if not, where ``h`` is its leverage, so good leverage points
+stay. This is the test of Atkinson and Riani's (2000) forward search, taken in large steps. The
+cutoff narrows for a row so remote that matching its prediction is weak evidence. The rules for
+remote rows and for a factor's levels are ours.
 """
 
 from __future__ import annotations
@@ -23,13 +24,14 @@ from berhureg.resistance.trimming import Rows
 _CUTOFF = 3.1
 """In standard deviations of Gaussian noise. With few rows it widens as Student's t does."""
 _STRICTEST = 0.7
-"""The cutoff for the vaguest prediction, over the usual one."""
+"""The cutoff for the least precise prediction, as a multiple of the usual cutoff."""
 _ROUNDS = 30
 """The rows nearly always settle in five."""
 _VAGUE = 10.0
-"""A prediction's variance, in those of the noise, beyond which its row waits for surer ones."""
+"""If a prediction's variance exceeds this multiple of the noise's, its row is admitted only after
+rows with more precise predictions."""
 _VOTERS = 200
-"""The vague rows that vote on each other. The vote costs the square of this."""
+"""At most this many such rows are checked against each other. The work grows as its square."""
 
 
 class Agreement(NamedTuple):
@@ -59,7 +61,7 @@ class Agreement(NamedTuple):
         own = hat * rows.freq
         variance = np.where(own < WHOLE_LEVERAGE, (1 - own) * (1 - own + hat), np.inf)
         variance = np.where(kept, variance, 1 + hat)
-        # Matching a vague prediction proves little, so the cutoff is one on the density instead.
+        # Matching an imprecise prediction is weak evidence, so the cutoff applies to the density.
         strictness = np.maximum(1 - np.log1p(hat * ~kept) / _CUTOFF**2, _STRICTEST**2)
         df = max(weights.sum() - root.shape[1], 1.0)
         adjusted = np.abs(resid) / np.sqrt(variance * strictness)
@@ -87,7 +89,7 @@ def _agree_by_chance(
 ) -> bool:
     """Tell whether remote rows scatter so evenly about the fit that those near it prove nothing.
 
-    A prediction far out is vague, so some of many bad rows will match it, and would then pull.
+    A remote prediction is imprecise, so some of many outliers will match it and then bias the fit.
     """
     fit = Agreement.of(rows, kept)
     limits = _limits(rows, fit, kept, levels, remote, first=False)
@@ -126,9 +128,10 @@ def _settled(
 
 
 def _waiting(rows: Rows, fit: Agreement, entering: np.ndarray, limit: np.ndarray) -> np.ndarray:
-    """Mark the entering rows that any value would match, but for the surest and best supported.
+    """Mark the imprecisely predicted entering rows that must wait for a later round.
 
-    At the end of a spline, one bad row let in early would shut out the good ones beyond it.
+    Only those with the most precise predictions, and that agree with most others, enter now. At the
+    end of a spline, one outlier admitted early would exclude the good rows beyond it.
     """
     waiting = entering & (fit.hat > _VAGUE)
     if not waiting.any():
@@ -191,7 +194,7 @@ def _deviation(
 def _with_every_level(
     kept: np.ndarray, labels: np.ndarray, resid: np.ndarray, limit: np.ndarray, remote: np.ndarray
 ) -> np.ndarray:
-    """Where most of a level is out, its effect may be wrong: centre it on its median row."""
+    """Centre a level on its median row if most of it is rejected, so that none is lost whole."""
     totals = np.bincount(labels)
     inside = np.bincount(labels, kept)
     for level in np.flatnonzero(2 * inside < totals):

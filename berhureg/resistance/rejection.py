@@ -26,7 +26,7 @@ from berhureg.resistance.scaled import (
 from berhureg.tuning.preparation import prepare
 
 _MOST_DUMMIES = 200
-"""Trimming takes absorbed levels as dummies up to here. More would cost their cube in each step."""
+"""Up to this many absorbed levels, trimming uses dummies. Each step's work grows as their cube."""
 
 
 def rejected_rows(sample: Sample, estimator: Estimator) -> np.ndarray:
@@ -57,7 +57,10 @@ def _by_residual(sample: Sample, estimator: Estimator) -> np.ndarray:
 
 
 def _by_leverage(sample: Sample, estimator: Estimator) -> np.ndarray:
-    """A tail quantile needs its far responses, so they stay unless they clearly pull the fit."""
+    """Reject only outliers that are leverage points, and only if those clearly move the fit.
+
+    A tail quantile depends on the extreme responses, so a large residual alone is not enough.
+    """
     columns = _columns(estimator)
     remote = remoteness(sample, columns) > 1
     rejected = _by_residual(sample, estimator) & remote

@@ -16,7 +16,7 @@ from berhureg.resistance.spreads import Ties
 from berhureg.resistance.trimming import Rows
 
 ROWS_PER_COLUMN = 4
-"""With fewer, half of the rows can be fitted too well by all the columns."""
+"""With fewer rows per column, a model with all the columns can overfit half of the rows."""
 
 
 def scaled_rows(

@@ -16,7 +16,7 @@ from berhureg.resistance.outlyingness import locations
 from berhureg.tuning.preparation import prepare
 
 _LITTLE_EXPLAINED = 0.5
-"""A fit that leaves more than this share of the spread is worth a second, slower search."""
+"""If the residuals' scale is over this share of the response's, a second, slower search is made."""
 _REWEIGHTINGS = 7
 """Fewer often stop before the effects stand out."""
 _LASSO_SHARES = (0.35, 0.5)

@@ -1,6 +1,8 @@
 """How far from the fit a good row may lie, when the response has ties or the noise is uneven.
 
-These rules are ours. Each only ever widens the cutoff, and only on clear evidence.
+Ties are not evidence of a small scale, so they set a lower bound on it. A factor's level whose
+noise is clearly larger is judged by its own scale. Noise that changes with a numeric column is not
+allowed for. These rules are ours. Each only ever widens the cutoff, and only on clear evidence.
 """
 
 from __future__ import annotations
@@ -16,10 +18,12 @@ from berhureg.resistance.outlyingness import SHORTEST_HALF
 _TIED_SHARE = 0.1
 """The most that one value of the response counts toward the noise's spread."""
 _TIE_FACTORS = {False: 0.8, True: 1.5}
-"""The floor over the median spread, by whether one value holds the majority. The first keeps it
-under a usual estimate that has not collapsed. Beside a majority, the other rows are a long tail."""
+"""The lower bound on the scale as a multiple of the MAD, by whether one value holds the majority.
+Without a majority, the bound stays below the usual estimate unless that has collapsed. With one,
+the other rows form a long tail."""
 _NOISIER_LEVEL = 0.01
-"""A level has a spread of its own at this p-value. A false one only widens its cutoff a bit."""
+"""The significance level at which a factor's level gets its own scale. A false positive only widens
+its cutoff a little."""
 _FEWEST_IN_LEVEL = 8
 """Fewer rows cannot tell a noisy level from one with outliers."""
 

@@ -1,9 +1,9 @@
-"""Least trimmed squares by concentration steps, from starts that need no luck on wide tables.
+"""Least trimmed squares by concentration steps, with deterministic starts for wide tables.
 
 LTS minimises the sum of the smallest half of the squared residuals. A concentration step fits the
 current half, and takes the half that this fits best: Rousseeuw and Van Driessen (2006), Computing
-LTS regression for large data sets. The starts from rankings, and the charge for remote rows, are
-ours.
+LTS regression for large data sets. A half is penalized if many of its rows are remote in one
+direction, since a tight cluster is easy to fit. That penalty and the starts from rankings are ours.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from berhureg.resistance.outlyingness import component_scores, outlyingness, rob
 from berhureg.resistance.spreads import Ties
 
 _RANDOM_STARTS = 300
-"""At 40% of bad rows and six columns, this many all but surely include a clean one."""
+"""With 40% of outliers and six columns, this many almost surely include a clean subset."""
 _RANDOM_UP_TO_COLUMNS = 12
 """Beyond this, a random subset is hardly ever clean."""
 _FINALISTS = 8
@@ -26,9 +26,11 @@ _FINALISTS = 8
 _FAR = (3.0, 7.0)
 """The remoteness at which a row starts to count against a fit, and at which it counts in full."""
 _FAR_COST = 12.0
-"""On the scale of the log of the trimmed squares. Higher would reject good leverage points."""
+"""The penalty for remote rows, on the scale of the log of the trimmed squares. A higher one would
+reject good leverage points."""
 _TAIL_SHARE = 0.2
-"""A long tail alone makes up to this share remote, so a smaller one earns nothing."""
+"""A long tail alone can make this share of the rows remote, so smaller shares are penalized
+alike."""
 _JUDGED_SHARE = 0.58
 """Fits are judged on more than half of the rows, so that a tight cluster of 40% cannot win."""
 
@@ -86,7 +88,7 @@ def trimmed_half(rows: Rows, extra_starts: list[np.ndarray]) -> np.ndarray:
 
 
 def _orders(rows: Rows, scores: np.ndarray, remoteness: np.ndarray) -> np.ndarray:
-    """Rank the rows in several ways, of which at least one should put the bad ones last."""
+    """Rank the rows in several ways, of which at least one should put the outliers last."""
     response = robust_scores(rows.response[:, None])
     joint = np.hstack([scores, response])
     orders = [
@@ -130,7 +132,7 @@ def _concentrated(rows: Rows, subsets: np.ndarray, steps: int) -> np.ndarray:
 
 
 def _badness(rows: Rows, sizes: np.ndarray, far: np.ndarray) -> np.ndarray:
-    """Score fits by their trimmed squares, and against those that rest on a remote cluster.
+    """Score fits by their trimmed squares, plus a penalty for relying on a remote cluster.
 
     `far` has a column per direction. Long tails make most rows remote in some direction, and only
     a cluster makes many remote in the same one.
