@@ -1,4 +1,4 @@
-"""The combinations of coefficients that a few rows decide alone, and so leave no residual."""
+"""The combinations of coefficients that a few rows determine alone, leaving no residual."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from berhureg.matrices import arrays
 from berhureg.objective.problem import Problem
 
 _SHARE_BESIDE_LEVELS = 0.2
-"""Absorbing factors spreads a column that one cluster decides over the others. That cluster keeps
-at least a quarter of it, which it does in a panel of two units and two periods."""
+"""Absorbing factors spreads a column that is confined to one cluster over the other clusters. That
+cluster keeps at least a quarter of it, as it does in a panel of two units and two periods."""
 
 
 class Confinement:
@@ -33,7 +33,7 @@ class Confinement:
         )
 
     def _shares_in(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shares of their squares that some directions have in these rows, and those."""
+        """Return some directions' shares of their sums of squares in `rows`, and the directions."""
         block = self.problem.matrix.block(rows, self.columns) @ self.root
         if self.problem.freq is not None:
             block *= np.sqrt(self.problem.freq[rows, None])
@@ -61,14 +61,14 @@ class Confinement:
         if not directions.size:
             return directions
         moves = self.problem.matrix.block(rows, self.columns) @ directions
-        # A row's leverage is its share of its level, all of whose rows err together.
+        # A row's leverage is its share of its factor level, all of whose rows have the same error.
         leverage = np.einsum("ij,ij->i", moves, moves)
         weights = variances / np.where(leverage > 1 - WHOLE_LEVERAGE, leverage, np.inf)
         meat = arrays.gram(moves, arrays.counted(weights, arrays.take(self.problem.freq, rows)))
         return directions @ meat_root(meat)[0]
 
     def within_one_cluster(self, groups: np.ndarray) -> np.ndarray:
-        """Return the directions that one cluster decides. Its residuals cancel along them."""
+        """Return the directions that one cluster determines. Its residuals cancel along them."""
         least = _SHARE_BESIDE_LEVELS if self.problem.absorbed else WHOLE_LEVERAGE
         suspects = np.flatnonzero(np.bincount(groups, self._leverage) > least)
         confined = [self._confined_to(np.flatnonzero(groups == group)) for group in suspects]

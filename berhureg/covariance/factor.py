@@ -29,7 +29,7 @@ class Covariance:
     factor
         The covariance is ``factor·diag(signs)·factor'``.
     null
-        The directions that the data cannot tell, each of length 1 in `units`.
+        The directions that are not identified by the data, each of length 1 in `units`.
     units
         A natural size for each coefficient.
     signs

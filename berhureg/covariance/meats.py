@@ -1,4 +1,4 @@
-"""The meat of each kind of covariance, with its correction for few rows.
+"""The meat of each kind of sandwich covariance, with its small-sample correction.
 
 The robust meat is ``Σ u²·d d'`` (White, 1980), with the leverage corrections of MacKinnon and White
 (1985); the same over clusters' sums (Liang and Zeger, 1986); or over Bartlett's windows (Newey and
@@ -53,7 +53,7 @@ class Meat:
     def sandwich(
         self, df: float, noise_df: float
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        """Return the sandwich's root and signs, and the directions that this meat cannot tell."""
+        """Return the sandwich's root and signs, and the directions with no estimable variance."""
         kind = self.options.kind
         unknown = self.bread.null[:, :0]
         if kind in ("cluster", "HAC"):
@@ -129,9 +129,9 @@ class Meat:
         leverage = self.bread.leverage()
         absorbed = self.problem.absorbed.reweighted(curvature)
         room = 1 - leverage - curvature * absorbed.row_forms(f"cov_type={self.options.kind!r}")
-        # A row that decides its own fit has no residual to tell its variance.
+        # A row with a leverage of 1 has no residual from which to estimate its variance.
         alone = room < 1e-6
-        # One that its absorbed level decides has no say in the slopes.
+        # A row that its absorbed effect fits exactly has no influence on the slopes.
         telling = np.flatnonzero(alone & (leverage > 1 - WHOLE_LEVERAGE))
         return np.where(alone, np.inf, room), self.bread.influence(telling)
 

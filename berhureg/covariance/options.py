@@ -57,7 +57,7 @@ class CovarianceOptions:
         return df_resid if self.groups is None else float(self.groups.max())
 
     def is_crowded(self, problem: Estimation, n_columns: int) -> bool:
-        """Tell whether so many columns have no standard errors unless their shrinkage counts."""
+        """Tell whether there are too many columns for standard errors that ignore the shrinkage."""
         return n_columns + needs_residuals(self.kind, problem.family) > math.ceil(problem.nobs)
 
 

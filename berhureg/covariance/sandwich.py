@@ -95,10 +95,10 @@ def sandwich(
 def _through_nuisance(
     problem: Estimation, bread: Bread, cross: np.ndarray, own: float
 ) -> tuple[np.ndarray, float]:
-    """Return how the coefficients follow a further parameter, and its standard error.
+    """Return how the coefficients move with a nuisance parameter, and its standard error.
 
-    With its information ``c`` with the coefficients and ``d`` of its own, those are ``B⁻¹c`` and
-    ``(d - c'B⁻¹c)^(-1/2)``.
+    If ``c`` is its cross information with the coefficients and ``d`` its own information, those are
+    ``B⁻¹c`` and ``(d - c'B⁻¹c)^(-1/2)``.
     """
     along = bread.whitened(cross)
     ratios = cross / bread.curvature

@@ -1,7 +1,7 @@
 """The statistics of a response: its link, variance, dispersion, residuals and likelihood.
 
-Each family states its facts behind the protocol `Family`. What follows from them is written once:
-`estimation` and `linearized` serve a problem, and `observed` serves the rows of a finished fit.
+Each family implements the protocol `Family`. The code that all families share is written once:
+`estimation` and `linearized` work on a problem, and `observed` on the rows of a finished fit.
 """
 
 from __future__ import annotations

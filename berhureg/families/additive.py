@@ -17,7 +17,7 @@ from berhureg.objective.problem import Problem
 
 @dataclass(frozen=True)
 class Additive(Family[L]):
-    """The residuals tell the noise's size, so every criterion has that profiled out."""
+    """The noise scale is estimated from the residuals, so every criterion profiles it out."""
 
     is_additive = True
     dispersion = None
@@ -40,7 +40,7 @@ class Additive(Family[L]):
 
     @property
     def checks(self) -> Collection[Check]:
-        """Add those on outliers and ties, if the loss resists outliers."""
+        """The usual checks, and those for outliers and ties if the loss is robust."""
         robust = (Check.OUTLIERS, Check.TIES) if self.loss.resists_outliers else ()
         usual = Check.BINARY_RESPONSE, Check.CONFOUNDING, Check.EVEN_NOISE, Check.MASKED_INFLUENCE
         return *usual, *robust
@@ -70,7 +70,7 @@ class Gaussian(Additive[LeastSquares]):
 
     @property
     def display(self) -> Display:
-        """Its words."""
+        """The labels that summaries and plots use."""
         return replace(
             super().display, title="Least Squares", label="least squares", error="squared error"
         )

@@ -20,7 +20,7 @@ from berhureg.objective.problem import Problem
 
 @dataclass(frozen=True)
 class Binomial(Discrete[Logistic]):
-    """A row's response is 0 or 1; or else it is a share, and its weight is its trials."""
+    """The response is 0 or 1, or else a proportion whose weight is the number of trials."""
 
     loss: Logistic = field(default_factory=Logistic)
 
@@ -36,7 +36,7 @@ class Binomial(Discrete[Logistic]):
     )
 
     def link(self, mean: np.ndarray) -> np.ndarray:
-        """Return the log-odds, which are finite even if the weights leave one class no share."""
+        """Return the log-odds, kept finite even if one class has a weighted proportion of 0."""
         return special.logit(np.clip(mean, 1e-300, 1 - 1e-16))
 
     def stabilized(self, mean: np.ndarray) -> np.ndarray:
@@ -69,11 +69,12 @@ class Binomial(Discrete[Logistic]):
         return sums | {"fractional": 1.0 * (not are_counts(response))}
 
     def dispersion_of(self, sums: Mapping[str, float], df: float) -> float:
-        """Give relative weights the design effect ``Σw²(y - μ)² / Σw(y - μ)²``.
+        """Under relative weights, return the design effect ``Σw²(y - μ)² / Σw(y - μ)²``.
 
-        Unlike one from the model's variance, it holds when the weights depend on the class. A close
-        fit hides the residuals of the heaviest rows, so it is at least that of a constant ``μ``.
-        Shares that are weighted by their trials get their overdispersion instead.
+        Unlike a design effect based on the model's variance, this is valid when the weights depend
+        on the class. A close fit shrinks the residuals of the most heavily weighted rows, so the
+        value at a constant ``μ`` is a lower bound. For proportions that are weighted by their
+        numbers of trials, the overdispersion is returned instead.
         """
         if "weighted" not in sums:
             return super().dispersion_of(sums, df)

@@ -1,7 +1,7 @@
-"""What an unknown part of the linear predictor, as imputation leaves, does under each family.
+"""The effect, in each family, of the uncertainty that imputation leaves in the linear predictor.
 
-Under an additive family it is only more noise. Under a link it also moves the mean: a log-linear
-mean rises, and a probability is drawn toward one half. An outer quantile moves outward.
+In an additive family it only adds noise. Under a link it also shifts the mean: a log-linear mean
+rises, and a probability is drawn toward one half. A quantile in either tail moves outward.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _NODES, _MASSES = hermegauss(21)
 def averaged(
     function: Callable[[np.ndarray], np.ndarray], eta: np.ndarray, variances: np.ndarray
 ) -> np.ndarray:
-    """Average a function of `eta` over a normal part, by Gauss and Hermite's quadrature."""
+    """Average a function of `eta` plus a normal error, by Gauss-Hermite quadrature."""
     values = np.array(function(eta), dtype=float)
     if (rows := np.flatnonzero(variances > 0)).size:
         nodes = eta[rows, None] + np.sqrt(variances[rows, None]) * _NODES
@@ -33,7 +33,7 @@ def averaged(
 
 
 def calibrated(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Return the link of the mean response, if a normal part with these `variances` joins `eta`."""
+    """Return the link of the mean response when `eta` has a normal error with these `variances`."""
     rows = np.flatnonzero(variances > 0)
     if not isinstance(family, GLM) or not rows.size:
         return eta
@@ -45,7 +45,7 @@ def calibrated(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.nda
 
 
 def covariance_if_imputed(family: Family) -> str:
-    """Name the default covariance. Imputed rows lack the variance that a link's family states."""
+    """Name the default covariance. A GLM's variance function does not hold in imputed rows."""
     return "oracle" if family.is_additive else "HC3"
 
 
@@ -82,10 +82,10 @@ class Working(NamedTuple):
         return cls(family, eta, resid, weights / mean, Gaussian())
 
     def biases(self, variances: np.ndarray, noise: float) -> np.ndarray:
-        """Return how far unknown parts move what the rows estimate. `noise` is a variance."""
+        """Return each row's bias from an error with these `variances`. `noise` is a variance."""
         family = self.family
         if family.is_additive or not family.is_location:
             return calibrated(family, self.eta, variances) - self.eta
-        # A skewed part moves even the median, about as far as a normal one moves a quartile.
+        # A skewed error shifts even the median, about as far as a normal one shifts a quartile.
         reach = max(abs(special.ndtri(getattr(family.loss, "q", 0.5))), 0.7)
         return np.asarray(reach * (np.sqrt(noise + variances) - np.sqrt(noise)))

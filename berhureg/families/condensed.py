@@ -1,11 +1,11 @@
-"""A few rows that stand for many, near one fit.
+"""A few pseudo-observations that replace a large data set in the neighbourhood of one fit.
 
-From sums over the many, they are made to have the same number of observations, Gram matrix, loss,
+They are built from sums over the data to have the same number of observations, Gram matrix, loss,
 score and Hessian. Any step that needs only those then runs on them unchanged. Approximating a loss
-by its quadratic expansion is Wang and Leng's (2007). Writing that as rows is ours.
+by its quadratic expansion is due to Wang and Leng (2007). Writing that as rows is ours.
 
-Under least squares and Huber's loss they are rows of that same loss: inliers with one size of
-residual, and outliers with others. Under a link, each has a quadratic loss of its own.
+Under least squares and Huber's loss they keep that loss: the inliers share one absolute residual,
+and the outliers have others. Under a link, each row has a quadratic loss of its own.
 """
 
 from __future__ import annotations
@@ -33,13 +33,13 @@ Sums = dict[str, Any]
 _OUTLIERS = "above", "below", "far"
 """Huber's outliers are summed in three groups. Tests of omitted columns winsorize the far ones."""
 _LEAST_CURVATURE = 1e-12
-"""A share of the largest. It keeps the quadratic of a direction that separates from being flat."""
+"""Relative to the largest curvature. It keeps the quadratic from being flat under separation."""
 _MOST_PEARSON = 1e3
-"""A multiple of the loss. One row with a hopeless fit would otherwise drown all the squares."""
+"""A multiple of the loss. One very badly fitted row would otherwise dominate the sum of squares."""
 
 
 class Gross(NamedTuple):
-    """A response that is over `far` from the fit of these `coefs` counts as if it were that far."""
+    """Responses are winsorized at the distance `far` from the fit with these `coefs`."""
 
     coefs: np.ndarray
     far: float

@@ -8,30 +8,30 @@ from enum import Enum, auto
 
 @dataclass(frozen=True)
 class Display:
-    """A family's words, and its choices in reports.
+    """The labels and display options that a family uses in summaries and plots.
 
     Attributes
     ----------
     title, label
         Its name in a summary's title, and that of its loss, with any parameter.
     error, explained, scale
-        What to call the mean held-out loss, the share of a constant's loss that a fit saves, and
-        the `scale` of an additive family.
+        The names of the mean held-out loss, of the proportional reduction in loss from the
+        intercept-only model, and of the `scale` of an additive family.
     ratio
-        What the exponential of a coefficient is, if that means anything.
+        The name of an exponentiated coefficient, if that has an interpretation.
     assumes, assumes_if_robust
-        What the default standard errors take for granted beyond independent rows, and what the
-        robust ones do.
+        What the default standard errors assume besides independent rows, and what the robust ones
+        assume.
     causes
         What can leave a coefficient without a standard error, besides too few rows.
     intervals
-        The prefixes of the prediction intervals that it has.
+        The prefixes of the prediction intervals that are available.
     fitted_axis, residual_axis, caption
         The words on the diagnostic plots.
     cook_levels
         The Cook's distances whose contours are drawn there.
     qq_points
-        The two shares at whose quantiles the Q-Q line is drawn. Without them it is the diagonal.
+        The two probabilities through whose quantiles the Q-Q line passes; by default the diagonal.
     """
 
     title: str

@@ -1,4 +1,4 @@
-"""A problem as the statistics see it, and what follows there from its family's facts."""
+"""An optimization problem together with its family, and the statistics that depend on both."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from berhureg.solvers.null_fit import fit_null
 from berhureg.solvers.path import Point
 
 _NEARLY_SEPARATED = 0.25
-"""The share of the null fit's loss below which a few rows carry what is left."""
+"""Below this fraction of the null model's loss, the remaining loss comes from only a few rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Estimation(Problem):
 
     @property
     def needs_spare_rows(self) -> bool:
-        """Whether a fit that uses up the rows would pass for a good one, as it hides the noise."""
+        """Whether a saturated fit would look good, because it leaves no estimate of the noise."""
         return self.is_wide or self.family.measured is None
 
     def separates(self, share: float, limit: float = _NEARLY_SEPARATED) -> bool:
@@ -78,7 +78,7 @@ class Estimation(Problem):
         return self.sigma(predictor) if self.family.is_location else self.unit
 
     def outlier_limit(self, spread: float) -> float:
-        """Return the size of residual from which the loss resists it; infinite if it never does."""
+        """Return the absolute residual that marks an outlier; infinite if the loss isn't robust."""
         return OUTLIER_SPREADS * spread if self.loss.resists_outliers else math.inf
 
     def winsorized(self, resid: np.ndarray, spread: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How much of a constant's loss a fit saves."""
+"""R-squared: the proportional reduction in loss from the intercept-only model."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ def r_squared(
 ) -> float:
     """Compare a fit's loss with that of the `constant` column or the `absorbed` factors alone.
 
-    `whole` is the response before any absorbed factors took their part. Additive families are
-    compared in its units squared. One that resists outliers first winsorizes them, so that they do
-    not drown the comparison.
+    `whole` is the response before any absorbed factors were partialled out. Additive families are
+    compared in squared units of the response. Under a robust loss the outliers are first
+    winsorized, so that they do not dominate the comparison.
     """
     loss = problem.loss
     if not problem.family.is_additive:

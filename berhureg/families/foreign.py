@@ -28,7 +28,9 @@ def as_loss(family: Any) -> tuple[Any, dict[str, Any]]:
         return family, {}
     kind = type(family).__name__
     if kind.lower() not in LOSS_NAMES:
-        raise InputError(f"The {kind} family is not available. There are {', '.join(LOSS_NAMES)}.")
+        raise InputError(
+            f"The {kind} family is not available. The choices are {', '.join(LOSS_NAMES)}."
+        )
     link = type(family.link).__name__
     ours = _LINKS.get(kind.lower(), "log")
     if link.lower() != ours:

@@ -51,7 +51,7 @@ class GammaDeviance(Deviance):
 
 @dataclass(frozen=True)
 class Gamma(LogLinear[GammaDeviance]):
-    """A constant coefficient of variation, which the residuals tell."""
+    """A constant coefficient of variation, which is estimated from the residuals."""
 
     loss: GammaDeviance = field(default_factory=GammaDeviance)
 

@@ -26,7 +26,7 @@ D = TypeVar("D", bound=Deviance, covariant=True)
 
 
 def glm_display(title: str, **words: Any) -> Display:
-    """Return the words of a generalized linear model, with any that differ from the usual."""
+    """Return the labels of a generalized linear model, with any that differ from the defaults."""
     usual = Display(
         title=title,
         label=title,
@@ -170,7 +170,7 @@ class LogLinear(GLM[D]):
         if response.min() < 0:
             raise InputError(f"{name} must not be negative, but has the value {response.min():g}.")
         if not response.any():
-            raise InputError(f"{name} is 0 in every row used, so its log has no finite fit.")
+            raise InputError(f"{name} is 0 in every row used, so the estimates are not finite.")
 
 
 @dataclass(frozen=True)

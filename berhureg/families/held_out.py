@@ -1,7 +1,7 @@
-"""The loss of candidate fits on rows that they have not seen.
+"""The loss of candidate fits on held-out rows.
 
-What an outlier adds to every candidate alike is left out of the standard error, and out of the loss
-too if that resists outliers. The device is ours.
+An outlier adds about the same amount to the loss of every candidate. That amount is left out of the
+standard error and, if the loss is robust, out of the loss too. This adjustment is ours.
 """
 
 from __future__ import annotations
@@ -17,12 +17,12 @@ from berhureg.matrices.arrays import counted, median_spread
 from berhureg.objective.losses import OUTLIER_SPREADS
 
 _CERTAIN = 15.0
-"""On the scale of the link. A fold that separates predicts beyond this, wherever its solver stops,
-and must cost every λ alike."""
+"""A bound on the scale of the link. Under separation a fold's predictions exceed it, wherever the
+solver stops, so clipping them here gives every λ the same loss."""
 
 
 class HeldOut(NamedTuple):
-    """Scores held-out rows beside one fit to all the rows, whose noise has this `spread`."""
+    """Scores held-out rows relative to the fit to all rows, whose noise has this `spread`."""
 
     family: Family
     spread: float
@@ -43,7 +43,7 @@ class HeldOut(NamedTuple):
         fits: np.ndarray,
         reference: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the loss of the (m × n) `fits` in each row, and the part that is an outlier's own.
+        """Return the loss of the (m × n) `fits` in each row, and the part due to being an outlier.
 
         `reference` is the fit to all the rows. Like `fits`, it lacks the offset.
         """
@@ -74,8 +74,8 @@ def winsorized_response(
 ) -> np.ndarray:
     """Move each response to within `margin` of all its fits, of which `fits` has a row each.
 
-    Where the loss is linear beyond `margin`, that takes the same constant off every fit's
-    loss, and no outlier is left to drown their differences in rounding.
+    Where the loss is linear beyond `margin`, that takes the same constant off every fit's loss, so
+    that the differences between fits are not lost to rounding beside a huge outlier.
     """
     low = np.minimum(fits.min(axis=0), reference) - margin
     return response.clip(low, np.maximum(fits.max(axis=0), reference) + margin)

@@ -24,7 +24,7 @@ _COLLAPSE_RATIO = 0.4
 """A standard deviation from ``s`` below this share of the MAD shows that ``s`` is collapsing."""
 
 _CROWDED = 0.19
-"""With more coefficients per row than this, the standard deviation can be off by a half."""
+"""With more coefficients per row than this, the standard deviation can be off by 50%."""
 
 
 @functools.lru_cache
@@ -48,7 +48,7 @@ class HuberFamily(Additive[Huber]):
 
     @property
     def display(self) -> Display:
-        """Its words."""
+        """The labels that summaries and plots use."""
         return replace(
             super().display,
             title="Huber",
@@ -89,9 +89,9 @@ class HuberFamily(Additive[Huber]):
         return 1 / (spread or 1.0)
 
     def expansion(self, problem: Problem, predictor: np.ndarray, df: float) -> Expansion:
-        """Take the clipped residuals, over the share of inliers, for the working residuals."""
+        """Use the clipped residuals divided by the proportion of inliers as working residuals."""
         resid = problem.response - predictor
-        # The standard deviation, unlike the scale, does not collapse as the fit uses up the rows.
+        # The standard deviation, unlike the scale, does not collapse as the fit nears saturation.
         spread = self.working_spread(problem, resid, df)
         ratio = max(gaussian_scale(self.loss.M), 0.3)
         clipped = self.loss.clipped(resid, ratio * spread)
@@ -139,12 +139,12 @@ class HuberFamily(Additive[Huber]):
         if _CROWDED * problem.nobs < df < problem.nobs:
             remarks.append(
                 f"With only {problem.nobs / df:.1f} rows per coefficient, Huber's sigma cannot be "
-                "trusted, nor the intervals and outliers that rest on it. Compare with ols()."
+                "trusted, nor can the intervals and outlier flags based on it. Compare with ols()."
             )
         if scale == 0:
             remarks.append(
-                "Huber's scale is 0, as happens with many tied responses, many columns for the "
-                "rows, or M <= 1. The fit is by least absolute deviations, and has no standard "
+                "Huber's scale is 0, as happens with many tied responses, few rows per "
+                "column, or M <= 1. The fit is by least absolute deviations, and has no standard "
                 "errors."
             )
         return remarks

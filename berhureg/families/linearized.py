@@ -1,4 +1,4 @@
-"""The least-squares problem that acts as a loss does around one fit.
+"""The least-squares problem that approximates a loss in the neighbourhood of one fit.
 
 With the score ``u`` and the curvature ``v`` over its mean ``m``, the rows are multiplied by ``√v``
 and the response is ``√v·η + u/(m·√v)``. This is one step of iteratively reweighted least squares
@@ -23,7 +23,7 @@ from berhureg.objective.losses.protocol import Expansion
 from berhureg.objective.problem import Problem
 
 _LEAST_CURVATURE = 1e-8
-"""Over the mean. A row with less would have a residual whose square drowns the others."""
+"""Relative to the mean curvature. A row with less would dominate the residual sum of squares."""
 
 
 class Linearized:
@@ -61,7 +61,7 @@ class Linearized:
 
     @property
     def curvature(self) -> float:
-        """The loss over the sum of squares."""
+        """The ratio of the loss to the sum of squares."""
         return self._mean / 2
 
     @property

@@ -1,13 +1,13 @@
 """The negative binomial distribution of counts, whose variance is ``μ + α·μ²``.
 
-An unknown ``α`` is estimated once, in a model with every column that may matter, and the whole
-path then shares it. It maximises
+An unknown ``α`` is estimated once, in a model with every column that may have an effect, and is
+then used along the whole path. It maximises
 
     log-likelihood + (k/2n)·Σ log(1 + α·μ),
 
 where ``k`` counts that model's penalized columns. The second term is Cox and Reid's (1987)
-adjustment with equal leverages. Without it the spare columns would fit part of the overdispersion.
-Without a penalty ``k`` is 0, and this is the maximum likelihood.
+adjustment with equal leverages. Without it, columns with no effect would fit part of the
+overdispersion. Without a penalty ``k`` is 0, and this is the maximum likelihood estimate.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ _CROWDED = 0.1
 
 @dataclass(frozen=True)
 class NegativeBinomial(LogLinear[NegativeBinomialDeviance], Discrete[NegativeBinomialDeviance]):
-    """Counts that vary more than Poisson's. Unless `alpha` `is_given`, the loss's is a guess."""
+    """Overdispersed counts. Unless `alpha` `is_given`, the loss holds a provisional value of it."""
 
     loss: NegativeBinomialDeviance = field(default=NegativeBinomialDeviance(alpha=1.0))
     is_given: bool = False

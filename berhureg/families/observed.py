@@ -128,8 +128,9 @@ class Observed:
     ) -> Callable[[Index, np.ndarray | float], np.ndarray] | None:
         """Return a function that gives residuals near to normal, unless Pearson's already are.
 
-        It takes some rows and, for each, a share of the step that a discrete response has. Those
-        get the quantile residuals of Dunn and Smyth (1996), and others their deviance residuals.
+        It takes some rows and, for each, a position from 0 to 1 within the jump of the distribution
+        function. Discrete responses get the quantile residuals of Dunn and Smyth (1996), and others
+        get deviance residuals.
         """
         family = self.family
         if family.is_location:
@@ -146,7 +147,7 @@ class Observed:
         scores = np.sign(self.residuals) * np.sqrt(halves)
         spread = math.sqrt(self.counts @ halves / max(df_resid, 1.0))
         if family.dispersion is None:
-            # One gross response lifts the whole fit, and would hide behind the mean square.
+            # One gross outlier shifts the whole fit and inflates the mean square, masking itself.
             scores -= median(scores, self.counts)
             used = self.counts.sum() - df_resid
             spread = median_spread(scores, self.counts, skip=round(used))

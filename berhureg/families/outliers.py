@@ -1,7 +1,7 @@
-"""The distribution by which a family's rows are judged as outliers.
+"""The reference distribution against which a family's rows are tested for being outliers.
 
-It must be no narrower than the data's, or good rows are set aside. So counts are judged as negative
-binomial, and weights count only if they bear on a row's own variance.
+It must be at least as dispersed as the data, or regular rows would be flagged. So counts are taken
+to be negative binomial, and weights are used only if they affect a row's own variance.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Kind(Enum):
     RESIDUAL = auto()
     """Its distance from a linear fit."""
     LEVERAGE = auto()
-    """The same, if its predictors are remote too. The loss resists the other rows by itself."""
+    """The same, if it is also a leverage point. The loss itself is robust to vertical outliers."""
     LIKELIHOOD = auto()
     """An unlikely response."""
 
@@ -58,7 +58,7 @@ class Judge(NamedTuple):
         weights: np.ndarray | None,
         offset: np.ndarray | None,
     ) -> Judge:
-        """Choose the judge of a model's rows."""
+        """Choose the reference distribution for a model's rows."""
         if family.is_location:
             unit = median_spread(response - median(response, None), None) or 1.0
             shares = None if weights is None else weights / np.median(weights)
@@ -89,7 +89,7 @@ class Judge(NamedTuple):
         return np.zeros(len(self.response), int) if signs is None else signs.astype(int) + 1
 
     def rows(self, rows: np.ndarray) -> Judge:
-        """Return the judge of some rows."""
+        """Return the same reference distribution for some of the rows."""
         parts = (take(values, rows) for values in (self.weights, self.offset))
         return Judge(self.family, self.response[rows], *parts)
 

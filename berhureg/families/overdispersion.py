@@ -18,7 +18,7 @@ _EVIDENCE = 4.8
 _ROWS_READ = 5000
 """Enough to estimate one parameter."""
 _FAR = 1e-5
-"""A count with a smaller tail probability is left out, or it would mask itself."""
+"""A count with a smaller tail probability is left out of the estimate, or it would mask itself."""
 
 _NOTED_DISPERSION = 1.25
 """Below this, standard errors are too small by about a tenth at most."""
@@ -42,7 +42,7 @@ def fitted_sizes(counts: np.ndarray, means: np.ndarray, freq: np.ndarray) -> np.
     """Return each row's size ``μ²/(variance - μ)``, or None if Poisson's distribution will do."""
     rows = np.lexsort((counts, means))[:: len(counts) // _ROWS_READ + 1]
     rows = rows[freq[rows] > 0]
-    # The first estimate is without the farthest hundredth, and the second readmits most of that.
+    # The first estimate omits the most extreme 1% of rows, and the second readmits most of them.
     deviations = np.abs(counts[rows] - means[rows]) / np.sqrt(means[rows])
     kept = rows[deviations < np.quantile(deviations, 0.99) * (1 - 1e-9)]
     for _ in range(2):

@@ -1,4 +1,4 @@
-"""The family of a loss that comes without one.
+"""The family for a user-defined loss that does not come with one.
 
 A plain `Loss` is taken for that of a linear fit plus noise. A `QuasiLikelihood` brings its own
 `expansion`, and a `Canonical` loss is a likelihood with a dispersion of 1. Such a loss may override
@@ -168,7 +168,7 @@ for _name in _METHODS:
 
 
 class _Overridden:
-    """Makes a family hand over to its loss whatever that states itself."""
+    """Makes a family delegate to its loss for every member that the loss defines itself."""
 
     loss: Any
 

@@ -1,8 +1,8 @@
 """The statistics of counts, with the log of the mean as the predictor.
 
-Counts often vary more than Poisson's distribution allows. Tuning then takes the dispersion
-``Σ(y - μ)²/Σμ``, which is what a column without effect meets. Pearson's ``χ²/df`` is too small if
-the excess grows with ``μ``, as under the negative binomial distribution.
+Counts are often overdispersed. Tuning then uses the dispersion ``Σ(y - μ)²/Σμ``, which is the
+variance inflation of the score of a column with no effect. Pearson's ``χ²/df`` is too small if
+the overdispersion grows with ``μ``, as under the negative binomial distribution.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from berhureg.objective.losses.protocol import Frequencies
 from berhureg.objective.problem import Problem
 
 _EXCESS_LEVEL = 0.05
-"""An estimate from few rows is noisy, so it must exceed Poisson's at this level to be used."""
+"""The significance level of the test for overdispersion, whose estimate from few rows is noisy."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class PoissonFamily(Discrete[Poisson]):
         if response.min() < 0:
             raise InputError(f"{name} must be counts, but has the value {response.min():g}.")
         if not response.any():
-            raise InputError(f"{name} is 0 in every row used, so its log has no finite fit.")
+            raise InputError(f"{name} is 0 in every row used, so the estimates are not finite.")
 
     def level(self, response: np.ndarray, offset: np.ndarray | None, freq: Frequencies) -> float:
         """Return the log of the overall rate."""
@@ -90,7 +90,7 @@ class PoissonFamily(Discrete[Poisson]):
         if self.measured is not None:
             return self.measured
         nobs = sums["nobs"]
-        # A row's leverage, which its residual lacks, grows with its information.
+        # A squared residual is too small by the row's leverage, which grows with its information.
         lacking = sums["informed"] * nobs / sums["information"] * df / max(nobs - df, 1.0)
         least = super().dispersion_of(sums, df)
         least *= 1e-12 * sums["response"] / nobs if sums["fractional"] else 1.0
@@ -101,7 +101,7 @@ class PoissonFamily(Discrete[Poisson]):
         return self._linked(response, lifted=True)
 
     def measured_at(self, problem: Problem, predictor: np.ndarray, df: float) -> Self:
-        """Keep Poisson's own dispersion, unless the fit has rows to spare that exceed it."""
+        """Keep the Poisson dispersion, unless the residuals show significant overdispersion."""
         score, weights, found = self.expansion(problem, predictor, df)
         own = super().dispersion_of(self.moments(problem, score, weights), df)
         left = problem.nobs - df
@@ -140,11 +140,13 @@ class PoissonFamily(Discrete[Poisson]):
         response = problem.response
         remedy = "For standard errors that allow for that, use cov_type='HC1'."
         if self.loss.weights is None and not are_counts(response):
-            return [f"The response is not a count, so its variance need not be its mean. {remedy}"]
+            return [
+                f"The response is not a count, so its variance need not equal its mean. {remedy}"
+            ]
         if self.shows_no_excess:
-            return []  # a larger fit showed none, so any excess is this one's own misfit
+            return []  # a larger model showed no overdispersion, so any excess is lack of fit
         pearson = total(self.residuals(response, predictor) ** 2, problem.freq)
-        # Means near 0 make the statistic's tail long, and no one of them may decide its variance.
+        # Means near 0 give the statistic a long tail, and no single one may dominate its variance.
         means = np.maximum(self.loss.curvature(response, predictor, scale), 1 / problem.nobs)
         if not (ratio := overdispersion.excess(pearson, 1 / means, problem.freq, df)):
             return []

@@ -1,6 +1,6 @@
-"""What the statistics ask of a family: the distribution of a response, beside its loss.
+"""The interface of a family: the distribution of a response, together with its loss.
 
-A family states these facts. What follows from them is written once, in this package's other
+A family implements these members. The code that all families share is in this package's other
 modules. Only the `loss` is known to the solvers.
 """
 
@@ -24,7 +24,7 @@ from berhureg.objective.problem import Problem
 L = TypeVar("L", bound=Loss, covariant=True)
 
 LargeFit = Callable[["Family"], tuple[np.ndarray, float]]
-"""Fits every column that may matter under a family. Returns the predictor and its df."""
+"""Fits a family with every column that may have an effect. Returns the predictor and its df."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Family(ABC, Generic[L]):
     is_location: ClassVar[bool] = True
     """Whether the loss depends on the residual alone, so that the response may be shifted."""
     is_additive: ClassVar[bool] = False
-    """Whether the response is the predictor plus noise of one distribution and unknown size."""
+    """Whether the response is the predictor plus identically distributed noise of unknown scale."""
     is_binary: ClassVar[bool] = False
     """Whether the response has two classes, coded 0 and 1."""
 
@@ -101,13 +101,13 @@ class Family(ABC, Generic[L]):
         return median(response, freq)
 
     def residuals(self, response: np.ndarray, predictor: np.ndarray) -> np.ndarray:
-        """Return residuals that have one variance, if the model holds."""
+        """Return residuals that have equal variances, if the model holds."""
         return response - predictor
 
     def spread(
         self, resid: np.ndarray, freq: Frequencies, zero: float = 0.0, df: float = 0.0
     ) -> float:
-        """Estimate their standard deviation. Those up to `zero` are an exact fit's."""
+        """Estimate their standard deviation. Residuals up to `zero` count as fitted exactly."""
         left = n_observations(resid, freq) - df
         return math.sqrt(counted(resid, freq) @ resid / left) if left > 1e-8 else math.nan
 
@@ -116,7 +116,7 @@ class Family(ABC, Generic[L]):
         return 1.0
 
     def typical_curvature(self, problem: Problem, predictor: np.ndarray, spread: float) -> float:
-        """Return about how many times a sum of squares the loss is, around a poor fit."""
+        """Return the approximate ratio of the loss to a sum of squares, around a poor fit."""
         curvature = self.loss.curvature(problem.response, predictor, self.typical_scale(spread))
         return total(curvature, problem.freq) / problem.nobs / 2
 
@@ -125,13 +125,13 @@ class Family(ABC, Generic[L]):
         return None
 
     def measured_on(self, problem: Problem, large: LargeFit, is_crowded: bool) -> Family:
-        """Fix whatever a whole path must share: by default the dispersion, if columns crowd."""
+        """Estimate what a whole path shares: by default the dispersion, if `is_crowded`."""
         if not is_crowded or self.linked(problem.response) is None:
             return self
         return self.measured_at(problem, *large(self))
 
     def measured_at(self, problem: Problem, predictor: np.ndarray, df: float) -> Self:
-        """Keep the dispersion of this fit for every later `expansion`, if it has rows to spare."""
+        """Keep this fit's dispersion for every later `expansion`, if it has any residual df."""
         found = self.expansion(problem, predictor, df).dispersion
         return replace(self, measured=found) if problem.nobs - df >= 1 else self
 
@@ -181,5 +181,5 @@ class Family(ABC, Generic[L]):
     def remarks(
         self, problem: Problem, predictor: np.ndarray, scale: float, df: float
     ) -> list[str]:
-        """Say what is amiss with a fit of `df` degrees of freedom that only this family suffers."""
+        """Return the notes specific to this family on a fit with `df` degrees of freedom."""
         return []

@@ -33,8 +33,8 @@ _EXACT = 1e-9
 through."""
 
 _MANY_TIES = 0.1
-"""With this share of the rows on the fit, beyond its own, the response is too coarse for a
-density."""
+"""If this fraction of the rows is fitted exactly, beyond those that any fit passes through, the
+response is too discrete for a density to be estimated."""
 
 _FEWEST_BEYOND = 2.0
 """With fewer rows per coefficient beyond the quantile, its estimate is far from normal."""
@@ -56,7 +56,7 @@ class QuantileFamily(Family[Quantile]):
 
     @property
     def display(self) -> Display:
-        """Its words. The residuals are off centre, so the Q-Q line joins their quartiles."""
+        """The labels. The residuals are not centred, so the Q-Q line joins their quartiles."""
         label = f"quantile, q={self.loss.q:g}"
         return Display("Quantile", label, "check loss", "Pseudo R-squared", qq_points=(0.25, 0.75))
 
@@ -176,7 +176,7 @@ class QuantileFamily(Family[Quantile]):
     def remarks(
         self, problem: Problem, predictor: np.ndarray, scale: float, df: float
     ) -> list[str]:
-        """Say when the standard errors lack the density, or the rows, that they rest on."""
+        """Warn when there are too many ties, or too few rows, for reliable standard errors."""
         exact = np.abs(problem.response - predictor) <= _EXACT * problem.unit
         share = total(exact, problem.freq) / problem.nobs
         # Among many rows the density's window is narrow, and fewer ties fill it.

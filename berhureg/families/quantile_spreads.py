@@ -1,11 +1,11 @@
-"""How the noise's size varies over the rows, which sets each row's bandwidth in Powell's kernel.
+"""How the noise scale varies over the rows, which sets each row's bandwidth in Powell's kernel.
 
-One bandwidth for all is too narrow for a noisy group: hardly a row falls within it, and the group's
-density is a matter of luck. So ``log s = x'γ`` is fitted by ``Σ x·(ψ(ρ(r)/s) - mean ψ) = 0``, where
+A common bandwidth is too narrow for a noisy group: few of its rows fall within it, so its density
+estimate is erratic. So ``log s = x'γ`` is fitted by ``Σ x·(ψ(ρ(r)/s) - mean ψ) = 0``, where
 ``ρ`` is the check loss and ``ψ`` caps it. The kernel stays consistent if that model is wrong.
 
 The model is used only if equal spread is rejected. The test is Glejser's (1969) in Koenker's (1981)
-studentized form, ``n·R²`` of the residuals' sizes on the columns. The caps are ours.
+studentized form, ``n·R²`` of the absolute residuals on the columns. The caps are ours.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from berhureg.matrices.rank import inverse_root
 from berhureg.objective.problem import Problem
 
 _LEVEL = 0.01
-"""A spread that this test misses is too even to harm one bandwidth."""
+"""The test's significance level. Heteroskedasticity that it misses is too mild to matter."""
 _CAP = 3.3
 """Sizes count up to this many times their median, so that no outlier sets a scale."""
 _ROUNDS = 12
@@ -80,7 +80,7 @@ def relative_spreads(
     freq = problem.freq
     sizes = resid * (q - (resid < 0))
     off = resid != 0
-    # A row on the fit tells nothing. As a typical row it holds a small level near the others.
+    # A row fitted exactly says nothing of the scale. The median keeps a small group near the rest.
     sizes[~off] = median(sizes[off], None if freq is None else freq[off])
     logs = np.zeros(len(resid))
     for _ in range(_ROUNDS):
@@ -97,7 +97,7 @@ def _capped(sizes: np.ndarray, freq: np.ndarray | None) -> np.ndarray:
 
 
 def _is_unequal(regression: _Regression, resid: np.ndarray, nobs: float) -> bool:
-    """Test the sizes around a central fit, by Huber's steps. An outer quantile errs too much."""
+    """Test the absolute residuals of a central Huber fit, as an extreme quantile's is too noisy."""
     freq = regression.freq
     rank = regression.root.shape[1]
     off = resid != 0

@@ -76,13 +76,13 @@ def centred_response(
     if absorbed:
         whole = math.sqrt(np.mean(response**2))
         response = absorbed.net(response)
-        # What a level explains exactly leaves rounding error, which must not set the unit.
+        # Rows that absorbed factors fit exactly keep rounding error, which must not set the unit.
         response[np.abs(response) <= _ABSORBED_EXACTLY * whole] = 0.0
     return family, response, level
 
 
 def absorbed_origin(family: Family, response: np.ndarray, level: float) -> np.ndarray:
-    """Return what `centred_response` hands to absorbed factors: the response, or just its level."""
+    """Return what `centred_response` regresses on absorbed factors: the response or `level`."""
     return response if family.is_location else np.full(len(response), level)
 
 

@@ -24,12 +24,13 @@ from berhureg.solvers.null_fit import fit_null
 
 _COLLAPSED = (
     "Huber's scale is 0 on these data, as happens when about half of the responses are tied. The "
-    "loss is then not smooth, which engine='dask' needs. Use ols(), or fit a sample in memory."
+    "loss is then not smooth, and engine='dask' needs a smooth loss. Use ols(), or fit a sample "
+    "in memory."
 )
 
 
 def require_summable(family: Family, options: dict[str, object]) -> None:
-    """Refuse a family that sums over the rows cannot fit."""
+    """Refuse a family that cannot be fitted from sums over the rows."""
     require_curvature(family, "engine='dask'", "Use rlm(), or fit a sample in memory.")
     if family.loss.name not in FAMILIES or not is_named(family, options):
         raise InputError("engine='dask' takes the built-in losses, and no loss of your own.")

@@ -114,7 +114,7 @@ class QuasiPoissonDeviance(Poisson):
 
 @dataclass(frozen=True)
 class Tweedie(LogLinear[Any]):
-    """A variance that is a power of the mean, times a dispersion that the residuals tell."""
+    """The variance is a power of the mean, times a dispersion estimated from the residuals."""
 
     dispersion = None
 
@@ -125,7 +125,7 @@ class Tweedie(LogLinear[Any]):
 
     @property
     def display(self) -> Display:
-        """Its words."""
+        """The labels that summaries and plots use."""
         power = f"{self.loss.var_power:g}"
         usual = glm_display("Tweedie", ratio="rate_ratio", residual_axis="deviance residual")
         assumes = f" with a variance in proportion to the mean to the power {power}"
@@ -151,7 +151,7 @@ class Tweedie(LogLinear[Any]):
     def _saturated(self, response: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
         """Return the log of the density at ``μ = y``, by summing over the number of amounts.
 
-        Where that number is large its terms form a wide bell, of which every few are enough.
+        Where that number is large the terms form a wide bell curve, which a coarser grid can sum.
         """
         power = self.loss.var_power
         shape = (2 - power) / (power - 1)

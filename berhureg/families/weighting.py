@@ -1,4 +1,4 @@
-"""What a model's `weights` mean. One reading serves the selection, folds and covariance."""
+"""How a model's `weights` are interpreted. Selection, folds and the covariance all agree on it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _MOST_CELLS = 4
 
 
 class Weighting(StrEnum):
-    """A reading of the weights, as a summary names it."""
+    """An interpretation of the weights, as a summary names it."""
 
     PRECISION = "precisions"
     COUNTS = "counts"
@@ -26,10 +26,10 @@ class Weighting(StrEnum):
 def weighting(
     family: Family, response: np.ndarray, weights: np.ndarray | None, cov_type: str
 ) -> Weighting | None:
-    """Read the weights, if there are any.
+    """Decide how to interpret the weights, if there are any.
 
-    Where the response's distribution fixes its variance, whole numbers count rows, as in R's
-    ``glm``. A robust covariance declares them to be sampling weights, as it does there.
+    Where the response's distribution fixes its variance, whole numbers are frequency weights, as in
+    R's ``glm``. With a robust covariance they are sampling weights, as they are there.
     """
     if weights is None or (weights == 1).all():
         return None

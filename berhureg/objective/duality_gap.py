@@ -1,6 +1,6 @@
 """Duality gaps: how far above the optimum each of a batch of solutions can be.
 
-The gap is worked out from the data, whatever the solver believes. The loss's score ``u`` is
+The gap is computed from the data, independently of the solver. The loss's score ``u`` is
 projected off the free columns, and scaled by the largest ``t ≤ 1`` that makes it feasible. Then
 
     optimum ≥ -Σ ℓ*(-t·u) - t·μ'b - Σ (t·|g| - λw)₊²/(4λ₂),    g = A'u - C'μ,
@@ -25,17 +25,18 @@ from berhureg.objective.problem import Problem
 from berhureg.objective.solution import Solution
 
 CONVERGED_GAP = 1e-6
-"""A fit with a larger relative gap warns. Rounding keeps a few honest fits from going far below."""
+"""A larger relative gap gives a warning. Rounding keeps some converged fits not far below it."""
 TARGET_GAP = 1e-8
 """Solvers try again above this gap, well before a fit would count as not converged."""
 EXACT_FIT = 1e-6
-"""Residuals below this share of the response are an exact fit, whose objective is no yardstick."""
+"""Residuals below this fraction of the response are an exact fit, whose objective is too small to
+measure a relative gap against."""
 _FEASIBILITY_TOLERANCE = 1e-10
 """How far a constraint may fail, relative to the coefficients. Less would reject rounding error."""
 
 
 class Certificate(NamedTuple):
-    """One entry, or row, per solution."""
+    """The loss, objective and duality gap, with one entry or row per solution."""
 
     loss: np.ndarray
     objective: np.ndarray

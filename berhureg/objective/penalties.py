@@ -37,7 +37,7 @@ class PenaltyDerivatives(NamedTuple):
 
 
 class WeightedL1:
-    """``Σ w|β|``, and the vocabulary that every norm speaks.
+    """``Σ w|β|``, and the interface that every norm implements.
 
     `value`, `dual` and, without groups, `derivatives` work along the last axis, so that one call
     serves a whole path.
@@ -65,7 +65,7 @@ class WeightedL1:
         return np.abs(values)
 
     def alignment(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Return, for each entry, a number that is negative if the way between them passes 0."""
+        """Return, for each entry, a number that is negative if moving between them crosses 0."""
         return first * second
 
     def value(self, coefs: np.ndarray) -> np.ndarray:
@@ -261,7 +261,7 @@ class Penalty(NamedTuple):
 
     @property
     def level(self) -> float:
-        """The level that falls along a path: `lam`, or under ridge its own."""
+        """The penalty parameter that decreases along a path: `lam`, or `ridge` if `lam` is 0."""
         return self.lam or self.ridge
 
     def value(self, coefs: np.ndarray) -> float:

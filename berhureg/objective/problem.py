@@ -57,7 +57,7 @@ class Problem(Data):
 
     @property
     def n_given(self) -> int:
-        """The degrees of freedom that no penalty touches."""
+        """The degrees of freedom of the unpenalized columns and the absorbed factors."""
         return self.n_free + self.absorbed.rank
 
     @property

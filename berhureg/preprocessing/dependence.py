@@ -26,12 +26,12 @@ from berhureg.matrices.mapped import summed_rows
 from berhureg.matrices.rank import split_spectrum
 
 _LEAST_VISIBLE = 0.2
-"""Residuals cancel along a column that one cluster decides. If less than this share of its
+"""Residuals cancel along a column that is confined to one cluster. If less than this share of its
 variance can show in them, the design effect would be mostly noise, and is taken as 1."""
 
 
 class DesignEffect(NamedTuple):
-    """An estimate's true variance over its ordinary one, known with `df` degrees of freedom."""
+    """The ratio of an estimate's true to its nominal variance, on `df` degrees of freedom."""
 
     ratio: float = 1.0
     df: float = math.inf

@@ -115,7 +115,7 @@ class Sample(WeightedColumns):
         return Cases.of(len(self.response), weights, self.freq, self.factors)
 
     def imputed_from(self, training: np.ndarray) -> Sample:
-        """Impute by what some of the rows say, so that the others are truly held out."""
+        """Impute from the `training` rows alone, so that the other rows are truly held out."""
         if self.incomplete is None or not self.incomplete.missing.any():
             return self
         _, exog = self.incomplete.impute(self.cases, training)
@@ -223,8 +223,8 @@ class Tuning:
     """The options of `fit` that decide the coefficients. A grid of None is automatic.
 
     `folds` is their number, a fold per row, or a matrix with each row's role in each split.
-    `dependence` tells the second stage of clusters or serial correlation. A number of folds divides
-    the copies of a counted row among them, if it `deals_copies`.
+    `dependence` describes any clusters or serial correlation to the second stage. If `deals_copies`
+    is set and `folds` is a number, the copies of a row with a frequency are divided among folds.
     """
 
     lams: np.ndarray | None

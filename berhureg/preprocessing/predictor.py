@@ -21,7 +21,7 @@ class LinearPredictor(NamedTuple):
     absorbed: Absorbed
 
     def at(self, exog: Matrix, codes: np.ndarray | None) -> np.ndarray:
-        """Evaluate it in rows with these absorbed levels; NaN where the fitted rows do not tell."""
+        """Evaluate it in rows with these absorbed levels; NaN where it is not estimable."""
         return (exog @ self.params.T).T + self.of_levels(codes)
 
     def of_levels(self, codes: np.ndarray | None) -> np.ndarray | float:

@@ -72,7 +72,7 @@ class Standardized:
         coordinates = self.coordinates
         params = self.coordinates.params(coefs)
         if not self.problem.loss.linear_beyond(1.0):
-            # Tied responses make many a quantile's effect exactly 0, but for the map's rounding.
+            # With tied responses many quantile coefficients are exactly 0, apart from rounding.
             effects = np.abs(params[..., coordinates.columns] * coordinates.sizes)
             params[..., coordinates.columns] *= effects > 1e-12 * self.problem.unit
             params += 0.0

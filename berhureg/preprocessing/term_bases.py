@@ -74,7 +74,7 @@ def _scrambled(response: np.ndarray) -> np.ndarray:
 
 
 def _axes(values: Matrix, scrambled: np.ndarray, freq: np.ndarray | None) -> np.ndarray:
-    """Return a rotation of orthonormal columns that neither the coding nor the rows' order decides.
+    """Return a rotation of orthonormal columns that depends on neither coding nor row order.
 
     Some steps look at single columns, and need such axes. They are the eigenvectors of a weighted
     Gram matrix. A row's weight comes from its response, and from its leverage for levels that tie.

@@ -1,4 +1,4 @@
-"""The losses. Each owns its mathematics, behind the protocol `Loss`."""
+"""The losses. Each implements the protocol `Loss`."""
 
 from __future__ import annotations
 

@@ -44,6 +44,6 @@ class Canonical(Deviance):
         return self.cumulant(cp, eta) - cp.multiply(response, eta)
 
     def units(self, response: np.ndarray, freq: Frequencies) -> tuple[float, float]:
-        """Take the mean response for the size of a row's loss."""
+        """Use the mean response as the size of a row's loss."""
         size = total(counted(response, self.weights), freq) / n_observations(response, freq)
         return super().units(response, freq)[0], size

@@ -23,7 +23,7 @@ from berhureg.objective.losses.smooth_duals import SmoothDuals, SmoothSums
 from berhureg.objective.solution import Solution
 
 LARGEST_PREDICTOR = 200.0
-"""A trial step may go anywhere. Beyond this its exponential is held, so that sums stay finite."""
+"""The predictor is capped here before it is exponentiated, so that any trial step stays finite."""
 DOMAIN_ROUNDING = 1e-10
 """A dual point this far outside its domain is taken to be on the edge, where separation puts it."""
 _MOST_FREE_IN_PASS = 40
@@ -132,7 +132,7 @@ class Deviance(QuasiLikelihood):
         return self.unit_curvature(response, self.eta(predictor))
 
     def units(self, response: np.ndarray, freq: Frequencies) -> tuple[float, float]:
-        """Return 1 twice, but for the weights."""
+        """Return the sizes of ``η`` and of a row's loss, which are both 1 without weights."""
         weights = counted(np.ones(len(response)), self.weights)
         mean = total(weights, freq) / n_observations(response, freq)
         return mean**0.5, mean

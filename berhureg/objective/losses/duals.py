@@ -73,7 +73,7 @@ class SummedDuals(DualPoints):
         self.coefs = coefs
 
     def adopt_row_scores(self, solutions: Sequence[Solution], far: float) -> None:
-        """Take the scores that solvers brought. Any give a valid bound, and theirs are sharper."""
+        """Use the solvers' own scores. Any scores give a valid bound, but theirs is tighter."""
         data = self.data
         given = [at for at, solution in enumerate(solutions) if solution.row_scores is not None]
         if not given:

@@ -27,7 +27,8 @@ from berhureg.objective.losses.protocol import ConicForm, Frequencies, Loss, Pre
 from berhureg.objective.solution import Solution
 
 _SORTED_ROWS = 2000
-"""Up to here one sort finds the scale. Beyond, Newton's method from a subsample's is quicker."""
+"""Up to this many rows, one sort finds the scale. With more it is quicker to use Newton's method,
+starting from the scale of a subsample."""
 _SCALE_ITERATIONS = 8
 """Newton's method gets this many steps before the sort, which always ends, takes over."""
 _CONIC_ZERO = 1e-7

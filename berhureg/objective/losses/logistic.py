@@ -1,7 +1,7 @@
-"""The logistic loss, ``log(1 + exp(η)) - y·η``, for a response of 0 or 1 or a share of successes.
+"""The logistic loss, ``log(1 + exp(η)) - y·η``, for a response of 0 or 1 or an observed proportion.
 
-A share's loss is the mean of its trials' losses, and so is not 0 at ``μ = y``. The conjugate is
-minus the entropy of the probability ``y - u``.
+A proportion's loss is the mean of its trials' losses, and so is not 0 at ``μ = y``. The conjugate
+is minus the entropy of the probability ``y - u``.
 """
 
 from __future__ import annotations

@@ -22,8 +22,8 @@ from berhureg.objective.losses.duals import DualPoints
 from berhureg.objective.solution import Solution
 
 _FAR_UNITS = 50.0
-"""A response this many units from a fit is a gross outlier. Any distance beyond the loss's linear
-part is exact; a long one seldom lets a fit move out to it."""
+"""A response this many units from a fit is a gross outlier. Winsorizing anywhere in the loss's
+linear part is exact, and at this distance a fit seldom moves out to the winsorized value."""
 
 Predictor = np.ndarray | float
 Frequencies = np.ndarray | None
@@ -45,7 +45,7 @@ class Expansion(NamedTuple):
     """A loss to second order around a fit: each row's `score` and expected `curvature`.
 
     The curvatures are the working weights, and the score over them is the working residual. Twice
-    what a column without effect takes off the loss is `dispersion` times a chi-squared variable.
+    the fall in loss from a column with no effect is `dispersion` times a chi-squared variable.
     """
 
     score: np.ndarray
@@ -57,7 +57,7 @@ class Information(NamedTuple):
     """The rows' parts of a sandwich ``B⁻¹·meat·B⁻¹``.
 
     The robust covariances take the `score` and the `observed` curvature. The model's own takes the
-    `expected` curvature, and the score's `variance` with its correction for few rows.
+    `expected` curvature, and the score's `variance` with its small-sample correction.
     """
 
     score: np.ndarray
@@ -65,7 +65,7 @@ class Information(NamedTuple):
     expected: np.ndarray
     variance: Callable[[float], np.ndarray]
     nuisance: tuple[np.ndarray, float] | None = None
-    """For a further estimated parameter: its information with each row's ``η``, and its own."""
+    """For a nuisance parameter: its cross information with each row's ``η``, and its own."""
 
 
 class Loss(ABC):

@@ -94,7 +94,7 @@ class Quantile(QuasiLikelihood):
     def dual_points(
         self, data: Data, coefs: np.ndarray, solutions: Sequence[Solution], unit: float
     ) -> DualPoints:
-        """Take the scores that the solvers bring, as the residuals cannot give them."""
+        """Use the scores that the solvers return, as the residuals cannot give them."""
         return _Duals(self, data, coefs, solutions, self.far(unit, 0.0))
 
     def conic(

@@ -97,7 +97,7 @@ class SmoothDuals(DualPoints):
         return sums.loss - slack + factors * self._linear
 
     def sharper(self) -> tuple[np.ndarray, DualPoints] | None:
-        """Read the rows again for the solutions whose bound gave too much away."""
+        """Read the rows again for the solutions whose bound was too loose."""
         if self._exact is None or not self._loose.size:
             return None
         return self._loose, self._exact(self._loose)
