@@ -1,4 +1,4 @@
-"""Decide whose missing values form a level of their own, as when they mean "none".
+"""Decide which variables' missing values form a level of their own, as when they mean "none".
 
 Such rows have a different mean response, or their response is unrelated to the imputed values. So
 two columns are made for each variable: the indicator of its missing values, and that indicator
@@ -118,8 +118,7 @@ def _follow_a_column(marks: np.ndarray, centred: np.ndarray, cases: Cases) -> np
 
 
 class _Ridge:
-    """A ridge regression whose penalty is small, unless there are nearly as many columns as
-    rows."""
+    """A ridge regression whose penalty is small, unless there are few rows per column."""
 
     def __init__(self, exog: np.ndarray, cases: Cases, free: np.ndarray) -> None:
         self.free = free

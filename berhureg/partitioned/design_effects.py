@@ -1,4 +1,4 @@
-"""The design effects that the second stage needs, from the meats of one pass.
+"""The design effects that the second stage needs, from a sandwich's meat summed in one pass.
 
 They are the ratios of `Dependence.design_effect`, with two approximations. The residuals are those
 of the fit of every column, and the clusters are taken to be of like sizes.

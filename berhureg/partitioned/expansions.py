@@ -1,8 +1,8 @@
-"""One pass gives, for each of a few fits, a small problem that acts there as all the rows do.
+"""Condense the rows, in one pass, to a small problem that matches their loss near each fit.
 
-Rows of high leverage, such as those of a rare level, are far from quadratic. They are fetched once
-and held as they are. Leverages add up to the number of columns, so there cannot be many of them.
-The other rows are condensed.
+Rows of high leverage, such as those of a rare level, are poorly approximated by a quadratic. They
+are fetched once and held as they are. Leverages add up to the number of columns, so there cannot be
+many of them. The other rows are condensed.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The robust meats of a Dask frame, summed over rows or over clusters that span partitions.
+"""The meat of the sandwich for a Dask frame, summed over rows or clusters across partitions.
 
 A direction that one cluster decides has no standard error. To find those without gathering any
 cluster's rows, each cluster gets a number ``r`` from the hash of its label. On orthonormal columns

@@ -29,7 +29,7 @@ from berhureg.solvers.path import PathSolver, Point
 from berhureg.solvers.separation import escape
 
 _MOST_PASSES = 30
-"""Two or three are usual. A large level that separates the classes gains one unit in each."""
+"""Two or three are usual. Under separation, a large level's coefficient grows by 1 per pass."""
 _SETTLED = 1e-9
 """In the problem's units. After so small a step, what is left is its square."""
 _NO_INFORMATION = 1e-2
@@ -41,7 +41,7 @@ fraction of a standard error."""
 
 @dataclass(eq=False)
 class Track:
-    """One penalty on the way to its solution, in the coordinates of a `template`.
+    """The state of Newton's method for one penalty, in the coordinates of a `template`.
 
     Attributes
     ----------

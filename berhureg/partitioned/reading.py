@@ -190,7 +190,7 @@ def _among_kept(rows: RowSelection, marked: np.ndarray) -> np.ndarray:
 
 
 def _encoded(variable: Variable, table: Table, frame: pd.DataFrame, rows: RowSelection) -> Any:
-    """Encode a variable. If it has a new level, raise an error that has a row for each."""
+    """Encode a variable. If it has a new level, raise an exception with a row for each."""
     try:
         return variable.for_new_rows(table)
     except InputError as error:

@@ -189,7 +189,7 @@ def _with_notes(
 
 
 def _solution_remarks(fit: Fit, track: Track) -> Iterator[Remark]:
-    """Say if some columns separate the rows, and warn if the fit did not converge."""
+    """Note any separation, and warn if the fit did not converge."""
     problem = track.standardized.problem
     point = track.final
     columns = active_columns(problem, point)

@@ -55,7 +55,7 @@ class Descent:
         return now
 
     def restarted(self, best: Candidate) -> Candidate:
-        """Set `best` against the descents from nothing and from everything."""
+        """Compare `best` with the descents from the empty set and from the full set."""
         problem = self.likelihood.problem
         is_small = len(best.units) <= _LARGEST_RESTARTED
         ends = [best]

@@ -22,7 +22,7 @@ _REWEIGHTINGS = 7
 _LASSO_SHARES = (0.35, 0.5)
 """The shares of the rows that a reweighted lasso may use. A larger one would fit the outliers."""
 _WEIGHT_FLOOR = 0.2
-"""``ε``, relative to the largest coefficient. Lower makes early mistakes final."""
+"""``ε``, relative to the largest coefficient. A lower one makes early mistakes irreversible."""
 
 
 def columns_that_matter(sample: Sample, estimator: Estimator, thorough: bool) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How far from the fit a good row may lie, when the response has ties or the noise is uneven.
+"""The scale for the outlier cutoff, when the response has ties or the variance is unequal.
 
 Ties are not evidence of a small scale, so they set a lower bound on it. A factor's level whose
 noise is clearly larger is judged by its own scale. Noise that changes with a numeric column is not

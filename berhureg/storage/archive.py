@@ -133,7 +133,7 @@ def _from_json(value: Any, archive: zipfile.ZipFile) -> Any:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    # The checksum is verified at the end of a member, and a damaged header must not be believed.
+    # The checksum is verified at the end of a member, and a damaged header must not be trusted.
     with archive.open(name) as member:
         while member.read(1 << 22):
             pass

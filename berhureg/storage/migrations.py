@@ -56,8 +56,9 @@ _ADDED_IN_5 = {
 """The same for format 4."""
 
 _BUNDLES_IN_2 = (
-    "This result was saved by an earlier release: a bundle's columns have errors that assume they "
-    "share its effect equally, so each tests the whole bundle. Fit again for errors of their own."
+    "This result was saved by an earlier release: a bundle's columns have standard errors that "
+    "assume they share its effect equally, so each tests the whole bundle. Fit again to get each "
+    "column's own standard error."
 )
 
 

@@ -34,7 +34,7 @@ _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
 
 
 def to_plain(value: Any, subject: str) -> Any:
-    """Return `value` as plain data, or refuse it with an error that names the `subject`."""
+    """Return `value` as plain data, or raise an exception that names the `subject`."""
 
     def plain(item: Any) -> Any:
         return to_plain(item, subject)
