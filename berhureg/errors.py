@@ -1,4 +1,4 @@
-"""The package's errors and warnings, and the helpers that word them."""
+"""The package's exceptions and warnings, and helpers for writing their messages."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _PACKAGE_FOLDER = os.path.dirname(os.path.abspath(__file__)) + os.sep
 
 
 class BerhuregError(Exception):
-    """Root of every error that berhureg raises."""
+    """Base class of every exception that berhureg raises."""
 
 
 class InputError(BerhuregError, ValueError):
@@ -41,19 +41,19 @@ class MissingDependencyError(BerhuregError, ImportError):
 
 
 class BerhuregWarning(UserWarning):
-    """Root of every warning that berhureg issues."""
+    """Base class of every warning that berhureg issues."""
 
 
 class DataWarning(BerhuregWarning):
-    """The data were usable, but perhaps not as their owner meant."""
+    """The data were usable, but may not have been read as the user intended."""
 
 
 class ConvergenceWarning(BerhuregWarning):
-    """A fit's duality gap could not be closed."""
+    """A fit did not converge: its duality gap is still above the tolerance."""
 
 
 class TuningWarning(BerhuregWarning):
-    """The chosen penalty level may not be the best one."""
+    """The chosen value of the penalty parameter λ may not be the best one."""
 
 
 def warn(message: str, category: type[BerhuregWarning] = BerhuregWarning) -> None:

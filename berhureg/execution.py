@@ -1,4 +1,4 @@
-"""Progress bars, BLAS threads and joblib: how long work is run."""
+"""Progress bars, BLAS threads and joblib: the tools for running long computations."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _SECONDS_BEFORE_BAR = 2.0
 
 
 class Progress:
-    """A tqdm bar that appears only if the work lasts, and only where someone is watching."""
+    """A tqdm bar that appears by default only for long work, in a terminal or a notebook."""
 
     def __init__(self, show: bool | str = False, label: str = "", unit: str = "λ") -> None:
         self._bar: Any = None
@@ -100,7 +100,7 @@ def interruptible(call: Callable[[], T]) -> T:
     worker = threading.Thread(target=run, daemon=True)
     worker.start()
     while worker.is_alive():
-        worker.join(0.1)  # a wait without a limit is deaf to Ctrl-C on Windows
+        worker.join(0.1)  # a wait without a timeout ignores Ctrl-C on Windows
     return outcome.result()
 
 

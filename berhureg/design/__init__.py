@@ -1,4 +1,4 @@
-"""From a formula and a data frame, or from arrays, to checked numbers; likewise for new rows."""
+"""Build the response and design matrix from a formula or from arrays, for a fit or new data."""
 
 from berhureg.design.encoding.design import Design, NewRows
 from berhureg.design.encoding.from_arrays import design_from_arrays

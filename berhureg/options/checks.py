@@ -159,7 +159,7 @@ def non_negative_array(name: str, values: object, allow_infinite: bool = False) 
 
 
 def execution_options(n_jobs: object, progress: object) -> None:
-    """Check the two options that say how, not what, to compute."""
+    """Check the two options that affect how the computation runs, but not its result."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be None or a non-zero whole number, not {n_jobs!r}.")
     if not isinstance(progress, bool) and not (isinstance(progress, str) and progress == "auto"):

@@ -78,15 +78,16 @@ def resolve_fit_options(
         raise InputError("Bounds and constraints need solver='cvxpy' or 'auto', not 'newton'.")
     if given["max_selected"] is not None and not model.penalty_kind.selects:
         raise InputError(
-            f"max_selected limits a selection, and penalty={model.penalty!r} makes none. Use "
-            "BerHu, the lasso or the elastic net."
+            f"max_selected limits variable selection, but penalty={model.penalty!r} does not "
+            "select variables. Use BerHu, the lasso or the elastic net."
         )
     has_choice = any(grid is None or len(grid) > 1 for grid in (lams, lam2s))
     usual_folds = isinstance(given["cv"], int | np.integer | None) and given["cv"] in (
         None,
         DEFAULT_FOLDS,
     )
-    # Beside another criterion or a fixed level, `groups` only tells the second stage of clusters.
+    # With another criterion or a fixed λ, `groups` does not ask for cross-validation. It only
+    # tells the second stage which rows form clusters.
     by_groups = given["groups"] is not None and given["criterion"] is None and has_choice
     asks_for_cv = given["rule"] == "1se" or not usual_folds or by_groups
     scoring = _scoring(design, model.family, given["scoring"])
@@ -106,13 +107,14 @@ def resolve_fit_options(
 
 
 def _scoring(design: Design, family: Family, scoring: Any) -> Any:
-    """Check a scorer. The deviance is the held-out loss itself, and needs none."""
+    """Check a scorer. The deviance is the held-out loss itself, so it needs no scorer."""
     if scoring is None or (isinstance(scoring, str) and scoring == "deviance"):
         return None
     scorer_for(scoring)
     if without_offset(family, design.endog, design.offset)[1] is not design.offset:
         raise InputError(
-            "Under this loss, `scoring` does not go with an offset. Subtract it from the response."
+            "Under this loss, `scoring` does not go with an offset. Subtract the offset from the "
+            "response instead."
         )
     return scoring
 
@@ -122,7 +124,8 @@ def _dependence(
 ) -> Dependence | None:
     """Take the covariance's clusters or lags, or else the clusters of the cross-validation.
 
-    Robust standard errors beside precision weights say that those need not be the true ones.
+    If the user asks for robust standard errors together with precision weights, the weights are
+    not assumed to be the true inverse variances.
     """
     if covariance.groups is not None or covariance.maxlags:
         return covariance.dependence
@@ -165,7 +168,7 @@ def resolve_covariance(
     if kind == "oracle" and design.sources is not None and design.sources.holes.any():
         kind = covariance_if_imputed(family)
     if not needs_residuals(kind, family):
-        # The model's own variance says nothing of a score that relative weights multiply.
+        # The model-based variance is not valid for a score that is multiplied by relative weights.
         reading = weighting(family, design.endog, design.weights, kind)
         kind = "HC1" if reading is Weighting.RELATIVE else kind
     keywords = {} if given["cov_kwds"] is None else given["cov_kwds"]
@@ -187,10 +190,12 @@ def resolve_covariance(
         if design.codes is None and k_fixef != "full":
             raise InputError(
                 "k_fixef says how to count absorbed effects, and this model has none. Dummies "
-                "always count: absorb the factor, as in 'y ~ x | g'."
+                "are always counted. To use k_fixef, absorb the factor, as in 'y ~ x | g'."
             )
     if kind == "HAC" and design.freq_weights is not None:
-        raise InputError("cov_type='HAC' needs each row's place in time, so no freq_weights.")
+        raise InputError(
+            "cov_type='HAC' needs each row's place in time, so it cannot be used with freq_weights."
+        )
     clusters = cluster_codes(design, keywords["groups"]) if kind in _CLUSTERED else []
     if kind == "CR3" and len(clusters) > 1:
         raise InputError("cov_type='CR3' takes one set of clusters. For two, use 'cluster'.")

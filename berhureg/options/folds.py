@@ -14,7 +14,7 @@ from berhureg.options import checks
 from berhureg.tuning.cross_validation import TESTED, TRAINED
 
 DEFAULT_FOLDS = 5
-"""As scikit-learn's. Ten would cost twice as much, and choose much the same."""
+"""As in scikit-learn. Ten folds would take twice as long, and choose much the same model."""
 
 
 def group_codes(design: Design, labels: Any, option: str) -> np.ndarray:
@@ -68,7 +68,9 @@ def resolve_folds(design: Design, cv: Any, groups: Any, seed: int) -> int | np.n
     if codes is None:
         return count
     if count > codes.max() + 1:
-        raise InputError(f"cv={count} needs as many groups, and there are {codes.max() + 1}.")
+        raise InputError(
+            f"cv={count} needs as many groups as folds, but there are {codes.max() + 1}."
+        )
     return (np.random.default_rng(seed).permutation(codes.max() + 1) % count)[codes]
 
 

@@ -7,21 +7,22 @@ from collections.abc import Collection
 from berhureg.errors import suggest
 
 _PENALTY_LEVEL = (
-    "The penalty level is lam, an option of fit() and of the estimators. It weighs against a sum "
-    "of losses, so the lasso's alpha in scikit-learn and statsmodels, or lambda in glmnet, is "
-    "lam/(2n) under least squares and lam/n under the other likelihoods."
+    "The penalty parameter is lam, an option of fit() and of the estimators. The loss is a sum "
+    "over rows, not a mean, so the lasso's alpha in scikit-learn and statsmodels, or lambda in "
+    "glmnet, is lam/(2n) under least squares and lam/n under the other likelihoods."
 )
-_MIXING = "To mix the lasso and ridge, use penalty='elastic-net', with the levels lam and lam2."
+_MIXING = "To mix the lasso and ridge, use penalty='elastic-net', with parameters lam and lam2."
 _RENAMED = {"random_state": "seed", "nfolds": "cv", "foldid": "cv", "newdata": "data"}
 _OPTIONS = {
     **dict.fromkeys(("lambda_", "lambda", "C"), _PENALTY_LEVEL),
     **dict.fromkeys(("L1_wt", "l1_ratio"), _MIXING),
     **dict.fromkeys(
-        ("q", "tau", "quantile"), "A quantile is the model's option, as in quantreg(..., q=0.9)."
+        ("q", "tau", "quantile"),
+        "The quantile is an option of the model, as in quantreg(..., q=0.9).",
     ),
     **dict.fromkeys(
         ("maxiter", "max_iter", "tol", "start_params"),
-        "The solver needs no settings: it runs until the duality gap closes, or warns.",
+        "The solver needs no settings: it runs until the duality gap closes, and warns if not.",
     ),
     "alpha": f"{_PENALTY_LEVEL} As for glmnet's alpha: t{_MIXING[1:]}",
     "family": "Give the family to glm(), as in glm(formula, data, family='gamma').",

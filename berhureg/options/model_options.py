@@ -36,7 +36,7 @@ def _resistance(name: str, value: object) -> bool | str:
 
 
 class RowKeywords(TypedDict, total=False):
-    """The options that decide the rows. They are checked against the data, in `design`."""
+    """The options that apply to rows. They are checked against the data, in `design`."""
 
     weights: Annotated[PerRow, Option()]
     freq_weights: Annotated[PerRow, Option()]
@@ -139,9 +139,9 @@ def _weights(design: Design, penalty: str, given: Any, unpenalized: Any) -> np.n
         weights[design.columns_of(unpenalized, "unpenalized")] = 0.0
     if np.isnan(weights).any():
         raise InputError(
-            f"penalty_weights replaces the pilot, so it needs a weight for "
-            f"{listing(names[np.isnan(weights)])} too. To keep the pilot and force a column in, "
-            "use `unpenalized`."
+            f"penalty_weights replaces the pilot estimate, so it needs a weight for "
+            f"{listing(names[np.isnan(weights)])} too. To keep the pilot estimate and force a "
+            "column into the model, use `unpenalized`."
         )
     penalized = (weights > 0) & np.isfinite(weights)
     if kind.is_ridge and not np.allclose(weights[penalized], 1.0):

@@ -1,4 +1,4 @@
-"""The options that cannot go with a family, with absorbed effects or with a huge design."""
+"""Reject options that are incompatible with the family, absorbed effects or a huge design."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from berhureg.families.requirements import (
 from berhureg.preprocessing.inputs import Estimator
 
 _WIDEST_MIXED = 3000
-"""Columns that are made orthonormal together take the cube of their number, and its square."""
+"""Orthonormalizing k columns together takes time of order k³ and memory of order k²."""
 
 
 def check_options(design: Design, options: Estimator) -> None:
@@ -36,14 +36,14 @@ def _check_family(design: Design, options: Estimator) -> None:
     family.check_response(design.endog, f"The response {design.endog_name!r}")
     if options.resistant == "cells":
         require_additive(
-            family, "resistant='cells'", "Use resistant=True, which judges whole rows."
+            family, "resistant='cells'", "Use resistant=True, which treats whole rows as outliers."
         )
     if design.codes is not None:
         require_curvature(family, "Absorbing factors", "Write C(g), with unpenalized='C(g)'.")
 
 
 def _check_size(design: Design, options: Estimator) -> None:
-    """Refuse what would need as an array a design that is too large to be one."""
+    """Refuse options that need a dense design matrix, if that matrix would be too large."""
     n_rows, width = design.matrix.shape
     if options.resistant:
         limits.check_size(n_rows, width, " `resistant` needs it as an array.")
@@ -61,8 +61,8 @@ def _check_size(design: Design, options: Estimator) -> None:
     if options.terms is not None and widths[widest] > _WIDEST_MIXED:
         raise InputError(
             f"{widest} has {widths[widest]:,} columns, and on this many rows a term that is "
-            f"selected whole can have {_WIDEST_MIXED:,}. Absorb it, as in 'y ~ x | g', or select "
-            "by columns."
+            f"selected as a whole can have at most {_WIDEST_MIXED:,}. Absorb it, as in "
+            "'y ~ x | g', or use select='columns'."
         )
 
 

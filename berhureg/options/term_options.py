@@ -1,4 +1,4 @@
-"""The options that make terms, or groups of an array's columns, enter and leave as wholes."""
+"""The options that select whole terms, or whole groups of an array's columns."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def with_groups(design: Design, groups: Any) -> Design:
 
 
 def _label_per_column(design: Design, groups: Any, predictors: list[str]) -> Any:
-    """Read `groups` in our spellings, and in those of skglm, celer and grpreg."""
+    """Read `groups` in this package's formats, and in those of skglm, celer and grpreg."""
     count = len(predictors)
     if isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex):
         groups = groups.to_dict()
@@ -101,7 +101,9 @@ def _labelled(
         for column in design.columns_of(list(names), "groups"):
             if labels.setdefault(column, label) != label:
                 name = design.exog_names[column]
-                raise InputError(f"groups puts the column {name!r} in two: they cannot overlap.")
+                raise InputError(
+                    f"groups puts the column {name!r} in two groups, but groups cannot overlap."
+                )
     return [labels.get(design.recipe.copied[name], name) for name in predictors]
 
 
@@ -118,7 +120,7 @@ def whole_terms(design: Design) -> Terms:
 
 
 def hierarchy(design: Design, terms: Terms | None) -> Terms | None:
-    """Make each power and interaction rest on its lower terms, or without `terms` its columns."""
+    """Make each power and interaction require its lower-order terms (columns, if no `terms`)."""
     lower = lower_columns(design)
     if not lower:
         return terms
@@ -137,7 +139,10 @@ def hierarchy(design: Design, terms: Terms | None) -> Terms | None:
 
 
 def weights_by_term(design: Design, terms: Terms, weights: np.ndarray) -> np.ndarray:
-    """Check that a term's columns are penalized alike. An unpenalized term frees its margins."""
+    """Check that a term's columns are penalized alike.
+
+    If a term is unpenalized, its marginal (lower-order) terms become unpenalized too.
+    """
     if (uneven := weights != weights[terms.labels]).any():
         name = next(name for name, columns in design.terms.items() if uneven.argmax() in columns)
         numbered = listing((repr(label) for label in design.terms if label.isdigit()), 3)

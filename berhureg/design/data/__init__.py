@@ -1,1 +1,1 @@
-"""Frames and arrays to clean columns and rows."""
+"""Read data frames and arrays, clean their columns, and select the rows to use."""

@@ -26,7 +26,7 @@ _RANGE_LIKE = re.compile(
     r"([<>]=?|[≤≥])\s*\S*\d.*|[(\[]\s*-?[\d.]+,\s+-?[\d.]+\s*[)\]]|\d+\s*(\+|(-|–|to)\s*\d+)"
 )
 _FEW_LEVELS = 12
-"""Whole numbers this close together, beside a range, are bins and not measurements."""
+"""In a column that also has ranges, integers this close together are bins, not measurements."""
 _DATE_LIKE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{4}))([T ]\d\d?:\d\d.*)?"
 )
@@ -35,9 +35,9 @@ _MISSING_MARKS = frozenset(
 )
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 _NEARLY_ALL = 0.8
-"""Text is taken for numbers or dates at this share. Lower would refuse real factors."""
+"""Text counts as numbers or dates if this share looks so. Less would reject real factors."""
 _LONG_COLUMN = 10_000
-"""In a shorter one, looking for repeated objects saves nothing."""
+"""In a shorter column, looking for repeated objects saves nothing."""
 _TIME_TYPES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
 
 
@@ -146,7 +146,7 @@ def _clean_objects(column: pd.Series, name: str) -> pd.Series:
 
 
 def _are_long_integers(values: np.ndarray) -> bool:
-    """Tell whether these are whole numbers of which floats would merge some."""
+    """Tell whether these are integers, some of which would become equal as floats."""
     distinct = set(values)
     if not all(abs(value) < 1e300 and value == int(value) for value in distinct):
         return False

@@ -16,7 +16,7 @@ _EXACT_INTEGERS = 2**53
 
 
 def from_list(values: Iterable[Any]) -> pd.Series:
-    """Return a column. Long integers stay apart, which pandas would make floats beside a None."""
+    """Return a column. Long integers stay exact, though pandas makes them floats if one is None."""
     values = list(values)
     column = pd.Series(values)
     if _may_be_rounded(column):
@@ -61,7 +61,8 @@ def _mended(column: pd.Series, source: Any) -> pd.Series:
         return exact.set_axis(column.index).rename(column.name)
     is_enum = str(getattr(source, "dtype", "")).startswith("Enum")
     if isinstance(column.dtype, pd.CategoricalDtype) and not (column.cat.ordered or is_enum):
-        # A dictionary lists its values as they came, which must not decide a logit's event.
+        # A dictionary lists its values in order of appearance. That order must not decide which
+        # class is the event in a logistic regression.
         return column.cat.rename_categories(column.cat.categories.rename(UNDECLARED))
     return column
 

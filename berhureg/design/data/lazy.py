@@ -39,7 +39,7 @@ class Source(NamedTuple):
     read: Callable[[list[str]], pd.DataFrame]
 
     def collect(self, wanted: Collection[str]) -> tuple[pd.DataFrame, Unread]:
-        """Fetch the `wanted` columns. Each of the others holds its place with an empty one."""
+        """Fetch the `wanted` columns. The others are represented by empty placeholder columns."""
         wanted = set(wanted)
         fetched = [name for name in self.names if name in wanted] or self.names[:1]
         with _reading(f"the columns {listing(fetched, 4)}"):
@@ -53,7 +53,7 @@ class Source(NamedTuple):
 
 
 class Unread(NamedTuple):
-    """The columns `names` that were not fetched, and a mark of the order of the rows that were."""
+    """The columns `names` that were not fetched, and a hash of the fetched rows in their order."""
 
     source: Source
     names: frozenset[str]
@@ -79,7 +79,7 @@ def _order_mark(frame: pd.DataFrame) -> int:
 
 @_reading("the names of the columns")
 def lazy_source(data: Any) -> Source | None:
-    """Return the way to read a lazy table, or None if `data` is none. No library is imported."""
+    """Return the way to read a lazy table, or None if `data` is not one. No library is imported."""
     kind = type(data)
     if kind.__name__ == "LazyFrame" and hasattr(data, "collect_schema"):
         return Source(data.collect_schema().names(), lambda names: _from_polars(data, names))

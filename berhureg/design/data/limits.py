@@ -16,13 +16,13 @@ MAX_CONTRAST_LEVELS = 2_000
 _FEWEST_SPARSE_CELLS = 4_000_000
 """A smaller design is held as an array, on which the solvers' steps have less overhead."""
 _FEWEST_SPARSE_CELLS_IF_WIDE = 100_000_000
-"""So is a wide one up to here, as the routes for more columns than rows read arrays."""
+"""A wide design stays dense up to this size, because the algorithms for p > n read arrays."""
 _SPARSE_SHARE = 0.25
 """Beyond this share of stored cells, BLAS on the array is quicker."""
 
 
 def is_better_sparse(n_rows: int, n_columns: int, stored: float) -> bool:
-    """Tell whether to hold only the cells that may not be 0, of which a row has `stored`."""
+    """Tell whether to use sparse storage, given that a row has `stored` non-zero entries."""
     cells = n_rows * n_columns
     fewest = _FEWEST_SPARSE_CELLS if n_rows >= 4 * n_columns else _FEWEST_SPARSE_CELLS_IF_WIDE
     return cells > MAX_CELLS or (cells >= fewest and stored <= _SPARSE_SHARE * n_columns)
@@ -31,7 +31,7 @@ def is_better_sparse(n_rows: int, n_columns: int, stored: float) -> bool:
 def check_size(n_rows: int, n_columns: int, culprit: str = "", stored: float | None = None) -> None:
     """Refuse a design with too many columns, or too many cells if a row has `stored` of them.
 
-    `culprit` is a sentence on the cause.
+    `culprit` is a sentence for the message that names the cause.
     """
     if n_columns > MAX_COLUMNS:
         raise InputError(

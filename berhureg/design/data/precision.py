@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 _ROWS_READ = 200
-"""This many values all fit in 24 bits by design, and never by chance."""
+"""If this many values all fit in 24 bits, that is not by chance."""
 
 
 def relative_rounding(matrix: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from berhureg.errors import DataWarning, InputError, check_choice, listing, warn
 _NAMED_OPTIONS = ("weights", "freq_weights", "offset", "exposure")
 _NOTED_LOSS = 0.1
 _WARNED_LOSS = 0.5
-"""The shares of the rows whose loss earns a note, and a warning."""
+"""If more than these shares of the rows are dropped, there is a note or a warning."""
 FRACTIONAL_COUNTS = (
     "freq_weights count repeated rows, but these are not whole numbers. They are taken to mean "
     "{:.6g} observations. For relative importance use `weights`, whose scale does not matter."
@@ -93,7 +93,7 @@ def offset_values(offset: Any, table: Table, option: str = "offset") -> np.ndarr
 
 
 def log_exposure(exposure: Any, table: Table, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-    """Read an exposure in some rows, and return the offset that it stands for."""
+    """Read an exposure in some rows, and return its logarithm, which is the offset."""
     values = offset_values(exposure, table, "exposure")[rows]
     if (bad := (values <= 0) | np.isinf(values)).any():
         raise InputError(
@@ -157,7 +157,7 @@ def _subset_positions(subset: Any, table: Table) -> np.ndarray:
 
 
 def _costliest(counts: Mapping[str, int]) -> str:
-    """List the columns with the most missing values, among those that matter."""
+    """List the columns with the most missing values, down to a tenth of the largest count."""
     ranked = sorted(counts.items(), key=lambda item: -item[1])
     return listing((f"{name!r} ({n:,})" for name, n in ranked if 10 * n >= ranked[0][1]), 5)
 
@@ -186,7 +186,7 @@ class RowSelection:
     index : pandas.Index
         Their labels.
     keep : ndarray of bool
-        Which of them are still in.
+        Which of them are still kept.
     named : list of str
         The columns that the options name.
     is_part : bool
@@ -258,8 +258,8 @@ class RowSelection:
         """Take a number of trials for each candidate row as its weight."""
         if "weights" in self._options:
             raise InputError(
-                "Successes and failures bring their own weights, which are the trials. Leave out "
-                "`weights`, or use freq_weights for groups that repeat."
+                "Successes and failures bring their own weights, which are the numbers of trials. "
+                "Leave out `weights`, or use freq_weights for groups that repeat."
             )
         self._options["weights"] = trials
         self.leave_out(trials == 0)
@@ -275,7 +275,7 @@ class RowSelection:
         warn(text, DataWarning)
 
     def check_for_totals(self, names: Sequence[str]) -> None:
-        """Warn if a row that is in holds the sums of the others in these columns."""
+        """Warn if a kept row holds the sums of the others in these columns."""
         position = find_totals(self.table, names)
         if position is not None and position in np.arange(len(self.table))[self.used()]:
             self.remark(
@@ -284,7 +284,7 @@ class RowSelection:
             )
 
     def drop(self, name: str, missing: np.ndarray, is_predictor: bool = False) -> None:
-        """Leave out the rows where `name` is missing, unless it will be filled or must be whole."""
+        """Drop the rows where `name` is missing, unless `missing=` says to impute or to raise."""
         missing = missing & self._eligible
         if not (count := int(missing.sum())):
             return
@@ -300,7 +300,7 @@ class RowSelection:
             others = f" and {count - 1:,} more" if count > 1 else ""
             raise InputError(
                 f"{name!r} is missing (NaN) in row {label_at(self.index, missing.argmax())}"
-                f"{others}. Fill in the values, or pass missing='drop' to leave such rows out."
+                f"{others}. Supply the values, or pass missing='drop' to leave such rows out."
                 + " missing='impute' keeps them."
                 * is_predictor
             )
@@ -308,8 +308,9 @@ class RowSelection:
         self.keep &= ~missing
         if not self.keep.any() and not self.is_part:
             raise InputError(
-                "Every row has a missing value, so no rows are left. Fill in or leave out the "
-                f"columns with the most: {_costliest(self.missing_counts)}.{self._remedy}"
+                "Every row has a missing value, so no rows are left. Impute or leave out the "
+                "columns with the most missing values: "
+                f"{_costliest(self.missing_counts)}.{self._remedy}"
             )
 
     @property
@@ -339,7 +340,7 @@ class RowSelection:
             self.screen_numbers(name, values[self.candidates], is_predictor=True)
 
     def refuse_infinite(self) -> None:
-        """Raise if an infinite value seen so far lies in a row that is still in."""
+        """Raise if an infinite value seen so far lies in a row that is still kept."""
         for name, rows, values in self._infinite:
             kept = self.keep[rows]
             refuse_infinite(values[kept], [name], self.index[rows[kept]])
@@ -350,22 +351,22 @@ class RowSelection:
         return int(self._eligible.sum() - self.keep.sum())
 
     def used(self) -> np.ndarray | slice:
-        """Return the positions in the table of the rows that are in."""
+        """Return the positions in the table of the kept rows."""
         if self.keep.all():
             return self.candidates
         return np.arange(len(self.table))[self.candidates][self.keep]
 
     def option(self, name: str) -> np.ndarray | None:
-        """Return a copy of the weights, frequencies or offset of the rows that are in."""
+        """Return a copy of the weights, frequencies or offset of the kept rows."""
         return self._options[name][self.keep] if name in self._options else None
 
     def offset(self) -> np.ndarray | None:
-        """Return the offset of the rows that are in, with the log of any exposure."""
+        """Return the offset of the kept rows, with the log of any exposure."""
         parts = [part for part in map(self.option, ("offset", "exposure")) if part is not None]
         return np.sum(parts, axis=0) if parts else None
 
     def description(self) -> dict[str, Any]:
-        """Return the fields of a design that describe its rows, and warn if most were lost."""
+        """Return the fields of a design that describe its rows, and warn if most were dropped."""
         self.notes += lost_rows(self.n_missing, self.keep.sum(), self.missing_counts, self._remedy)
         used = self.used()
         positions = None if isinstance(used, slice) else used
@@ -378,5 +379,5 @@ class RowSelection:
         }
 
     def labels(self) -> pd.Index:
-        """Return a copy of the labels of the rows that are in."""
+        """Return a copy of the labels of the kept rows."""
         return self.table.index[self.used()].copy(deep=True)

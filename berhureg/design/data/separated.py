@@ -1,7 +1,7 @@
 """Leave out the absorbed levels whose effect would be infinite.
 
 A level whose counts are all 0, or whose rows are all of one class, is fitted perfectly in the
-limit. It then says nothing of the slopes.
+limit (separation). It then carries no information about the slopes.
 """
 
 from __future__ import annotations
@@ -19,9 +19,10 @@ INFINITE_EFFECTS = "Their effects would be infinite, so they say nothing of the 
 def without_separated_levels(
     rows: RowSelection, factors: Mapping[str, np.ndarray], signs: np.ndarray
 ) -> np.ndarray:
-    """Leave them out of `rows`, with a note, and mark which of the rows that were in remain.
+    """Drop the separated levels from `rows`, with a note, and mark which kept rows remain.
 
-    `signs` is 1 or -1 in each row whose loss falls for ever as its predictor goes that way.
+    `signs` is 1 or -1 in each row whose loss keeps decreasing as its linear predictor goes to +∞
+    or -∞ respectively.
     """
     kept = np.ones(len(signs), dtype=bool)
     count = 0

@@ -28,7 +28,7 @@ def near_twins(texts: Iterable[str]) -> tuple[str, str] | None:
 
 
 def how_they_differ(first: str, second: str) -> tuple[str, str]:
-    """Say what sets two near twins apart, and which pandas call removes it."""
+    """Say how two nearly identical texts differ, and which pandas call removes the difference."""
     if first.strip().casefold() == second.strip().casefold():
         return "case or outer spaces", ".str.strip().str.lower()"
     if first.casefold().split() == second.casefold().split():

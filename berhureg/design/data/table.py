@@ -35,7 +35,7 @@ _BLOCK_CELLS = 250_000
 _TALL = 20_000
 _STRIP_ROWS = 8_192
 _ROWS_SEARCHED = 30
-"""A header lies no deeper than this under a title."""
+"""A header that lies below a title is looked for in this many rows."""
 _NUMBER = re.compile(r"-?[\d.]+")
 _READERS = {
     **dict.fromkeys([".xlsx", ".xls", ".ods"], "read_excel"),

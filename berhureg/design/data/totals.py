@@ -23,7 +23,8 @@ _FEWEST_COUNTED = 10
 def find_totals(table: Table, names: Sequence[str]) -> int | None:
     """Return the position of a row that holds the sums of the others, if there is one.
 
-    One column can do so by chance. So two must agree, unless the sum is exact and at an end.
+    In a single column this can happen by chance. So two columns must agree, unless the sum is
+    exact and in the first or last row.
     """
     votes: Counter[int] = Counter()
     exact = None

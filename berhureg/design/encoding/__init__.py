@@ -1,1 +1,1 @@
-"""Terms and columns to the design matrix, and the same for new rows."""
+"""Build the design matrix from terms and columns, for the fit and for new rows."""

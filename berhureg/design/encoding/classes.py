@@ -20,8 +20,8 @@ from berhureg.design.formula.levels import learn_levels, level_codes, level_labe
 from berhureg.errors import InputError, listing
 
 _FOR_TRIALS = (
-    "For successes out of trials, write cbind(successes, failures), or give the share with the "
-    "whole numbers of trials as `weights`."
+    "For successes out of trials, write cbind(successes, failures), or give the proportion of "
+    "successes with the whole numbers of trials as `weights`."
 )
 
 
@@ -43,7 +43,7 @@ def trials_of(pair: np.ndarray, name: str) -> np.ndarray:
 def two_classes(
     values: pd.Series, name: str, declared: Factor | None, weights: np.ndarray | None
 ) -> tuple[np.ndarray, str | None]:
-    """Return the codes and the event's label; or shares, if the `weights` can be their trials.
+    """Return 0/1 codes and the event's label, or proportions if `weights` can be their trials.
 
     As in R, the event is the second level, and text is sorted without regard to its case.
     """
@@ -68,13 +68,13 @@ def two_classes(
         if weights is not None and are_counts(weights) and weights.max() > 1:
             return np.array(values, dtype=float), None
         raise InputError(
-            f"The response {name!r} holds shares ({listing(labels, 5)}), and must have two "
+            f"The response {name!r} holds proportions ({listing(labels, 5)}), but must have two "
             f"classes. {_FOR_TRIALS} If these are labels, write the response in C()."
         )
     if len(levels) > 2:
         raise InputError(
             f"The response {name!r} must have two classes, and has {len(levels):,} values: "
-            f"{listing(labels, 5)}. Compare it, as in I(y > 0). {_FOR_TRIALS}"
+            f"{listing(labels, 5)}. Make it binary, as in I(y > 0). {_FOR_TRIALS}"
         )
     return 1.0 * level_codes(values, levels, name, None), labels[-1]
 

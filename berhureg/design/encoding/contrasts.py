@@ -69,7 +69,8 @@ def code_factor(
         prefix = "" if full else "T."
         return Coding(np.array(marked), tuple(f"[{prefix}{labels[at]}]" for at in marked))
     if len(levels) > 2 and has_missing:
-        # It has no place in an order or a mean of the levels, unless a user's matrix says so.
+        # The level for missing values takes no part in an ordering or a mean of the other levels,
+        # unless the user's contrast matrix has a row for it.
         with contextlib.suppress(FormulaError):
             known = code_factor(levels[:-1], contrast, full, name)
             suffix = f"[{'' if full else 'T.'}{MISSING_LEVEL}]"

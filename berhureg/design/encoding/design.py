@@ -1,4 +1,4 @@
-"""The checked numbers that a model is fitted to, and those of new rows."""
+"""The validated response and design matrix of a fit, and the design matrix of new rows."""
 
 from __future__ import annotations
 
@@ -101,7 +101,7 @@ class Design:
 
     @property
     def exog(self) -> np.ndarray:
-        """The matrix as a read-only array, which a sparse one must first be made."""
+        """The matrix as a read-only array. A sparse matrix is converted to a dense one."""
         limits.check_size(*self.matrix.shape, " It is sparse, and `exog` would be an array.")
         values = self.matrix.block()
         values.flags.writeable = False

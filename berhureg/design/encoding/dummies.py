@@ -1,4 +1,4 @@
-"""Build the columns that dummies make mostly 0 from the factors' codes, without an array."""
+"""Build dummy columns and their interactions as a sparse matrix, from the factors' codes."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def with_sparse_dummies(
     full_columns: Callable[[np.ndarray], np.ndarray],
     index: pd.Index,
 ) -> SparseMatrix:
-    """Return the `needed` columns. `full_columns` gives those without dummies, from their marks.
+    """Return the `needed` columns. `full_columns` builds those without dummies, given a mask.
 
     A row with a missing value has NaN in one column of each block that reads it.
     """

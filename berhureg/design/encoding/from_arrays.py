@@ -120,7 +120,7 @@ def design_from_arrays(
 
 
 def _with_trials(endog: Any, exog: Any, **options: Any) -> Design:
-    """Build the design of successes and failures, as their share with the trials as weights."""
+    """Build the design of successes and failures, as proportions weighted by the trials."""
     if options.pop("weights", None) is not None:
         raise InputError("Successes and failures bring their own weights. Leave out `weights`.")
     frame = pd.DataFrame(endog)

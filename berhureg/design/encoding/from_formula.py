@@ -38,9 +38,11 @@ def design_from_formula(
     """Evaluate a formula on a table. `berhureg.PenalizedHuber` has the options.
 
     `namespace` holds the caller's variables. The dot leaves out a column that an option names.
-    If cells are to be filled or judged `by_cell`, the design has its `sources`, and may have holes.
-    A `binary` response has two classes of any type, or counts them. `asymptotes` is the loss's.
-    If the table `is_sample` of the data, the recipe can read the response of other rows too.
+    If missing values are to be imputed, or cellwise outliers detected (`by_cell`), the design keeps
+    its `sources` and may contain missing values. A `binary` response has two classes of any type,
+    or counts of successes and failures. `asymptotes` comes from the loss, and gives the direction
+    in which each row's loss decreases without end. If the table is only a sample of the data
+    (`is_sample`), the recipe can read the response of other rows too.
     """
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("The formula comes first, and the data second.")
@@ -113,7 +115,7 @@ def design_from_formula(
     matrix: Matrix
     shape = len(labels), len(everything)
     if fills_cells or absorbed or not limits.is_better_sparse(*shape, layout.n_stored):
-        purpose = "Filling cells" if fills_cells else "Absorbing factors"
+        purpose = "Imputing values" if fills_cells else "Absorbing factors"
         limits.check_size(*shape, f" {purpose} needs it as an array.")
         matrix = DenseMatrix(full_columns(everything))
     else:

@@ -1,4 +1,4 @@
-"""Which terms a term rests on, and so brings with it into a model."""
+"""Marginality: the lower-order terms that must be in a model whenever a given term is."""
 
 from __future__ import annotations
 
@@ -60,9 +60,9 @@ def term_margins(design: Design) -> dict[str, list[str]]:
 
 
 def lower_columns(design: Design) -> dict[int, set[int]]:
-    """Return, for each column of a power or an interaction, the columns that it rests on.
+    """Return, for each column of a power or an interaction, its lower-order columns.
 
-    Moving a variable's origin changes such a column by a combination of those.
+    Shifting a variable's origin changes such a column by a linear combination of them.
     """
     names = design.exog_names
     powers = {names[j]: {names[k]: d for k, d in m.items()} for j, m in monomials(design).items()}

@@ -27,7 +27,7 @@ _NEEDED = "the model needs"
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """The way from data to a design's columns and offset.
+    """The instructions for computing a design's columns and offset from data.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class Recipe:
     array_named : bool
         Whether the user chose those names.
     fingerprints : dict or None
-        A hash of each column of the data that is read but not copied, to know the fitted table.
+        A hash of each column of the data that is read but not copied, to recognize the fitted data.
     attached : list of str
         The columns that came from the caller's variables, not from the data.
     absorbed : list of Variable
@@ -71,7 +71,7 @@ class Recipe:
         return list(dict.fromkeys(in_blocks + self.offset_terms + self.absorbed))
 
     def spread_rounding(self, rounding: np.ndarray) -> np.ndarray:
-        """Hand the data's rounding errors on to the columns that are computed from them.
+        """Propagate the data's rounding errors to the columns that are computed from them.
 
         Several functions of one column share its error, which then cannot make them collinear.
         """

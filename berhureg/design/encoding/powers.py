@@ -1,7 +1,7 @@
 """Find the numeric columns that are a power of another, or a written product of two others.
 
 The values decide, so that ``I(age**2)``, ``I((age - 40)^2)`` and an ``agesq`` that was computed
-beforehand are all known for what they are.
+beforehand are all recognized as squares of ``age``.
 """
 
 from __future__ import annotations
@@ -18,8 +18,8 @@ from berhureg.matrices.rank import least_squares
 _HIGHEST_DEGREE = 5
 """Beyond this, any smooth function would pass for a polynomial."""
 _EXACT = 1e-4
-"""A polynomial leaves less than this share of what the next lower one leaves. Single precision
-passes, and a logarithm over a narrow range does not."""
+"""A polynomial is exact if its residual norm is below this share of that of the next lower
+degree. A power stored in single precision passes, and a logarithm over a narrow range does not."""
 _MOST_SCREENED = 1000
 """Every pair of columns is screened up to this many; beyond it, those that the formula relates."""
 _SCREENING_ROWS = 48

@@ -29,7 +29,7 @@ from berhureg.design.formula.variables import Variable, compute
 from berhureg.errors import DataWarning, FormulaError, InputError, warn
 
 _IDENTIFIER_SHARE = 0.9
-"""Text with this many levels per row is an identifier. Lower would refuse fine factors."""
+"""Text with this many levels per row is an identifier. Less would reject genuine factors."""
 
 
 @dataclass
@@ -58,7 +58,7 @@ class Reading:
 
     @property
     def _known(self) -> np.ndarray:
-        """Marks the rows that are in, and in which the variable is no hole."""
+        """Marks the kept rows in which the variable is not missing."""
         return self.rows.keep & self._whole
 
     def compute(self) -> None:
@@ -71,7 +71,7 @@ class Reading:
                 if kind_of(self._inputs[name]) == "text":
                     refuse_disguised(self._inputs[name], name)
         # Rows that are dropped still take part, so that `x.shift()` sees true neighbours. Code
-        # that cannot bear their missing values gets the complete rows only.
+        # that cannot handle their missing values gets the complete rows only.
         try:
             self._evaluate(np.ones(len(rows.index), dtype=bool))
         except FormulaError:
@@ -109,7 +109,7 @@ class Reading:
         return _take(self._values, self._known[self._covered])
 
     def _refuse_as_given(self, read: Callable[[Values], Any]) -> Any:
-        """Read the rows used. If that fails, word the error by the rows that the user gave."""
+        """Read the rows used. If that fails, base the error message on all the rows given."""
         try:
             return read(self._used())
         except InputError as error:
@@ -133,7 +133,7 @@ class Reading:
         return numbers
 
     def classes(self) -> tuple[np.ndarray, str | None]:
-        """Return the codes of two classes and the second's label, or the shares of successes."""
+        """Return the codes of two classes and the second's label, or proportions of successes."""
         values = self._used()
         name = self.variable.name
         if values.ndim == 2 and values.shape[1] > 1:
@@ -146,7 +146,7 @@ class Reading:
         return two_classes(values, name, self._declared, self.rows.option("weights"))
 
     def as_response(self, endog: np.ndarray, event: str | None) -> Variable:
-        """Return a variable that reads the response of other rows as these gave `endog`."""
+        """Return a variable that codes the response of other rows in the same way as `endog`."""
         values = self._used()
         twin = copy.copy(self)
         twin.variable = replace(self.variable, levels=None)

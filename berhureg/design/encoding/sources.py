@@ -1,9 +1,10 @@
 """The variables behind a design's columns, and where they are missing.
 
-A source is a numeric column of the data, or an expression that is no function of one column alone.
-Its transforms are known as curves through the rows that have it. An unknown value with mean ``m``
-and deviation ``s`` gives each transform ``f`` its expectation, by Gauss and Hermite's rule on ``m``
-and ``m ± √3·s``. Products are then formed as usual.
+A source is a numeric column of the data, or an expression that is not a function of a single
+column. Each transform ``f`` of a source is interpolated from the rows in which the source is
+observed. For a missing value with mean ``m`` and standard deviation ``s``, the expectation of ``f``
+is computed by Gauss-Hermite quadrature at ``m`` and ``m ± √3·s``. Interactions are then formed as
+usual.
 """
 
 from __future__ import annotations
@@ -27,13 +28,14 @@ from berhureg.design.formula.variables import Variable
 from berhureg.errors import InputError
 
 _MOST_LEVELS = 30
-"""A larger factor helps judge no cell: its dummies would be most of the variables' law."""
+"""A factor with more levels is left out of the model for the predictors' joint distribution,
+because its dummies would make up most of that model."""
 _NODE = math.sqrt(3)
 """The outer nodes of the three-point rule, which is exact up to the fifth power."""
 
 
 class Cells(NamedTuple):
-    """Some rows, with NaN, or a code of -1, in their holes.
+    """Some rows of the data, with NaN or a code of -1 for each missing value.
 
     `values` has the (n × q) sources as the data have them, and `modelled` as the predictors' model
     sees them. `encoded` has the codes or numbers of each variable that blocks are made from.
@@ -50,12 +52,12 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """The way from the sources to a design's columns, and the `cells` of the fit.
+    """The mapping from the sources to a design's columns, and the `cells` of the fit.
 
     Attributes
     ----------
     names
-        Of the sources.
+        The names of the sources.
     origins
         For each variable, the source behind each of its columns. A factor has none.
     stand_ins
@@ -63,12 +65,12 @@ class Sources:
     hole_names, holes
         The data's columns that the predictors read, and where those are missing.
     fills_new_rows
-        Whether the user asked for holes to be filled, and not only bad cells.
+        Whether the user asked to impute missing values, and not only to replace cellwise outliers.
     indicators, defaults
         The sources whose missing values have a design column of their own, and the value that
         they hold there. Those columns come last.
     imputed_factors
-        The variables whose missing levels are imputed, and are no level of their own.
+        The variables whose missing values are imputed, rather than treated as a level of their own.
     """
 
     recipe: Recipe
@@ -93,7 +95,7 @@ class Sources:
         used: np.ndarray | slice,
         fills_new_rows: bool,
     ) -> Sources:
-        """Find the sources of a design whose `exog` still has its holes."""
+        """Find the sources of a design whose `exog` still has its missing values."""
         variables = _variables(recipe)
         values = {name: exog[:, column] for name, column in recipe.copied.items()}
         keys: list[list[str]] = []
@@ -155,7 +157,7 @@ class Sources:
         return max(stops) + len(self.indicators)
 
     def read(self, table: Table) -> Cells:
-        """Read new rows. A column that is absent or unreadable is all holes."""
+        """Read new rows. A column that is absent or unreadable counts as missing in every row."""
 
         def attempt(variable: Variable) -> np.ndarray:
             try:
@@ -254,7 +256,7 @@ class Sources:
         ]
 
     def _curve(self, source: int, known: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Read off at some values of a source the function that has these values in the fit."""
+        """Interpolate at `points` a function of a source, from its `known` values in the fit."""
         abscissas = self.cells.modelled[:, source]
         seen = ~np.isnan(abscissas + known)
         ranked, firsts = np.unique(abscissas[seen], return_index=True)
@@ -269,7 +271,7 @@ class Sources:
     def _completed(
         self, cells: Cells, means: np.ndarray, deviations: np.ndarray
     ) -> dict[Variable, np.ndarray]:
-        """Return each variable, with its expectation in the holes."""
+        """Return each variable, with its expectation in place of each missing value."""
         completed = dict(zip(self.variables, self._with_missing_levels(cells), strict=True))
         for variable, origins, known in zip(
             self.variables, self.origins, self.cells.encoded, strict=True
@@ -286,7 +288,10 @@ class Sources:
         return completed
 
     def columns(self, cells: Cells, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-        """Return the design's columns, given the (n × q) `means` and `deviations` of the holes."""
+        """Return the design's columns, with the missing values imputed.
+
+        `means` and `deviations` are the (n × q) means and standard deviations of those values.
+        """
         copied = list(self.recipe.copied.values())
         out = np.empty((len(means), self.width), order="F")
         out[:, copied] = means[:, : len(copied)]
@@ -303,9 +308,9 @@ class Sources:
         params: np.ndarray,
         trials: np.ndarray,
     ) -> np.ndarray:
-        """Return how far each hole alone would move its row's fit, if it had each of its `trials`.
+        """Return the change in a row's fit if one missing value alone took each of its `trials`.
 
-        Those and the result are (t × n × q).
+        The trial values and the result are (t × n × q).
         """
         holes = np.isnan(cells.modelled)
         slopes = np.zeros(len(self.names))
@@ -339,7 +344,7 @@ class Sources:
                 numbers[:, at] = self._curve(source, self.cells.encoded[number][:, at], values)
 
     def complete_rows(self, columns: list[int]) -> np.ndarray:
-        """Mark the rows of the fit in which these design columns rest on no hole."""
+        """Mark the rows of the fit in which these design columns depend on no missing value."""
         names = {name for name, at in self.recipe.copied.items() if at in columns}
         for block in self.recipe.blocks:
             if any(block.start <= column < block.stop for column in columns):

@@ -238,7 +238,7 @@ def fill(
 
 
 def find_constant(matrix: Matrix, names: Sequence[str]) -> int | None:
-    """Return the position of the non-zero constant column best fit to be the intercept."""
+    """Return the position of the non-zero constant column best suited to be the intercept."""
     some = matrix.block(slice(None, None, max(1, matrix.shape[0] // 8)))
     first = some[0]
     likely = np.flatnonzero((first != 0) & (some == first).all(axis=0))

@@ -1,1 +1,1 @@
-"""A formula's text to terms, and its expressions to values."""
+"""Parse a formula into terms, and evaluate its expressions."""

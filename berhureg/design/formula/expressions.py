@@ -306,7 +306,9 @@ def _with_r_semantics(tree: ast.Expression) -> ast.Expression:
         nodes += (part for part in ast.iter_child_nodes(node) if not isinstance(part, scalar_code))
     for node in reversed(nodes):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Constant):
-            raise FormulaError(f"{node.func.value!r}(...) is no function. For a product write '*'.")
+            raise FormulaError(
+                f"{node.func.value!r}(...) is not a function. For a product write '*'."
+            )
         for field, value in ast.iter_fields(node):
             is_list = isinstance(value, list)
             setattr(node, field, list(map(_rewritten, value)) if is_list else _rewritten(value))

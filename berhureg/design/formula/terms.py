@@ -171,7 +171,7 @@ class ParsedFormula:
                 del side.terms[key]
 
     def _drop_empty_columns(self, side: RightSide) -> list[str]:
-        """Leave out what the dot alone brought in and has no value, as a trailing comma gives."""
+        """Drop empty columns that only the dot brought in, such as a CSV's trailing comma makes."""
         named = {self._numbers.get(name) for name in self._scope.table.empty_columns()}
         empty = (
             set().union(*side.terms).intersection(named, self._dot_variables or ()) - side.written

@@ -20,7 +20,7 @@ Counts = np.ndarray | None
 class Memory:
     """What the transforms in one expression have learnt, in the order in which they are called.
 
-    `rows` marks the rows to learn from and to transform. If `learnt` is given, nothing more is.
+    `rows` marks the rows to learn from and to transform. If `learnt` is given, it is reused.
     """
 
     def __init__(self, rows: np.ndarray, learnt: list[Learnt] | None = None) -> None:
@@ -31,8 +31,9 @@ class Memory:
     def recall(self, learn: Callable[..., dict[str, Any]], x: np.ndarray, order: int = 0) -> Learnt:
         """Return the next transform's numbers, learning them from `x` if this is the fit.
 
-        A transform that needs only the moments below twice some `order` says so. Its `learn` also
-        takes `counts`, so that a few weighted values can stand for a table that is not in memory.
+        A transform passes `order` if it needs only the moments of degree less than ``2 * order``.
+        Its `learn` then also takes `counts`, so that a few weighted values can stand for a table
+        that is not in memory.
         """
         if self._replay is not None:
             return next(self._replay)
