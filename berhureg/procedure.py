@@ -1,6 +1,6 @@
-"""The whole fitting procedure, in its one order: impute, set rows aside, estimate, relax.
+"""The whole fitting procedure, in order: impute, set outlying rows aside, estimate, relax.
 
-A fit runs it once. The bootstrap and selective inference run it again and again.
+A fit runs it once. The bootstrap and selective inference run it repeatedly.
 """
 
 from __future__ import annotations
@@ -24,7 +24,8 @@ from berhureg.tuning.preparation import Prepared, prepare
 from berhureg.tuning.search import Estimate, Search
 
 _LEVEL_IF_EMPTY = 0.025
-"""An empty fit is tried again on less evidence. Pure noise gets a column this often."""
+"""The significance level at which an empty fit is tested for omitted columns. It is higher than the
+usual one, and pure noise gets a column about this often."""
 
 
 def first_stage(
@@ -51,7 +52,7 @@ def first_stage(
         if tuning.max_selected is None or estimator.n_selected(params) <= tuning.max_selected:
             return rows, used, found
         allowed = shortlist(used, estimator, found.predictor(used), tuning.max_selected)
-    # Measured among the few, a dispersion would take in the effects of all the others.
+    # A dispersion estimated from these few columns would include the effects of all the others.
     family = whole_problem(used, estimator).problem.family
     few = replace(estimator, family=family, weights=np.where(allowed, estimator.weights, np.inf))
     return rows, used, replace(_estimate(used, few, tuning, n_jobs, progress), shortlist=allowed)
@@ -76,7 +77,14 @@ def choose(
     estimator: Estimator,
     tuning: Tuning,
 ) -> Estimate:
-    """Choose a penalized fit, by the steps that prepare an estimator and search its path."""
+    """Choose a penalized fit, by the steps that prepare an estimator and search its path.
+
+    After a ridge pilot, BerHu lets in many noise columns together with the real ones. BIC's penalty
+    for them can exceed what the real ones gain, so that the empty model wins. Under
+    ``pilot="auto"``, a tuned fit that omits a significant column is therefore made again with the
+    other of the ridge and elastic-net pilots. The new fit is kept if it has such a column and a
+    better criterion. Huge designs and fits at a fixed λ are not made again for this reason.
+    """
     levels = [grid for grid in (tuning.lams, tuning.lam2s) if grid is not None]
     if tuning.lams is not None and tuning.lam2s is not None and not np.concatenate(levels).any():
         # With no penalty every column is free, and collinear ones must be dropped.
@@ -97,7 +105,7 @@ def choose(
 
 
 def _lacking(found: Estimate) -> list[int]:
-    """Return the design columns that a criterion left out although the data clearly call for them.
+    """Return the design columns that a criterion left out although they are clearly significant.
 
     The test takes the rows as independent, as the criterion does, so that the coefficients do not
     depend on the kind of covariance.
@@ -137,7 +145,7 @@ def _screen_outlasts_penalty(prepared: Prepared, lams: np.ndarray | None) -> boo
 def coefficients(sample: Sample, estimator: Estimator, tuning: Tuning) -> tuple[np.ndarray, float]:
     """Run every stage, and return only the user's coefficients and their duality gap."""
     if tuning.solver == "auto":
-        tuning = replace(tuning, solver="newton")  # one of many fits, which are no small job
+        tuning = replace(tuning, solver="newton")  # this is one of many fits, so speed matters
     rows, sample, found = first_stage(sample, estimator, tuning)
     if tuning.relax:
         on_rows = tuning.on_rows(rows.kept)

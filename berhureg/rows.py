@@ -1,4 +1,4 @@
-"""Make the rows fit for use: find bad cells, impute, weigh rows, and set bad ones aside."""
+"""Prepare the rows: find cellwise outliers, impute, reweight, and set casewise outliers aside."""
 
 from __future__ import annotations
 
@@ -25,12 +25,13 @@ from berhureg.tuning.preparation import prepare
 from berhureg.tuning.search import Search
 
 _GROSS_SPREADS = 5.0
-"""Beside bad cells, a loss that resists no outlier loses the rows this far out. Nearer ones are as
-likely the tail of a skewed response, whose mean that loss is after."""
+"""When cellwise outliers are sought under a loss that is not robust, rows this many sigma from the
+fit are set aside. Nearer ones may well be the tail of a skewed response, whose mean that loss
+estimates."""
 _ROUGH_LEVELS = 25
 """A rough fit has a quarter of the usual grid, which moves the weights by a few percent."""
 _MOST_REWEIGHTINGS = 4
-"""Each brings the noise's variance several times nearer to its end."""
+"""Each round brings the estimated noise variance several times nearer to its limit."""
 _SLIGHT = 0.1
 """The weights are final once the rough fit's own error is below this share of the noise."""
 _SHRINKAGE = 0.1
@@ -38,7 +39,7 @@ _SHRINKAGE = 0.1
 
 
 class Rows(NamedTuple):
-    """How the rows were made fit for use: those `rejected`, and the `completion` of their cells."""
+    """How the rows were prepared: those `rejected`, and the `completion` of their cells."""
 
     rejected: np.ndarray | None = None
     completion: Completion | None = None
@@ -78,7 +79,7 @@ class _Rough(NamedTuple):
 
 
 class _Verdict(NamedTuple):
-    """Marks on the `bad` cells, and the distribution and the fit that judged them."""
+    """A mask of the `bad` (outlying) cells, and the distribution and fit that identified them."""
 
     bad: np.ndarray
     law: Normal
@@ -92,7 +93,7 @@ def prepared_rows(sample: Sample, estimator: Estimator, tuning: Tuning) -> Rows:
     if incomplete is None:
         return Rows(rejected_rows(sample, estimator) if by_rows else None)
 
-    # A resample may weigh its rows anew.
+    # A resample may give its rows new weights.
     incomplete = replace(incomplete, weights=sample.weights)
     sample = replace(sample, incomplete=incomplete)
     by_cells = estimator.resistant == "cells"
@@ -135,7 +136,7 @@ def _reweighted(
     kept: np.ndarray | slice,
     rough: _Rough | None,
 ) -> tuple[Sample, float, np.ndarray]:
-    """Weigh imputed rows down. Also returns ``σ²``, and the standardized residuals' sizes."""
+    """Downweight imputed rows. Also returns ``σ²`` and the absolute standardized residuals."""
     weighted = sample
     cases = sample.cases
     noise = np.inf
@@ -154,7 +155,7 @@ def _reweighted(
             shares = relative_weights(projection, missing, rough.params, noise, cases)
             shares *= bias_limits(working.biases(added, noise), added, noise, cases, working.shares)
             weighted = replace(sample, weights=arrays.counted(shares, sample.weights))
-        # An unweighted fit hands on the imputed rows' errors to the residuals of all.
+        # An unweighted fit spreads the imputation errors to the residuals of all rows.
         leaked = cases.counts @ added * rough.df / sample.nobs**2
         if min(leaked, before - noise) < _SLIGHT * noise:
             break
@@ -163,7 +164,7 @@ def _reweighted(
 
 
 def _judge(estimator: Estimator) -> Estimator:
-    """Return the estimator for the rough fits. Beside bad cells it must resist outliers."""
+    """Return the estimator for the rough fits, which must be robust to find cellwise outliers."""
     family = estimator.family
     if estimator.resistant == "cells":
         family = resistant(family, estimator.M)
@@ -171,7 +172,7 @@ def _judge(estimator: Estimator) -> Estimator:
 
 
 def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Rough:
-    """Return a quick fit by which to weigh rows and cells, whatever the user's tuning."""
+    """Return a quick fit for weighting rows and checking cells, whatever the user's tuning."""
     if estimator.penalty_kind.penalizes:
         estimator = replace(estimator, penalty="adaptive-lasso", pilot="ridge")
     lams = None if estimator.penalty_kind.penalizes else np.zeros(1)
@@ -186,7 +187,7 @@ def _rough_fit(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Rough:
 
 
 def _bad_cells(sample: Sample, estimator: Estimator, tuning: Tuning) -> _Verdict | None:
-    """Judge the cells, if any is suspect."""
+    """Find the cellwise outliers, if any cell is suspect."""
     incomplete = sample.incomplete
     assert incomplete is not None
     values = incomplete.cells.modelled

@@ -28,7 +28,7 @@ _TOLERANCE = 1e-11
 _RESTARTS = 20
 """Factors that are linked only through long chains need this many runs of conjugate gradients."""
 _WIDEST_EXACT = 3000
-"""The most levels, beside those of the largest factor, for which a square array is factored."""
+"""The most levels, apart from those of the largest factor, for which a square array is factored."""
 _NO_WEIGHT = 1e-9
 """What a row of weight 0 counts for, so that a level with only such rows still has a mean."""
 
@@ -148,7 +148,7 @@ class Absorbed:
     def rank(self) -> int:
         """The rank of ``D``.
 
-        Each set of levels that two factors share with no others takes one off. That is exact for
+        Each connected component of two factors' levels lowers the rank by one. That is exact for
         two factors. For more it is exact if `_complement` is affordable, and else an upper bound.
         """
         present = [np.count_nonzero(counts) for counts in self.counts]
@@ -161,7 +161,7 @@ class Absorbed:
         return int(sum(present) - redundant.sum())
 
     def total(self, effects: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        """Add up the effects of rows with (m × f) codes; NaN unless the fitted rows decide that."""
+        """Add up the effects of rows with (m × f) codes; NaN where the sum is not estimable."""
         known = (codes >= 0).all(axis=1)
         for own, counts in zip(codes.T, self.counts, strict=True):
             known &= counts[own] > 0
@@ -212,11 +212,11 @@ class Absorbed:
         return diagonal, root
 
     def inverse(self, purpose: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the parts ``c`` and ``U`` of ``(D'D)⁻``, if they are within reach."""
+        """Return the parts ``c`` and ``U`` of ``(D'D)⁻``, unless there are too many levels."""
         if not self._is_small:
             raise InputError(
-                f"{purpose} needs the variances of the absorbed effects, which are out of reach "
-                f"with over {_WIDEST_EXACT:,} absorbed levels beside the largest factor's."
+                f"{purpose} needs the variances of the absorbed effects, which cannot be computed "
+                f"with over {_WIDEST_EXACT:,} absorbed levels outside the largest factor."
             )
         return self._complement
 

@@ -19,15 +19,15 @@ _MOST_FREE_IN_ARRAY = 40
 """More free columns of a sparse matrix are absorbed levels, whose Gram matrix is sparse too."""
 
 _SOLVED = 2e-11
-"""Iterations are not spent on scores below this share of their size, which is near to rounding."""
+"""Scores below this share of their size are near rounding error, and are not iterated on."""
 
 _WIDEST_SQUARE_IF_HUGE = 2000
-"""`WIDEST_SQUARE` for over `DENSE_CELLS` cells, where a spectrum would outlast the other steps."""
+"""`WIDEST_SQUARE` for over `DENSE_CELLS` cells, where the eigenvalues would dominate the time."""
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A `response`, and a `matrix` whose first `n_free` columns no penalty touches.
+    """A `response`, and a `matrix` whose first `n_free` columns are unpenalized ("free").
 
     Each row counts `freq` times. How the matrix is stored decides here how its products are made.
     """
@@ -59,7 +59,7 @@ class Data:
 
     @property
     def is_huge(self) -> bool:
-        """Whether steps that take the cube of the width must give way to approximations."""
+        """Whether steps whose cost is cubic in the width must be replaced by approximations."""
         is_beyond_dense = self.nobs * self.width > DENSE_CELLS
         widest = _WIDEST_SQUARE_IF_HUGE if is_beyond_dense else WIDEST_SQUARE
         return self.matrix.is_sparse and min(self.width, self.n_rows) > widest
@@ -186,7 +186,8 @@ class Data:
 
     def pieces(self, coefs: np.ndarray) -> Iterator[tuple[slice, Matrix, np.ndarray]]:
         """Yield chunks of rows, each with its part of the matrix and of the (m × n) predictors."""
-        # Each chunk of a sparse matrix pays for all the coefficients, so it must outweigh them.
+        # Each chunk of a sparse matrix reads all the coefficients, so it must be larger than they
+        # are.
         cells = max(arrays.CHUNK_CELLS, 8 * coefs.size * self.matrix.is_sparse)
         for rows in arrays.row_chunks(self.n_rows, len(coefs), cells):
             block = self.matrix.take(rows)

@@ -49,7 +49,7 @@ class Gram(ABC):
     @property
     @abstractmethod
     def diagonal(self) -> np.ndarray:
-        """The curvature that each column has of its own, before any centring if that is known."""
+        """The diagonal of ``G``, before any centring if that is known."""
 
     @abstractmethod
     def times(self, coefs: np.ndarray) -> np.ndarray:
@@ -198,7 +198,7 @@ class BlockGram(Gram):
 
     @property
     def diagonal(self) -> np.ndarray:
-        """That of ``D`` and of ``R``."""
+        """The diagonals of ``D`` and of ``R``."""
         return self._joined(self.lone, self.corner.diagonal())
 
     def _joined(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -280,7 +280,7 @@ class _Products:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        """That of ``G``, before the centring of the sparse columns."""
+        """The diagonal of ``G``, before the centring of the sparse columns."""
         matrix = self.matrix
         squares = self.raw.column_squares(matrix.raw_weights(self.weights))
         squares[self.raw.full] = 0.0
@@ -330,7 +330,7 @@ class IterativeGram(Gram):
 
     @property
     def diagonal(self) -> np.ndarray:
-        """That of ``G``, before the centring of the sparse columns."""
+        """The diagonal of ``G``, before the centring of the sparse columns."""
         return self.products.diagonal[self.columns]
 
     def times(self, coefs: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class MappedMatrix(Matrix):
 
     @cached_property
     def transposed_map(self) -> sparse.csr_array:
-        """That of `mapping`, which SciPy would build anew for each product."""
+        """The transpose of `mapping`, which SciPy would build anew for each product."""
         return self.mapping.T
 
     @property
@@ -68,7 +68,7 @@ class MappedMatrix(Matrix):
         return sources, part[:, sources]
 
     def block(self, rows: Index = ALL, columns: Index = ALL) -> np.ndarray:
-        """Work out a part."""
+        """Compute a part as an array."""
         sources, mapping = self._sources(columns)
         part = _quickest(mapping) @ self.raw.block(rows, sources).T
         return arrays.counted(part, arrays.take(self.roots, rows)).T
@@ -111,7 +111,7 @@ class MappedMatrix(Matrix):
         return forms if self.roots is None else forms * self.roots**2
 
     def triangular_factor(self, weights: np.ndarray | None, columns: Index = ALL) -> np.ndarray:
-        """Take that of many sparse columns from their Gram matrix, with half of the digits."""
+        """Return ``R``; for many sparse columns from the Gram matrix, with half the digits."""
         if not self.is_sparse or len(np.arange(self.shape[1])[columns]) <= _QR_COLUMNS:
             return Matrix.triangular_factor(self.take(ALL, columns), weights)
         gram = self.gram(weights, columns)

@@ -1,4 +1,4 @@
-"""What a matrix must answer. Nothing above this folder reads its cells in any other way."""
+"""The interface of a matrix. Nothing outside this folder reads its cells in any other way."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ DENSE_CELLS = 1_000_000_000
 """The most cells that a matrix may store: 8 GB as an array."""
 
 CHEAP_SQUARE = 1000
-"""The most columns on which an optional step factors a square array. More outweigh the fit."""
+"""The most columns on which an optional step factors a square array. More cost more than the
+fit."""
 WIDEST_SQUARE = 5000
 """The most columns of a square array that a sparse matrix is ever given: 200 MB."""
 
@@ -36,10 +37,11 @@ class Matrix(ABC):
 
     shape: tuple[int, int]
     is_sparse = False
-    """Whether most cells are 0 and not stored, so that a `block` of many columns is to be
-    shunned."""
+    """Whether most cells are 0 and not stored, so that a `block` of many columns should be
+    avoided."""
     precision = 10 * BY_PRODUCTS
-    """That of `rank`. A matrix that is centred by a map loses a digit more than its products do."""
+    """The precision for `rank`. A matrix centred by a map loses a digit more than its products
+    do."""
     __array_ufunc__ = None  # makes NumPy hand `array @ self` to `__rmatmul__`
 
     @abstractmethod

@@ -1,8 +1,8 @@
-"""The one rule of rank: which columns, or combinations of columns, add nothing to the others.
+"""The rule for numerical rank: which columns, or combinations of them, depend on the others.
 
-A column is new if the share of its length that the others leave exceeds the precision with which
-that share was computed. The rule is free of the columns' units. The precision depends on the
-computation alone, and no other module has a cutoff of its own.
+A column is "new" if the length of its residual on the others, relative to its own length, exceeds
+the precision with which that ratio was computed. The rule is free of the columns' units. The
+precision depends on the computation alone, and no other module has a cutoff of its own.
 """
 
 from __future__ import annotations
@@ -104,12 +104,12 @@ def perpendicular(vector: np.ndarray) -> np.ndarray:
 
 
 def least_squares(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the shortest of the best coefficients. The columns must be of like sizes."""
+    """Return the minimum-norm least-squares coefficients. The columns must be of similar sizes."""
     return np.asarray(np.linalg.lstsq(matrix, values, rcond=BY_COLUMNS)[0])
 
 
 class Precision(NamedTuple):
-    """For each column: what share of it must be new, its rounding error's length, and its own."""
+    """For each column: the share that must be new, the length of its rounding error, its length."""
 
     tolerances: np.ndarray
     errors: np.ndarray

@@ -1,1 +1,1 @@
-"""The Newton path solver and the conic back end. They know arrays only."""
+"""The Newton path solver and the conic back end. They work on arrays only."""

@@ -1,4 +1,4 @@
-"""An active-set Newton method for one penalty level.
+"""An active-set Newton method for one value of λ.
 
 With the active set and its signs fixed, the objective is smooth. Each iteration
 
@@ -23,9 +23,9 @@ from berhureg.solvers.states import State
 from berhureg.solvers.step_rules import RELATIVE_TOLERANCE, ColumnRule, GroupRule, Slope, StepRule
 
 _WILD = 10.0
-"""No true step can promise to lower the loss by many times its size. A singular Hessian's can."""
+"""A valid step cannot predict a decrease of many times the loss, but a singular Hessian's can."""
 _UNMOVED = 0.99
-"""A whole step that leaves this share of its slope is following rounding error, or crawling."""
+"""A full step that leaves this share of its slope is following rounding error, or has stalled."""
 _POLISH_BELOW = 5e3
 """Under this violation the last Hessian is as good as a new one, and saves a factorization."""
 
@@ -47,7 +47,7 @@ def minimize(state: State, penalty: Penalty) -> State:
     for _ in range(200 + 20 * min(problem.width, problem.n_rows)):
         state = now.state
         if enters_jointly and rule.is_at_origin(now):
-            # At β = 0 no single coefficient can tell whether it should enter.
+            # At β = 0 the conditions on single coefficients do not show which should enter.
             now.violations[norm.penalized] = 0.0
             if now.violations.max() <= 1 or patience.is_spent:
                 if norm.dual(state.score) <= penalty.lam * (1 + RELATIVE_TOLERANCE):
@@ -68,7 +68,7 @@ def minimize(state: State, penalty: Penalty) -> State:
             continue
         trial = rule.conditions(state.moved(step))
         # A step past the minimum is kept only if it shows Newton's fast convergence. The scale
-        # tells of a wild step, which a bounded score does not.
+        # reveals a step that is far too long, which a bounded score does not.
         gain = 1e-3 if state.floored or trial.state.floored else 0.5
         converging = trial.worst <= max(gain * record, 1) and trial.state.scale < 1.2 * state.scale
         cautious = False

@@ -1,10 +1,11 @@
-"""Newton's method for all the levels of a small path at once, with a row of each array per level.
+"""Newton's method for every λ of a small path at once, with one row of each array per λ.
 
-On small problems the interpreter costs more than the arithmetic, so a hundred levels together take
-little longer than one. This method has none of the safeguards of `active_set`, which gets the
-levels that do not settle here. The arrangement is ours.
+On small problems the interpreter costs more than the arithmetic, so a hundred values of λ together
+take little longer than one. This method has none of the safeguards of `active_set`, which takes
+over the values that do not converge here. The arrangement is ours.
 
-With ``m`` levels and ``p`` columns, coefficients and scores are (m × p), and Hessians (m × p × p).
+With ``m`` values of λ and ``p`` columns, coefficients and scores are (m × p), and Hessians are (m ×
+p × p).
 """
 
 from __future__ import annotations
@@ -24,9 +25,9 @@ from berhureg.solvers.null_fit import NullFit
 from berhureg.solvers.step_rules import score_precision
 
 _ITERATIONS = 16
-"""Nearly all levels settle in half as many. The rest go to the active-set method."""
+"""Nearly all fits converge in half as many. The rest go to the active-set method."""
 _COARSE_STRIDE = 7
-"""Every seventh level is solved first. The others then start so near that two steps do."""
+"""Every seventh λ is solved first. The others then start so near that two steps are enough."""
 _TINY_CELLS = 1000
 """Below this, one more round of calls costs more than the steps that it saves."""
 
@@ -34,9 +35,9 @@ _TINY_CELLS = 1000
 def solve_batched(
     problem: Problem, penalties: Sequence[Penalty], null: NullFit
 ) -> list[Solution | None]:
-    """Solve levels at which some column enters. None stands for one that did not settle.
+    """Solve at values of λ where some column enters. None marks a fit that did not converge.
 
-    Unless the problem is tiny, a few levels go first, and the others start from between those.
+    Unless the problem is tiny, a few values go first, and the others start by interpolation.
     """
     norm = penalties[0].norm
     count = len(penalties)
@@ -75,7 +76,7 @@ def _iterate(
     scale = starts[:, -1]
     step = np.zeros(coefs.shape)
     record = np.full(len(coefs), np.inf)
-    # A level that goes astray is given up.
+    # A fit that diverges is abandoned.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         for iteration in range(_ITERATIONS):
             trial = coefs + step
@@ -104,7 +105,7 @@ def _iterate(
 
 
 class _Criteria(NamedTuple):
-    """The criterion at each row of coefficients, of which those `moving` are in or ask to be."""
+    """The criterion at each row of coefficients. Those `moving` are active or about to enter."""
 
     value: np.ndarray
     error: np.ndarray

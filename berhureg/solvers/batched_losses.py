@@ -26,7 +26,8 @@ class LossBatch(NamedTuple):
 
 
 BatchedLoss = Callable[[np.ndarray, np.ndarray, bool], LossBatch]
-"""Of the coefficients, guesses of the scales, and whether to profile the scale out."""
+"""Its arguments are the coefficients, guesses of the scales, and whether to profile the scale
+out."""
 
 
 class BatchedSquares:

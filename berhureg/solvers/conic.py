@@ -28,7 +28,7 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
 )
 """If the first settings fail, the second take shorter steps on the problem as it is scaled."""
 _ITERATIONS = 200
-"""Clarabel needs about 20. One that needs this many is not going to end."""
+"""Clarabel needs about 20. A run that needs this many is not going to converge."""
 _MODELLING = threading.RLock()
 """cvxpy keeps counters and modes in globals while it builds and compiles a problem."""
 
@@ -72,7 +72,7 @@ class ConicProgram:
 
 
 class _Compiled:
-    """One cvxpy problem, whose only parameters are the two penalty levels."""
+    """One cvxpy problem, whose only parameters are λ and λ₂."""
 
     def __init__(
         self, owner: ConicProgram, response: np.ndarray, with_norm: bool, with_ridge: bool
@@ -112,7 +112,7 @@ class _Compiled:
         self.program = cp.Problem(cp.Minimize(objective), constraints)
 
     def _run(self, solver: str, **settings: Any) -> None:
-        """Take the steps of ``Problem.solve``, but for its warning: the duality gap judges."""
+        """Do as ``Problem.solve`` without its warning, as the duality gap decides convergence."""
         program = self.program
         settings = {"max_iter": _ITERATIONS, **settings}
         with _MODELLING:

@@ -103,7 +103,7 @@ def refine(problem: Problem, penalty: Penalty, start: Solution) -> Solution:
     multipliers = start.multipliers
     patience = Patience(_IDLE_ROUNDS)
     while not patience.is_spent:
-        # The start is near its end, and so can skip the highest floor.
+        # The start is near the solution, so the highest smoothing floor can be skipped.
         floor = first_floor(problem, solution.scale or first_floor(problem))
         inner = state_by_row(problem, solution.coefs, solution.scale, floor)
         raw = multipliers + stiffness * (matrix @ solution.coefs - limits)
@@ -113,7 +113,7 @@ def refine(problem: Problem, penalty: Penalty, start: Solution) -> Solution:
         if (error := float((misfit / (units + np.abs(limits))).max())) <= 1e-14:
             break
         patience.note(error)
-        # At a scale of 0 the solution is extrapolated, and its own multipliers are from before.
+        # At a scale of 0 the solution is extrapolated, and its own multipliers predate that step.
         at_limit = _admissible(multipliers + stiffness * excess, constraints)
         multipliers = solution.multipliers if solution.scale else at_limit
     return solution

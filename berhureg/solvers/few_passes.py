@@ -1,15 +1,16 @@
-"""A path on tall data in a few passes, each of which serves many levels by one matrix product.
+"""A path on tall data in a few passes, each of which serves many λ by one matrix product.
 
-With many rows the loss is nearly quadratic between neighbouring levels (Wang and Leng, 2007,
+With many rows the loss is nearly quadratic between neighbouring values of λ (Wang and Leng, 2007,
 Unified LASSO estimation by least squares approximation, JASA 102).
 
-1. Every few levels is an anchor, at which the score ``g`` and the Hessian ``H`` are read.
-2. Between two anchors ``H`` is interpolated linearly, and ``g`` by Hermite's cubic. Each level is
+1. At every few values of λ, the anchors, the score ``g`` and Hessian ``H`` are computed exactly.
+2. Between two anchors ``H`` is interpolated linearly, and ``g`` by Hermite's cubic. Each λ is
    solved on that quadratic model, without reading a row.
-3. A pass reads the true score of all the levels, which corrects their models. Each pass gains two
-   or three digits, and a level is done when its next correction would be negligible.
+3. A pass computes the true score at every λ, which corrects the models. Each pass gains two or
+   three digits, and a fit has converged when its next correction would be negligible.
 
-The arrangement is ours. It has no safeguards, so `active_set` gets the levels that do not settle.
+The arrangement is ours. It has no safeguards, so `active_set` takes over the fits that do not
+converge.
 """
 
 from __future__ import annotations
@@ -30,7 +31,8 @@ from berhureg.solvers.sampled import solve_sample
 from berhureg.solvers.states import State
 
 _ANCHOR_CHANGE = 0.25
-"""The Hessian is to change by this share between anchors. Less costs anchors, and more passes."""
+"""The Hessian should change by this share between anchors. A smaller share needs more anchors, and
+a larger one more passes."""
 _BROKEN_CHANGE = 1.0
 """After such a change the quadratic model is no guide."""
 _GROWTH = 2
@@ -41,7 +43,7 @@ _TOLERANCE = 5e-9
 """The error to leave in the coefficients, in the problem's units."""
 _MOST_PASSES = 7
 _SLOW = 0.5
-"""A level is given up if a correction is this share of the one before."""
+"""A fit is abandoned if a correction is this share of the one before."""
 
 
 class _Model(NamedTuple):
@@ -80,7 +82,7 @@ class _ModelState(State):
 
 
 class _Level(NamedTuple):
-    """A level's `coefs`, and the `hessian` near them.
+    """The `coefs` at one λ, and the `hessian` near them.
 
     `move` is the size of the last correction, and `contraction` the share of it that is expected
     to be wrong.
@@ -98,7 +100,7 @@ class _Level(NamedTuple):
 
 
 class FewPasses:
-    """Solves runs of levels, from the solution `start` at a higher `level` of the penalty."""
+    """Solves runs of λ, from the solution `start` at the larger λ `level`."""
 
     def __init__(self, problem: Problem, start: np.ndarray, level: float) -> None:
         self.problem = problem
@@ -108,7 +110,7 @@ class FewPasses:
         self._reach = _FIRST_REACH
 
     def solve(self, penalties: Sequence[Penalty]) -> list[Solution | None]:
-        """Return a solution for each level, or None for one that did not settle."""
+        """Return a solution for each λ, or None for one that did not converge."""
         levels = self._interpolated(penalties)
         pending = [at for at, level in enumerate(levels) if not level.is_settled]
         for count in range(_MOST_PASSES):
@@ -128,7 +130,7 @@ class FewPasses:
         return found + [None] * (len(penalties) - len(levels))
 
     def _interpolated(self, penalties: Sequence[Penalty]) -> list[_Level]:
-        """Set anchors along the run, and solve as many levels as those reach."""
+        """Set anchors along the run, and solve as many values of λ as those reach."""
         if self._anchor is None and np.isinf(self._level):
             self._start = solve_sample(self.problem, penalties[0], self._start)
             self._level = penalties[0].level
@@ -152,20 +154,20 @@ class FewPasses:
     def _within_reach(
         self, last: _Model, penalties: Sequence[Penalty]
     ) -> tuple[Sequence[Penalty], np.ndarray]:
-        """Return the levels up to the next anchor, and the model's solution at the last of them."""
+        """Return the values of λ up to the next anchor, and the model's solution at the last."""
         while True:
             coefs = self._minimum(last, penalties[-1], last.coefs)
             size = self._size(coefs - last.coefs)
             if size <= self._reach or len(penalties) == 1:
                 return penalties, coefs
-            # The path is about linear in the level.
+            # The path is about linear in λ.
             lowest = self._level - (self._level - penalties[-1].level) * self._reach / size
             penalties = penalties[: max(sum(p.level >= lowest for p in penalties[:-1]), 1)]
 
     def _between(
         self, first: _Model, last: _Model, run: Sequence[Penalty], change: float
     ) -> Iterator[_Level]:
-        """Solve the levels from one anchor to the next, whose Hessians differ by `change`."""
+        """Solve each λ from one anchor to the next, whose Hessians differ by `change`."""
         span = self._level - run[-1].level
         chord = last.coefs - first.coefs
         along = last.hessian @ chord

@@ -3,8 +3,8 @@
 The rows far above a guessed fit are replaced by their mean, and so are those far below. If each is
 still on its side at the smaller problem's solution, that solves the whole problem. This is the
 preprocessing of Portnoy and Koenker (1997), The Gaussian hare and the Laplacian tortoise,
-Statistical Science 12. Guessing from the last two levels follows Chernozhukov, Fernández-Val and
-Melly (2022), Fast algorithms for the quantile regression process, Empirical Economics 62.
+Statistical Science 12. Guessing from the last two values of λ follows Chernozhukov, Fernández-Val
+and Melly (2022), Fast algorithms for the quantile regression process, Empirical Economics 62.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _ROUNDED_SHARE = 0.2
 
 
 class NearRows:
-    """Solves levels in decreasing order, from the solution `start` at a higher `level`."""
+    """Solves values of λ in decreasing order, from the solution `start` at the larger λ `level`."""
 
     def __init__(self, problem: Problem, loss: Quantile, start: np.ndarray, level: float) -> None:
         self.problem = problem
@@ -44,7 +44,7 @@ class NearRows:
         self._state: State | None = None
 
     def solve(self, penalties: Sequence[Penalty]) -> list[Solution | None]:
-        """Return a solution for each level."""
+        """Return a solution for each λ."""
         return [self._solve(penalty) for penalty in penalties]
 
     def _solve(self, penalty: Penalty) -> Solution:

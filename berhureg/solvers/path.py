@@ -1,4 +1,7 @@
-"""Solve a sequence of penalties with either back end, and certify every point."""
+"""Solve a sequence of penalties with either back end, and compute every point's duality gap.
+
+The gap is computed from the data, whichever solver found the point.
+"""
 
 from __future__ import annotations
 
@@ -143,7 +146,7 @@ class PathSolver:
         return moved if moved.gap <= max(2 * point.gap, TARGET_GAP) else point
 
     def _repair(self, point: Point, solution: Solution) -> Point:
-        """Try again without the rounding that the updates gathered, then try cvxpy."""
+        """Try again without the rounding error that the updates accumulated, then try cvxpy."""
         if not self._retries.is_spent:
             fresh = solve_from(self.problem, point.penalty, solution)
             self._newton.restart(fresh, point.penalty)
@@ -166,7 +169,7 @@ class PathSolver:
         if self.null.is_optimal(penalty):
             null = self.null.solution
             if (constraints := self.problem.constraints) is not None:
-                # If it breaks one of them, its gap is infinite.
+                # If it violates a constraint, its gap is infinite.
                 null = null._replace(multipliers=np.zeros(len(constraints.limits)))
             point = self._certified(penalty, null, "cvxpy")
             if point.gap <= TARGET_GAP:

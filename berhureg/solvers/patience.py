@@ -2,7 +2,7 @@
 
 A round makes progress if it halves the least error so far, or lowers the objective by more than
 rounding could. The rule counts rounds and never reads the clock, so a call always gives the same
-result. Whether the point that a loop ends on will do is for the duality gap to say.
+result. The duality gap decides whether the point that a loop ends on has converged.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 _IDLE_ROUNDS = 8
-"""Newton's method can need a few rounds to change its active set, with nothing to show for them."""
+"""Newton's method can need a few rounds without progress to change its active set."""
 _LEAST_GAIN = 1e-14
 """As a share of the loss at zero coefficients."""
 

@@ -1,8 +1,9 @@
-"""Which route takes a job. Every threshold is here, with its reason.
+"""Choose the algorithm for a problem. Every threshold is here, with its reason.
 
-The active-set Newton method can solve any job without constraints. Each other route is a quicker
-way to the same minimiser, for one kind of job, and hands back what it cannot settle. The choice
-depends on sizes alone, and never on the clock, so that a call always gives the same result.
+The active-set Newton method can solve any problem without constraints. Each other algorithm is a
+quicker way to the same minimiser for one kind of problem, and hands back the fits on which it does
+not converge. The choice depends on sizes alone, and never on the clock, so that a call always gives
+the same result.
 
 This is the only module of the solvers that asks which loss it has.
 """
@@ -39,11 +40,11 @@ from berhureg.solvers.states import (
 SOLVERS = ("auto", "newton", "cvxpy")
 
 _SMALL_JOB_SECONDS = 0.5
-"""``"auto"`` gives cvxpy the jobs that it ends this soon. Newton's method is always quicker."""
+"""``"auto"`` uses cvxpy if it should finish this soon. Newton's method is always quicker."""
 _REPAIR_SECONDS = 20.0
-"""A path's budget for cvxpy's help with gaps that stay open. Beyond it a warning is better."""
+"""The time per path that cvxpy may spend on fits that did not converge. Beyond it, they warn."""
 FAILURES_ALLOWED = 3
-"""A route that has failed this often on one path is not asked again."""
+"""An algorithm that has failed this often on one path is not tried again."""
 
 _SCREENED_CELLS = 200_000
 """Below this, a pass over all rows costs less than the bookkeeping that would save it."""
@@ -54,26 +55,26 @@ _WORKING_SET_ROWS_PER_COLUMN = 20
 """On taller data most columns end up in the model, and a copy of them would be wasted."""
 
 _BATCHED_COLUMNS = 32
-"""Beyond this, a matrix per level costs more than the interpreter does for one level at a time."""
+"""Beyond this, a matrix per λ costs more than the interpreter does for one λ at a time."""
 _BATCHED_WORK = 500_000
 """The same limit on rows times squared columns, as Huber's batch keeps each row's outer product."""
 _BATCHED_LEVELS = 8
-"""Fewer levels do not repay the batch's setting up."""
+"""With fewer values of λ, setting up the batch costs more than it saves."""
 _BATCHED_CONDITION = 1e5
-"""The batch has no safeguards, so the columns must leave no doubt about the solution."""
+"""The batch has no safeguards, so the columns must be well conditioned."""
 
 _TALL_CELLS = 50_000
-"""Below this, a pass costs less than solving a level's quadratic model once more."""
+"""Below this, a pass costs less than solving the quadratic model at one λ once more."""
 _TALL_ROWS_PER_COLUMN = 20
-"""With fewer, the Hessian changes too much from one level to the next."""
+"""With fewer, the Hessian changes too much from one λ to the next."""
 _PASSES_COLUMNS = 400
-"""Beyond this, a square array for each level is dearer than the passes that it saves."""
+"""Beyond this, a square array for each λ costs more than the passes that it saves."""
 
 _NEAR_ROWS_PER_COLUMN = 200
 """With fewer, the rows near a quantile's fit are too large a share of all."""
 
 _DUAL_SHARE = 0.2
-"""Once the model has this share of the rows, Huber's scale collapses and Newton's method crawls."""
+"""With this many selected columns per row, Huber's scale collapses and Newton's method is slow."""
 _ROW_SPACE_COLUMNS_PER_ROW = 2
 """From here, ridge is cheaper after one QR decomposition than with a Woodbury solve per step."""
 
@@ -92,7 +93,7 @@ def choose_solver(solver: str, problem: Problem, n_points: int) -> str:
 
 
 def can_afford_repair(problem: Problem, n_repairs: int) -> bool:
-    """Tell whether cvxpy may take this many points that Newton's method could not certify."""
+    """Tell whether cvxpy may take this many points at which Newton's method did not converge."""
     return _conic_seconds(problem, n_repairs) <= _REPAIR_SECONDS
 
 
@@ -133,7 +134,7 @@ def start_state(problem: Problem, coefs: np.ndarray, guess: float, floor: float)
 
 
 def state_by_row(problem: Problem, coefs: np.ndarray, guess: float, floor: float) -> State:
-    """Return a state that keeps every row, and so has `row_scores` and gathers no rounding."""
+    """Return a state that keeps every row, so has `row_scores` and accumulates no rounding."""
     loss = problem.loss
     if isinstance(loss, LeastSquares):
         return SquaresByRowState(problem, coefs, problem.residuals(coefs))
@@ -153,7 +154,7 @@ def piecewise_linear_loss(problem: Problem) -> Quantile | None:
 
 
 def may_have_flat_levels(problem: Problem) -> bool:
-    """Tell whether to look for unpenalized levels in which all rows are outliers."""
+    """Tell whether to look for levels of unpenalized factors in which all rows are outliers."""
     if not isinstance(problem.loss, Huber) or problem.constraints is not None:
         return False
     is_affordable = problem.n_free <= CHEAP_SQUARE
@@ -185,12 +186,12 @@ def uses_working_set(problem: Problem) -> bool:
 
 
 def needs_short_steps(problem: Problem) -> bool:
-    """Tell whether a long jump down in λ would let in more columns than the rows can bear."""
+    """Tell whether a long jump down in λ would let in too many columns for the number of rows."""
     return 2 * problem.width > problem.n_rows
 
 
 def uses_batch(problem: Problem, norm: WeightedL1, n_levels: int) -> bool:
-    """Tell whether all the levels of a small path should step together."""
+    """Tell whether all the values of λ on a small path should be solved together."""
     width = problem.width
     if not isinstance(problem.loss, Huber | LeastSquares) or isinstance(norm, Grouped):
         return False
@@ -204,13 +205,13 @@ def uses_batch(problem: Problem, norm: WeightedL1, n_levels: int) -> bool:
 
 
 def is_tall(problem: Problem) -> bool:
-    """Tell whether there are so many rows that the loss is nearly quadratic, and dear to read."""
+    """Tell whether there are so many rows that the loss is nearly quadratic and slow to compute."""
     has_rows = problem.n_rows >= _TALL_ROWS_PER_COLUMN * problem.width
     return has_rows and problem.matrix.n_stored >= _TALL_CELLS and not problem.is_huge
 
 
 def uses_few_passes(problem: Problem) -> bool:
-    """Tell whether the levels of a path should share their passes over the rows."""
+    """Tell whether the fits of a path should share their passes over the rows."""
     is_narrow = problem.width <= _PASSES_COLUMNS
     return isinstance(problem.loss, Deviance) and is_tall(problem) and is_narrow
 
@@ -228,7 +229,7 @@ def batched_loss(problem: Problem) -> BatchedLoss:
 
 
 def uses_dual(problem: Problem, penalty: Penalty, last: Solution) -> bool:
-    """Tell whether the level after the solution `last` is for the dual active-set method."""
+    """Tell whether the λ after the solution `last` is for the dual active-set method."""
     if problem.width < problem.n_rows or problem.is_huge or not isinstance(problem.loss, Huber):
         return False
     is_lasso = type(penalty.norm) is WeightedL1 and penalty.lam > 0
@@ -236,7 +237,7 @@ def uses_dual(problem: Problem, penalty: Penalty, last: Solution) -> bool:
 
 
 def levels_per_certificate(problem: Problem, in_dual: bool) -> int:
-    """Certifying many levels at once is cheaper, but wastes those that a caller does not want."""
+    """Return how many duality gaps to compute at once. More is cheaper, but some may go unused."""
     if uses_few_passes(problem):
         return 25
     if needs_short_steps(problem) or problem.is_huge:

@@ -1,4 +1,4 @@
-"""A rough fit from some of the rows, where a route for tall data has no level to start from."""
+"""A rough fit from some of the rows, for when an algorithm for tall data has no warm start."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from berhureg.solvers.active_set import minimize
 from berhureg.solvers.smoothing import first_floor
 
 _SAMPLE_ROWS_PER_COLUMN = 500
-"""A fit to so many rows is near enough for the routes that need a start."""
+"""A fit to this many rows per column is near enough to serve as a start."""
 
 
 def solve_sample(problem: Problem, penalty: Penalty, start: np.ndarray) -> np.ndarray:

@@ -21,11 +21,11 @@ _MOST_COLUMNS = 3000
 _LAST_STEP = 1e-3
 """In the problem's units. The Hessian's damping can shorten an escaping step to about a tenth."""
 _WRONG_WAY = 0.01
-"""Of the largest move, what is left of a row's that has nearly converged."""
+"""A row that has nearly converged may still move by this share of the largest move."""
 
 
 def unpenalized_columns(problem: Problem, point: Point, columns: np.ndarray) -> np.ndarray:
-    """Return those of a point's `columns` that nothing holds back."""
+    """Return those of a point's `columns` whose coefficients are free to diverge."""
     is_penalized = point.penalty.lam or point.penalty.ridge
     return columns[: problem.n_free] if is_penalized else columns
 
@@ -42,7 +42,7 @@ def escape(problem: Problem, point: Point, columns: np.ndarray | None = None) ->
         plain = joint_problem(plain)
         coefs = joint_coefs(point._replace(coefs=coefs))
     if np.count_nonzero(coefs[-width:]) < np.count_nonzero(point.coefs):
-        coefs = np.zeros(len(coefs))  # without the rest of the fit they may lie where all is flat
+        coefs = np.zeros(len(coefs))  # without the other columns, the loss may be flat at these
     state = minimize(start_state(plain, coefs, 1.0, 0.0), Penalty.nothing(plain.width))
     step = state.hessian(np.arange(plain.width)).solve(state.score)
     moves = plain.matrix @ step

@@ -1,4 +1,4 @@
-"""Smoothing continuation: solve one penalty level where the loss's scale may be 0.
+"""Smoothing continuation: solve at one λ where the loss's scale may be 0.
 
 At ``s = 0`` the loss has kinks. So the scale is held at a floor ``ε``, which rounds them off. Once
 the floor is low enough for the signs and the inliers ``I`` to have settled, the minimiser is linear
@@ -23,7 +23,7 @@ _FIRST_FLOOR = 1e-2
 _LAST_FLOOR = 1e-12
 """Below this, residuals are rounding error."""
 _FLOOR_RATIO = 0.03
-"""Each floor over the last. A steeper fall needs fewer floors, and more steps on each."""
+"""The ratio of each floor to the last. A smaller one needs fewer floors, and more steps on each."""
 _LIMIT_GAP = 2e-9
 """The limit is taken at this relative gap, a fifth of the duality gap's target."""
 
@@ -35,7 +35,7 @@ def first_floor(problem: Problem, scale: float = 0.0) -> float:
 
 
 def floor_below(problem: Problem, limit: float) -> float:
-    """Return the first of the usual floors that is below a limit, so that all routes end alike."""
+    """Return the first standard floor below a limit, so that all algorithms end on the same one."""
     floor = first_floor(problem)
     while floor > max(limit, _LAST_FLOOR * problem.unit):
         floor *= _FLOOR_RATIO
@@ -43,7 +43,7 @@ def floor_below(problem: Problem, limit: float) -> float:
 
 
 def solve_point(state: State, penalty: Penalty) -> tuple[Solution, State]:
-    """Minimise from `state`. Returns the solution, and a warm start for the next level."""
+    """Minimise from `state`. Returns the solution, and a warm start for the next λ."""
     problem = state.problem
     state = first = minimize(state, penalty)
     while state.floored:
@@ -59,9 +59,10 @@ def solve_point(state: State, penalty: Penalty) -> tuple[Solution, State]:
 def solve_with_score(state: State, penalty: Penalty) -> Solution:
     """Minimise from a state that keeps the rows, and hand its score to the duality gap.
 
-    When residuals are tiny beside the response, as with nearly equal columns, the last steps are
-    too small to change the coefficients. Residuals worked out from those would be blurred by
-    rounding, and prove little. The state's own took the steps.
+    When residuals are tiny relative to the response, as with nearly equal columns, the last steps
+    are too small to change the coefficients. Residuals recomputed from those would be dominated by
+    rounding error, and give a loose bound. The state's own residuals were updated by those steps,
+    and any score gives a valid bound.
     """
     solution, state = solve_point(state, penalty)
     return (

@@ -34,7 +34,7 @@ class State:
     rounding = 1e-14
     """The error to expect in `score`, relative to the problem's `score_units`."""
     lowest_start = math.inf
-    """The next level may start from a floor this low, in the problem's units."""
+    """The next λ may start from a floor this low, in the problem's units."""
 
     @property
     def floored(self) -> bool:
@@ -169,7 +169,7 @@ class RowwiseState(State):
 class RoundedState(State):
     """A loss with a kink at 0, which is rounded off at the scale `floor`."""
 
-    # Few rows change side between levels, so going through every floor again triples the steps.
+    # Few rows change side from one λ to the next, so repeating every floor triples the steps.
     lowest_start = 5e-6
 
     def __init__(

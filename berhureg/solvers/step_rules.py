@@ -107,7 +107,7 @@ class ColumnRule(StepRule):
         return KKTConditions(state, derivatives, score, allowed == 0, violations)
 
     def is_at_origin(self, now: KKTConditions) -> bool:
-        """Tell it by the norm's having no derivatives there."""
+        """Tell whether the coefficients are at the origin, where the norm has no derivatives."""
         return now.derivatives is None
 
     def step(self, now: KKTConditions, cautious: bool, reuse: bool) -> tuple[np.ndarray, float]:
@@ -144,7 +144,7 @@ class ColumnRule(StepRule):
         return slope
 
     def last_penalty_slope(self, now: KKTConditions, end: KKTConditions, step: np.ndarray) -> float:
-        """Read it off the conditions at the step's end."""
+        """Return the penalty's slope at the step's end, from the KKT conditions there."""
         here = end.derivatives or now.derivatives
         return float(self.linear @ step) + (float(here.gradient @ step) if here else 0.0)
 
@@ -165,7 +165,7 @@ class GroupRule(StepRule):
         self.precision = 1 / norm.magnitudes(errors)
 
     def conditions(self, state: State) -> KKTConditions:
-        """Measure the violations at a state. The score is net of what the penalty takes of it."""
+        """Measure the violations at a state. The score is net of the penalty's gradient."""
         norm = self.norm
         derivatives = self.penalty.derivatives(state.coefs)
         assert derivatives is not None
@@ -220,7 +220,7 @@ class GroupRule(StepRule):
         return np.where(groups.rms(radii + step) > 0, reflection(step), -coefs)
 
     def can_reuse_hessian(self, end: KKTConditions) -> bool:
-        """Not after a group has entered, whose other axes the Hessian lacks."""
+        """Refuse after a group has entered, since the Hessian lacks its other axes."""
         return self.has_all_axes and super().can_reuse_hessian(end)
 
     def penalty_slope(self, now: KKTConditions, step: np.ndarray) -> Slope:

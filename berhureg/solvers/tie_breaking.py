@@ -1,6 +1,6 @@
 """Of all the minimisers of a piecewise linear loss, the one whose fit is nearest to a constant.
 
-A quantile's fit is often not unique: any value between a level's two middle rows is its median.
+A quantile fit is often not unique: any value between a group's two middle rows is its median.
 Which one a solver finds depends on rounding, and so on the order of the rows.
 
 One optimal score ``u`` describes them all, by complementary slackness. A row whose score is inside
@@ -202,7 +202,8 @@ class _TieBreaker:
                 return np.asarray(walls[place - problem.n_rows])
             return np.asarray(sides[place] * self._rows(np.array([place]), columns)[0] @ moves)
 
-        # The start may be a hair past some rows. That is mended, if these moves can mend it.
+        # The start may be slightly on the wrong side of some rows. These moves correct that if they
+        # can.
         point = nearest_point(target, excess, normal, _NEGLIGIBLE)
         if point is None:
             room = room.clip(0.0)

@@ -1,9 +1,10 @@
 """Follow a path of penalties with warm-started Newton steps, on a working set of columns.
 
-Each level starts from a polynomial through the last solutions. On many columns it is solved on
-those with the largest scores, and the certificate's ``A'u`` shows whether any other violates its
-KKT condition. This is the scheme of Friedman, Hastie and Tibshirani (2010), Regularization paths
-for generalized linear models via coordinate descent, JSS 33, with Newton's method inside.
+Each λ starts from a polynomial through the last solutions. With many columns it is solved on those
+with the largest scores, and the ``A'u`` computed for the duality gap shows whether any other
+violates its KKT condition. This is the scheme of Friedman, Hastie and Tibshirani (2010),
+Regularization paths for generalized linear models via coordinate descent, JSS 33, with Newton's
+method inside.
 """
 
 from __future__ import annotations
@@ -34,9 +35,9 @@ _FIRST_WORKING_SET = 40
 _NEAR = 0.9
 _LIKELY = 0.8
 _POSSIBLE = 0.5
-"""Shares of a column's threshold. Before a run, one score past the first admits all that are past
-the last; after a violation, all past the second are admitted. Lower costs width, higher
-restarts."""
+"""Shares of a column's threshold. Before a run, if any score exceeds `_NEAR`, all columns beyond
+`_POSSIBLE` are admitted. After a violation, all beyond `_LIKELY` are. Lower shares make the working
+set wider, and higher ones cause more restarts."""
 _LONGEST_WIDE_JUMP = 0.5
 """On wide data λ falls by at most this factor at a time."""
 _PREDICTOR_DEGREE = 2
@@ -63,7 +64,7 @@ class NewtonPath:
         self.working = np.arange(problem.width) < (problem.n_free if self.screens else np.inf)
         self.score = null.score
         self.dual_failures = 0
-        """How many levels of the dual method had to be left to Newton's method."""
+        """How many values of λ the dual method had to leave to Newton's method."""
         self.restart(null.solution, None)
 
     def restart(self, solution: Solution, penalty: Penalty | None) -> None:
@@ -78,7 +79,7 @@ class NewtonPath:
         self.part: Problem | None = None
 
     def solve(self, penalties: Sequence[Penalty]) -> tuple[list[Solution], Certificate]:
-        """Solve and certify a leading run of `penalties`: at least one, usually all."""
+        """Solve a leading run of `penalties`, with duality gaps: at least one, usually all."""
         self._approach(penalties[0])
         return self._solve_run(penalties)
 
@@ -203,14 +204,14 @@ class NewtonPath:
     def _together(
         self, part: Problem, columns: np.ndarray, penalties: Sequence[Penalty]
     ) -> list[Solution | None]:
-        """Solve the levels at once where a route can. None stands for one that is left to do."""
+        """Solve all values of λ at once, if possible. None marks one that is still unsolved."""
         if self.null.solution.scale > 0 and plan.uses_batch(
             self.problem, self.norm, len(penalties)
         ):
             return solve_batched(self.problem, penalties, self.null)
         if penalties and self.tall is None:
             before = self.last_penalty or Penalty(self.norm, float(self.norm.dual(self.null.score)))
-            # From the null fit, only a path that starts with its first column is a short way.
+            # The null fit is a close start only if the path begins where its first column enters.
             is_near = self.last_penalty or penalties[0].lam > _LONGEST_WIDE_JUMP * before.lam
             start = self.last.coefs[columns], before.level if is_near else np.inf
             if len(penalties) > 1 and plan.uses_few_passes(self.problem):
@@ -226,7 +227,7 @@ class NewtonPath:
         self.trail = [*trail[-1 if turned else -_PREDICTOR_DEGREE :], (level, coefs)]
 
     def _predicted(self, state: State, level: float, norm: WeightedL1) -> State:
-        """Extrapolate the last solutions to the next level, which saves a Newton step."""
+        """Extrapolate the last solutions to the next λ, which saves a Newton step."""
         if state.floored:
             floor = first_floor(state.problem)
             is_near = bool(self.trail) and level > _LONGEST_WIDE_JUMP * self.trail[-1][0]

@@ -1,1 +1,1 @@
-"""From checked numbers to a chosen fit: scaling, pilots, grids and the choice of λ."""
+"""From validated arrays to a chosen fit: scaling, pilots, grids and the choice of λ."""

@@ -1,7 +1,11 @@
 """K-fold cross-validation of the whole procedure, the scaling and the pilot included.
 
-The score is the mean held-out loss, and the rule of one standard error is that of Breiman,
-Friedman, Olshen and Stone (1984), Classification and Regression Trees.
+The score is the mean held-out loss. Each fold is fitted at the same λ per row as the whole sample.
+The one-standard-error rule is that of Breiman, Friedman, Olshen and Stone (1984), Classification
+and Regression Trees.
+
+The standard errors of the scores leave out what a residual beyond 3 sigma adds to every candidate
+alike. Otherwise one outlier would make ``rule="1se"`` choose the empty model.
 """
 
 from __future__ import annotations
@@ -80,7 +84,7 @@ def assign_folds(sample: Sample, family: Family, tuning: Tuning) -> list[Split]:
 
 
 def _dealt(labels: np.ndarray, copies: np.ndarray | None, n_folds: int, seed: int) -> list[Split]:
-    """Deal the rows, or their `copies`, out at random; evenly within each of their `labels`."""
+    """Assign the rows, or their `copies`, to random folds, stratified by their `labels`."""
     rng = np.random.default_rng(seed)
     counts = np.ones(len(labels), dtype=int) if copies is None else copies.round().astype(int)
     if n_folds > counts.sum():
@@ -101,8 +105,8 @@ def _dealt(labels: np.ndarray, copies: np.ndarray | None, n_folds: int, seed: in
 class CrossValidation:
     """Scores grids of penalties on fixed folds.
 
-    `reference` holds the fitted values of one fit to all the rows, beside which `held_out` scores,
-    unless scikit-learn's `scoring` is given.
+    `reference` holds the fitted values of one fit to all the rows. The held-out loss is computed
+    relative to that fit, unless scikit-learn's `scoring` is given.
     """
 
     sample: Sample
@@ -166,7 +170,8 @@ class CrossValidation:
             rows = fold.tested[part]
             reference = self.reference[rows]
             fits = sample.fitted(predictor, rows)
-            # An absorbed level that the fold has not seen tells no candidate from another.
+            # Rows of an absorbed level that the training rows lack cannot distinguish the
+            # candidates.
             np.copyto(fits, reference, where=np.isnan(fits))
             given = arrays.take(sample.weights, rows), arrays.take(sample.offset, rows)
             if self.scoring is None:
@@ -183,6 +188,6 @@ class CrossValidation:
 
 
 def within_one_error(mean: np.ndarray, error: np.ndarray, best: int) -> int:
-    """Return the most penalized position whose score is within one error of the best."""
+    """Return the most penalized position whose score is within one standard error of the best."""
     limit = mean[best] + error[best]
     return int(np.argmax(mean <= limit)) if math.isfinite(limit) else best

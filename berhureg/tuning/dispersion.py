@@ -1,10 +1,11 @@
-"""An unknown dispersion, where there are many columns for the rows.
+"""Estimate an unknown dispersion when there are many columns relative to the rows.
 
-At too small a fit it takes in the signal, and the model comes out empty. At too large a fit the
-noise has been fitted away, and is then selected. So it is measured once, apart from the search:
+An estimate from too small a model includes the signal, so the empty model is selected. An estimate
+from too large a model is too low, so noise columns are selected. The dispersion is therefore
+estimated once, separately from the search for λ:
 
-- in a table, at the model with every column, as an analysis of deviance does;
-- otherwise at the columns that pass F tests, which need no dispersion.
+- for a contingency table, from the model with every column, as in an analysis of deviance;
+- otherwise from the columns that pass F tests, which need no dispersion.
 
 Cross-fitting (Fan, Guo and Hao, 2012) has the same aim, but depends on a random split. The rule is
 ours.
@@ -29,16 +30,18 @@ from berhureg.solvers.path import fit_unpenalized
 from berhureg.tuning.evidence import WIDE_SHARE, forward_test
 
 _LEVEL = 0.05
-"""A false column lowers the estimate a little, and a missed one can raise it manyfold."""
+"""The significance level of the F tests. A false positive lowers the estimate a little, whereas a
+missed column can raise it many times over."""
 _ROUNDS = 5
-"""Each round tests the columns that are left, beside the exact fit of those found."""
+"""Each round tests the remaining columns, given the exact fit of those already found."""
 
 
 def whole_problem(sample: Sample, estimator: Estimator) -> Standardized:
-    """Standardize a sample, and fix the dispersion if it is unknown and the columns crowd the rows.
+    """Standardize a sample, and fix an unknown dispersion if there are many columns per row.
 
-    A design is taken for a table if its rows could nearly cross its variables at two levels.
-    With fewer columns, the least penalized fit of each search measures the dispersion well.
+    A design counts as a table if it has at least half as many rows as a full factorial with two
+    levels per variable. With few columns per row, the least penalized fit of each search estimates
+    the dispersion well.
     """
     standardized = standardize(sample, estimator)
     problem = standardized.problem
@@ -70,7 +73,7 @@ def _fit(problem: Estimation, kept: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _supported(problem: Estimation) -> np.ndarray:
-    """Mark the free columns and those that explain the response, first on the link's scale."""
+    """Mark the unpenalized columns and the significant ones, tested first on the link scale."""
     kept = np.arange(problem.width) < problem.n_free
     count = problem.width - problem.n_free
     linked = problem.family.linked(problem.response)

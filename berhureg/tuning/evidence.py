@@ -1,8 +1,10 @@
-"""Whether the data clearly call for columns that a fit leaves out.
+"""Test whether a fit leaves out columns for which the data give strong evidence.
 
-The search has limits that keep noise out: the pilot's screen, a cap on the model's size, and the
-grid's end. Each gives way to this test. Columns are added greedily, and the F test of ``j`` of the
-``m`` candidates pays for that choice with the factor ``C(m, j)``. The test is ours.
+The search has limits that keep noise columns out: the pilot's screening, a cap on the model's size,
+and the end of the grid. Each limit is relaxed if this test rejects the fit. Columns are added by
+forward selection, and the p-value of the F test of ``j`` of the ``m`` candidates is multiplied by
+``C(m, j)`` to correct for that selection. Under Huber's loss, outliers are first winsorized. The
+test is ours.
 """
 
 from __future__ import annotations
@@ -24,13 +26,14 @@ from berhureg.solvers.path import Point, fit_unpenalized
 from berhureg.tuning.partial import Regressed
 
 WIDE_SHARE = 0.4
-"""Beyond this many columns per row, a ridge pilot lets the noise columns swamp BerHu's group."""
+"""Beyond this many columns per row, BerHu does badly after a ridge pilot: the noise columns
+dominate ``Σ 1/w``, and swamp the group of large coefficients."""
 _LEVEL = 1e-3
-"""The test moves a limit that protects against noise, so it must seldom err."""
+"""The significance level. It is low because a rejection relaxes a limit that keeps noise out."""
 _SAME_LOSS = 1e-7
 """Losses of converged fits that differ by less than this share are equal."""
 _STEPS_WHEN_VERY_WIDE = 3
-"""Each step reads all the columns, and a longer run could not pay for its choice."""
+"""Each step reads all the columns, and more steps would not pass the multiplicity correction."""
 
 
 class Verdict(NamedTuple):
@@ -64,7 +67,7 @@ class Evidence:
             kept |= problem.constraints.matrix.any(axis=0)
         if np.count_nonzero(kept) + problem.absorbed.rank + 1 > problem.nobs:
             return ACCEPTED
-        # Among tied rows on the loss's kink, residuals can call for columns that cannot help.
+        # With rows tied at the loss's kink, a column can be significant yet not lower the loss.
         is_kinked = point.scale == 0 and not (problem.is_wide or problem.is_huge)
         if is_kinked and point.loss <= (1 + _SAME_LOSS) * self._full_fit.loss:
             return ACCEPTED
@@ -81,7 +84,7 @@ class Evidence:
         return ACCEPTED
 
     def _responses(self, local: Estimation, resid: np.ndarray, df: float) -> Iterator[np.ndarray]:
-        """Yield the residuals to explain. Beside a poor fit, outliers and misfit look alike."""
+        """Yield the residuals to explain. Under a poor fit, outliers and lack of fit look alike."""
         spread = local.spread(resid, df)
         yield local.winsorized(resid, spread)
         is_crowded = WIDE_SHARE * local.nobs < self.n_candidates and not local.is_wide
@@ -127,7 +130,8 @@ def forward_test(
     remaining = np.maximum(1 - np.cumsum(gains) / rss, 1e-14)
     tails = special.betainc((left - sizes) / 2, sizes / 2, remaining)
     candidates = n_candidates + problem.n_free - int(kept.sum())
-    # The weights 1/j(j + 1) share the level out over the sizes; "all the rest" gets half too.
+    # The weights 1/j(j + 1) divide the significance level among the model sizes. The test of all
+    # the remaining columns also has a weight of one half.
     shares = np.where(sizes == candidates, 0.5, 1 / (sizes * (sizes + 1)))
     log_pvalues = np.log(np.maximum(tails, 1e-300) / shares) + log_choose(candidates, sizes)
     clear = len(added) and log_pvalues.min() < math.log(level)
@@ -137,7 +141,7 @@ def forward_test(
 def _add_greedily(
     problem: Estimation, model: Regressed, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return columns in the order of forward selection, and the squares that each explains."""
+    """Return columns in the order of forward selection, and the sum of squares each explains."""
     squares = problem.column_squares
     residual_squares = model.squares
     scores = model.scores
@@ -164,10 +168,10 @@ def _add_greedily(
 def clear_columns(
     problem: Estimation, resid: np.ndarray, kept: np.ndarray, level: float
 ) -> np.ndarray:
-    """Test each absent column of a huge problem alone, the clearest first, with no square array.
+    """Test each absent column of a huge problem alone, strongest first, with no Gram matrix.
 
-    A column is credited with all of its squares, and not only those that the model leaves it. That
-    can only understate its t.
+    The statistic uses the column's whole sum of squares, and not its residual sum of squares given
+    the model. That can only understate its t statistic.
     """
     columns = np.flatnonzero(kept)
     absent = np.flatnonzero(~kept)

@@ -1,9 +1,10 @@
 """How many of the selected columns add no more than noise would.
 
-A column's part of the fit is ``β·‖x‖``, plus the projections on it of its close neighbours' parts.
-It is faint if that is under two standard deviations of the noise. A t statistic would instead call
-every member of a correlated group faint, however strong their common effect. A term is judged by
-the root mean square of its columns' parts. The rule is ours.
+A column's contribution to the fit is ``β·‖x‖``, plus the projections on it of the contributions of
+columns that are highly correlated with it. The column is called faint if that is under two standard
+deviations of the noise. A t statistic would instead call every member of a correlated group faint,
+however strong their common effect. A term is judged by the root mean square of its columns'
+contributions. The rule is ours.
 """
 
 from __future__ import annotations
@@ -16,13 +17,13 @@ from berhureg.matrices.protocol import CHEAP_SQUARE
 from berhureg.solvers.path import Point
 
 _FAINT = 2.0
-"""As for a t statistic at the 5% level."""
+"""About the critical value of a t statistic at the 5% significance level."""
 _CLOSE = 0.7
 """Columns this correlated share half of their variance."""
 
 
 def count_faint(problem: Estimation, point: Point, df: float) -> tuple[int, int]:
-    """Return the numbers of faint and of selected columns, or terms, in a fit of `df` degrees."""
+    """Count the faint and the selected columns, or terms, of a fit with `df` degrees of freedom."""
     columns = problem.n_free + np.flatnonzero(point.coefs[problem.n_free :])
     if not 0 < len(columns) <= CHEAP_SQUARE:
         return 0, len(columns)

@@ -1,4 +1,9 @@
-"""The grids of λ and λ₂, and the paths of fits along them, solved as far as is asked."""
+"""The grids of λ and λ₂, and the paths of fits along them, which are solved on demand.
+
+The automatic grid of λ starts at the exact ``λ_max``, where the first column enters, because a
+fixed grid would suit only one choice of units. The grids of ridge and of λ₂ span the eigenvalues of
+the design.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,7 @@ from berhureg.tuning.spectrum import GRID_SIZE
 GRID_DEPTH = 1e-4
 """The grid ends at this share of ``λ_max``, as glmnet's does. It grows if that is too high."""
 _SATURATED = 1e-3
-"""The share of the deviance that is left when glmnet, too, ends its path."""
+"""The path ends when only this share of the deviance is left, as glmnet's does."""
 
 
 def first_grids(prepared: Prepared, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +37,7 @@ def first_grids(prepared: Prepared, tuning: Tuning) -> tuple[np.ndarray, np.ndar
         return np.zeros(1) if lams is None else lams, np.zeros(1) if lam2s is None else lam2s
     if lam2s is None or (lams is None and is_ridge):
         spectrum = spectrum_of(problem)
-        # The spectrum's levels are for a sum of squares, which the loss is some multiple of.
+        # These ridge penalties are for a sum of squares, of which the loss is some multiple.
         predictor = problem.fitted(null.solution)
         curvature = problem.family.typical_curvature(problem, predictor, problem.sigma(predictor))
         lam2s = spectrum.lam2_grid() * curvature if lam2s is None else lam2s
@@ -65,7 +70,7 @@ class Path:
         return self.degrees.problem.separates(share, _SATURATED)
 
     def has_turned(self, price: float) -> bool:
-        """Tell whether many columns have entered since the best fit, and paid far too little."""
+        """Tell whether many columns have entered since the best fit, and gained far too little."""
         return has_turned(self.degrees.problem, self.points, self.df, price)
 
     def solve(
@@ -73,7 +78,8 @@ class Path:
     ) -> None:
         """Solve the rest of the grid, up to the first fit beyond `df_limit`.
 
-        With a `price` per degree of freedom, stop too once that criterion has clearly turned.
+        Given `price`, a criterion's penalty per degree of freedom, also stop once that criterion is
+        clearly past its minimum.
         """
         if self.df and self.df[-1] > df_limit:
             return

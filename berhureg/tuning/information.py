@@ -1,9 +1,13 @@
 """Information criteria along a path.
 
-A criterion is ``log(loss) + price·df·degree/(2n)``. The price is ``log n`` for BIC (Schwarz, 1978),
-2 for AIC (Akaike, 1974) and ``log n + log p`` for the extended BIC (Chen and Chen, 2008, with γ =
-½). A family with a dispersion has its deviance in place of ``log(loss)``. The robust form, which
-takes the gross outliers' part off the loss, is ours.
+A criterion is ``log(loss) + price·df·degree/(2n)``. Here ``price`` is the penalty per degree of
+freedom: ``log n`` for BIC (Schwarz, 1978), 2 for AIC (Akaike, 1974) and ``log n + log p`` for the
+extended BIC (Chen and Chen, 2008, with γ = ½). A family with a dispersion has its deviance in place
+of ``log(loss)``.
+
+Huber's loss grows with an outlier until the fit no longer matters to its logarithm, so plain BIC
+would choose the empty model. The robust form, which every criterion but ``"bic"`` takes, subtracts
+the gross outliers' contribution from the loss. That form is ours.
 """
 
 from __future__ import annotations
@@ -22,12 +26,14 @@ from berhureg.solvers.path import Point
 
 CRITERIA = ("bic", "robust-bic", "aic", "ebic", "cv")
 _GROSS_SPREADS = 20.0
-"""Nearer outliers change the criterion little, and taking them off would favour large models."""
+"""A residual beyond this many sigma is a gross outlier. Smaller outliers change the criterion
+little, and subtracting their contribution would favour large models."""
 _TURN_COLUMNS = 100
-"""A criterion has turned once this many columns, and half as many as it chose, have entered
-since."""
+"""A criterion counts as past its minimum only after this many more columns have entered, and at
+least half as many as the best fit has."""
 _TURN_SHARE = 0.2
-"""They must have left this share of their price unpaid. Real effects pay it many times over."""
+"""Even without shrinkage, the gain in fit from those columns must fall short of the criterion's
+penalty for them by this share. The gain from real effects is many times that penalty."""
 
 
 class Reference(NamedTuple):
@@ -53,7 +59,7 @@ def gross_limit(problem: Estimation, spread: float) -> float:
 def _robust_losses(
     problem: Estimation, points: Sequence[Point], losses: np.ndarray, reference: Reference
 ) -> np.ndarray:
-    """Take off each loss what the gross outliers add to it at the reference fit."""
+    """Subtract from each loss what the gross outliers add to it at the reference fit."""
     loss = problem.loss
     far = gross_limit(problem, reference.spread)
     gross = np.flatnonzero(np.abs(problem.response - reference.fitted) > far)
@@ -75,7 +81,7 @@ def _robust_losses(
 
 
 def price_of(name: str, nobs: float, n_candidates: int) -> float:
-    """Return a criterion's price per degree of freedom. Cross-validation acts much as AIC does."""
+    """Return a criterion's penalty per degree of freedom. Cross-validation is treated as AIC."""
     prices = {"aic": 2.0, "cv": 2.0, "ebic": math.log(nobs * max(n_candidates, 1))}
     return prices.get(name, math.log(nobs))
 
@@ -83,11 +89,11 @@ def price_of(name: str, nobs: float, n_candidates: int) -> float:
 def has_turned(
     problem: Estimation, points: Sequence[Point], df: Sequence[float], price: float
 ) -> bool:
-    """Tell whether a criterion has risen so far above its least that it will not come back.
+    """Tell whether a criterion has risen so far above its minimum that it will not come back.
 
-    The last fit is credited with all that its columns would gain unshrunk, as the loss falls with
-    ``λ²``. The rule is ours. It rests on columns' entering by their strength, so that later ones
-    pay less.
+    The last fit's loss is extrapolated to what it would be without shrinkage, as the excess is
+    proportional to ``λ²``. The rule is ours. It assumes that columns enter in order of strength, so
+    that later ones improve the fit less.
     """
 
     def last_fit() -> tuple[np.ndarray, float]:

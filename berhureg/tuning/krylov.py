@@ -2,7 +2,7 @@
 
 ``m`` steps of Lanczos's method from a vector ``v`` give nodes ``θ`` and weights ``z²`` such that
 ``v'f(X'X)v ≈ Σ z²·f(θ)``. From ``v = X'y`` that is the residual sum of squares at every ridge
-level, and from random signs it is the trace. See Golub and von Matt (1997), Generalized
+penalty, and from random signs it is the trace. See Golub and von Matt (1997), Generalized
 cross-validation for large-scale problems.
 """
 
@@ -27,7 +27,7 @@ def spectrum_of(problem: Estimation) -> Spectrum:
 
 
 class KrylovSpectrum(Spectrum):
-    """Its `values` stand for as many eigenvalues as their `counts`."""
+    """An approximate spectrum. Each of its `values` stands for `counts` eigenvalues."""
 
     def __init__(self, problem: Estimation) -> None:
         self.problem = problem
@@ -76,7 +76,7 @@ class KrylovSpectrum(Spectrum):
         explained = ((nodes + 2 * grid) / (nodes + grid) ** 2) @ parts**2
         rss = np.maximum(weighted @ response - level @ level - explained, 0.0)
         df = problem.n_given + (self.values / (self.values + grid)) @ self.counts
-        # Near interpolation, the errors of both sums would decide their ratio.
+        # Near interpolation, the approximation errors of the two sums would dominate their ratio.
         is_usable = df <= max(0.9 * problem.nobs, df[0])
         best = int(np.argmin(np.where(is_usable, rss / (problem.nobs - df) ** 2, np.inf)))
         slopes = parts / (nodes + grid[best]) @ vectors

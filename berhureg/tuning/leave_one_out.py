@@ -28,9 +28,9 @@ from berhureg.tuning.limits import Binding
 from berhureg.tuning.search import Estimate
 
 LEAVE_ONE_OUT = "loo"
-"""A result's `criterion`, where this chose λ."""
+"""A result's `criterion` when the leave-one-out loss chose λ."""
 CLEARLY_WORSE = 1.1
-"""A fit is given up only if its leave-one-out loss is this many times the least."""
+"""A fit is replaced only if its leave-one-out loss is this many times the smallest."""
 
 
 def checked_by_leave_one_out(found: Estimate) -> Estimate:
@@ -41,7 +41,7 @@ def checked_by_leave_one_out(found: Estimate) -> Estimate:
         return found
     if not problem.is_nearly_separated(problem.fitted(found.point)):
         return found
-    # Among many columns the pilot has seen each row too closely to vouch for a larger fit.
+    # With many columns the pilot overfits the rows, so the loss of a larger fit is too optimistic.
     is_crowded = prepared.n_candidates > WIDE_SHARE * problem.nobs
     points = found.path.points[: found.chosen + 1 if is_crowded else None]
     values = np.full(len(found.lams), np.inf)
@@ -55,7 +55,7 @@ def checked_by_leave_one_out(found: Estimate) -> Estimate:
 def leave_one_out(problem: Estimation, point: Point) -> float:
     """Return the mean of each row's loss under the fit to the other rows.
 
-    The penalty stays out of ``H``: its adaptive weights have seen the row, and cannot steady it.
+    ``H`` excludes the penalty, whose adaptive weights themselves depend on the row left out.
     """
     loss = problem.loss
     columns = active_columns(problem, point)
@@ -63,7 +63,7 @@ def leave_one_out(problem: Estimation, point: Point) -> float:
     curvature = loss.curvature(problem.response, predictor, point.scale)
     forms = problem.row_forms(curvature, columns)
     room = np.maximum(1 - curvature * forms, 1e-9)
-    # A counted row leaves out one of its trials, which is either a success or a failure.
+    # A row of counts leaves out one of its trials, which is either a success or a failure.
     response = problem.response
     is_counted = problem.freq is not None and not are_counts(response)
     parts: list[tuple[Any, Any]] = (

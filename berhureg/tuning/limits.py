@@ -1,6 +1,13 @@
-"""The limits of the search for λ: which one bears on a choice, and whether it can move.
+"""The limits of the search for λ: which one restricts a choice, and whether it can be relaxed.
 
-The limits, and the rules by which they give way to `Evidence`, are ours.
+- The grid is extended while its end is best and columns are still out of the model. Under least
+  squares it is also extended while shrinkage still raises the loss noticeably.
+- With many columns, information criteria consider only fits with ``df ≤ n/2``, because the loss
+  goes to 0 beyond that. If the full model is identified and the data reject the chosen fit, the cap
+  rises to the size that the data support plus half of the remaining rows.
+
+A limit that cannot be relaxed, as with more columns than rows or with folds that are too small, is
+reported in a note. The limits, and the rules by which `Evidence` relaxes them, are ours.
 """
 
 from __future__ import annotations
@@ -15,11 +22,11 @@ from berhureg.tuning.grids import Path, one_decade_longer
 from berhureg.tuning.preparation import Prepared
 
 _ROUTINE_DECADES = 4
-"""The grid grows this far whenever its end is best, and further only on evidence."""
+"""The grid grows by this many decades whenever its end is best, and further only on evidence."""
 _MOST_DECADES = 30
 """Beyond this, effects would differ by more than double precision can hold."""
 _NEARLY_EXACT = 1e-5
-"""Where residuals are below this share of the response, a criterion would chase its rounding."""
+"""With residuals below this share of the response, a criterion would only fit rounding error."""
 
 
 class Binding(NamedTuple):
@@ -46,12 +53,12 @@ class Limits:
         self._has_turned = False
 
     def end_at(self, count: int) -> None:
-        """Cut the grid short, as the criterion has clearly turned. Then no limit binds."""
+        """Cut the grid short, as the criterion is clearly past its minimum. No limit then binds."""
         self.lams = self.lams[:count]
         self._has_turned = True
 
     def binding(self, path: Path, values: np.ndarray, best: int) -> Binding:
-        """Find the limit that bears on choosing this point by these scores."""
+        """Find the limit, if any, that restricts the choice of this point by these scores."""
         if self._has_turned:
             return Binding()
         chosen = path.points[best]
@@ -59,7 +66,7 @@ class Limits:
         by_cv = self.tuning.criterion == "cv"
         if not by_cv and max(path.df) > self.df_limit:
             verdict = self._evidence.against(chosen)
-            # The criterion cannot tell the chosen fit from the largest that it may choose.
+            # The criterion cannot distinguish the chosen fit from the largest admissible one.
             margin = values[np.isfinite(values)][-1] - values[best]
             at_cap = self.problem.nobs * margin < self.problem.loss.degree
             binds = at_cap or verdict.rejects or self._may_be_dense(path, best)
@@ -94,7 +101,7 @@ class Limits:
         return False
 
     def _may_be_dense(self, path: Path, best: int) -> bool:
-        """Without spare rows, what a fit leaves unexplained may be noise or many small effects."""
+        """Tell whether, with too few rows for the full model, many small effects may be missing."""
         if self._identified or not path.points[0].loss:
             return False
         unexplained = (path.points[best].loss / path.points[0].loss) ** (
@@ -103,7 +110,7 @@ class Limits:
         return unexplained > 0.5 and self.tuning.lams is None
 
     def _end_is_best(self, path: Path, best: int) -> bool:
-        """Tell whether the grid's end is best while columns are out or shrinkage still shows."""
+        """Tell whether the grid's end is best, with columns still out or shrinkage noticeable."""
         if best == 0 or best < len(self.lams) - 1:
             return False
         problem = self.problem

@@ -1,9 +1,9 @@
-"""Which columns or terms a fit leaves out although the data clearly call for them.
+"""Find the columns or terms that a fit leaves out although they are clearly significant.
 
 Each is tested by F as an addition to the model, with Bonferroni's correction for the number of
-tests. As in an analysis of variance, the noise is measured in the model with every column where
-that leaves enough rows. A column that other absent ones may mask is tested in that model too. The
-procedure is ours.
+tests. Under Huber's loss the residuals are first winsorized at 3 sigma. As in an analysis of
+variance, the noise variance is estimated from the model with every column, if that leaves enough
+rows. A column that other absent ones may mask is tested in that model too. The procedure is ours.
 """
 
 from __future__ import annotations
@@ -26,10 +26,10 @@ from berhureg.tuning.evidence import clear_columns
 from berhureg.tuning.partial import Regressed
 
 _LEVELS = {4: 0.018, 12: 0.01}
-"""The chance of naming anything when nothing is missing, by the number of tests. A small designed
-experiment gets the most power that stays under 2%: each of its terms was put in for a reason."""
+"""The familywise significance level, by the number of tests. A small designed experiment gets the
+most power that keeps false positives under 2%, as each of its terms was included for a reason."""
 _MOST_NAMED = 4
-"""Each one that is named is added before the others are tested again, which costs a regression."""
+"""Each reported candidate is added before the others are tested again, which costs a regression."""
 _MOST_MEASURED = 20
 """Under a robust covariance only this many are tested, as each needs a pass over the rows."""
 _WIDEST_TERM = 300
@@ -50,7 +50,7 @@ class _Test(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """Marks on the `absent` design columns, and the columns of the `terms`.
+    """A mask of the `absent` design columns, and the columns of the `terms`.
 
     Where terms are selected `whole`, their columns are not tested one by one.
     """
@@ -76,9 +76,9 @@ def left_out(
     noise: Noise,
     level: float | None = None,
 ) -> list[np.ndarray]:
-    """Return the design columns of each candidate that the data clearly call for.
+    """Return the design columns of each candidate that is significant when added to the model.
 
-    `level` is the chance of naming any when none is missing, if the usual one will not do.
+    `level` overrides the usual familywise significance level.
     """
     problem = whole.problem
     columns = whole.coordinates.columns
@@ -106,7 +106,7 @@ def _confirmed(
 ) -> list[np.ndarray]:
     """Keep the candidates that an exact fit uses.
 
-    Tied rows on a loss's kink can take any of many scores, so a score test can be wrong there.
+    Rows tied at a loss's kink have no unique score, so a score test can be wrong there.
     """
     kept = inside.copy()
     kept[np.concatenate(found)] = True

@@ -1,4 +1,4 @@
-"""Least squares on the columns in a model, from products alone, and every column net of those."""
+"""Least squares on a model's columns from cross-products, with those partialled out of the rest."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ class Partialled:
     Attributes
     ----------
     root
-        That of the inverse of the inside columns' Gram matrix. It makes them orthonormal.
+        A root of the inverse of the inside columns' Gram matrix. It makes them orthonormal.
     loadings
         Every column's products with that orthonormal basis.
     squares
-        What is left of every column's sum of squares.
+        Every column's residual sum of squares.
     df
-        The degrees of freedom that the regression leaves.
+        The residual degrees of freedom.
     """
 
     def __init__(self, problem: Estimation, inside: np.ndarray) -> None:
@@ -34,9 +34,10 @@ class Partialled:
 
 
 class Regressed(Partialled):
-    """The same with a response, which has these `scores` in all columns and this `total` square.
+    """The same for a response with cross-products `scores` and the sum of squares `total`.
 
-    It has its parts `explained` along the basis, its `scores` net of those, and its `rss`.
+    `explained` holds its coordinates in the orthonormal basis. The stored `scores` are net of that
+    part, and `rss` is the residual sum of squares.
     """
 
     def __init__(

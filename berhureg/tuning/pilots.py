@@ -1,7 +1,14 @@
 """The first fits from which adaptive penalties take their weights ``w = |pilot|^-γ``.
 
 Adaptive weights are Zou's (2006), The adaptive lasso and its oracle properties, JASA 101. The
-choice of pilot by the data's shape is ours.
+choice of pilot by the data's shape is ours:
+
+- The adaptive lasso takes the unpenalized fit. Ridge replaces it if the coefficients are not
+  identified, if Huber's scale is 0, or under separation.
+- BerHu and the elastic net take ridge. Among correlated columns an unpenalized pilot is erratic,
+  and its weights would undo the grouping.
+- With many columns per row, BerHu takes the elastic net, whose zeros are left out of the fit. If
+  that drops a clearly significant column and there are enough rows, ridge replaces it.
 """
 
 from __future__ import annotations
@@ -31,14 +38,15 @@ from berhureg.tuning.spectrum import Spectrum
 
 PILOTS = ("auto", "unpenalized", "ridge", "elastic-net")
 _RIDGE_ROUNDS = 30
-"""It settles in about five. The weights need no more than a rough pilot."""
+"""The iteration converges in about five rounds. The weights need only a rough pilot."""
 _RIDGE_STRIDE = 5
-"""Where each level takes a solver, every fifth of the grid will do."""
+"""Where each λ needs an iterative solver, every fifth value of the grid is enough."""
 _RIDGE_MARGIN = 2
 _RIDGE_RUN = 5
-"""On tall data the scan starts this many levels early, and solves this many at a time."""
+"""On tall data the scan starts `_RIDGE_MARGIN` values of λ early, and solves this many at a
+time."""
 _MOST_RIDGE_SHARE = 0.75
-"""With more degrees of freedom per row, the residuals no longer tell the dispersion."""
+"""With more degrees of freedom per row, the residuals no longer estimate the dispersion."""
 _WIDE_SHARE_IF_HUGE = 0.05
 """Among thousands of columns, a ridge pilot lets the noise swamp BerHu's group much sooner."""
 _DEEPER_GRIDS = 4
@@ -51,8 +59,8 @@ _SLIGHT = 1e-4
 class Pilot(NamedTuple):
     """A pilot's name, its penalized coefficients, and its duality gap where it has one.
 
-    `missing` are the problem's columns that it left out although the data clearly call for them.
-    `stands_in` marks a ridge pilot that took the place of such a one.
+    `missing` are the problem's columns that it left out although they are clearly significant.
+    `stands_in` marks a ridge pilot that replaced a pilot with such omissions.
     """
 
     name: str
@@ -93,7 +101,7 @@ def fit_pilot(
             if is_regular or choice != "auto":
                 return Pilot(name, point.coefs[problem.n_free :], point.gap)
         elif choice != "auto" and problem.is_huge:
-            raise InputError("pilot='unpenalized' is out of reach at this size. Use 'ridge'.")
+            raise InputError("pilot='unpenalized' cannot fit a design this large. Use 'ridge'.")
         elif choice != "auto":
             raise InputError(
                 "pilot='unpenalized' needs more rows than columns and no collinear columns, in "
@@ -111,7 +119,11 @@ def _is_identified(problem: Estimation) -> bool:
 
 
 def _ridge(problem: Estimation, null: NullFit) -> np.ndarray:
-    """Ridge tuned by generalized cross-validation, iterated on the working response."""
+    """Ridge tuned by generalized cross-validation, iterated on the working response.
+
+    Under Huber's loss, that response is the fitted values plus the clipped residuals divided by the
+    share of inliers.
+    """
     spectrum = spectrum_of(problem)
     if not problem.family.is_additive:
         return _likeliest_ridge(problem, null, spectrum)
@@ -133,7 +145,7 @@ def _ridge(problem: Estimation, null: NullFit) -> np.ndarray:
 
 
 def _likeliest_ridge(problem: Estimation, null: NullFit, spectrum: Spectrum) -> np.ndarray:
-    """Ridge at the level with the highest marginal likelihood, by Laplace's approximation.
+    """Ridge at the λ with the highest marginal likelihood, by Laplace's approximation.
 
     That minimises ``2·objective/φ + Σ log(1 + m·d/(2λ))``, over the columns' eigenvalues ``d``,
     with the mean curvature ``m``. Cross-validating a working response would drift toward
@@ -143,7 +155,7 @@ def _likeliest_ridge(problem: Estimation, null: NullFit, spectrum: Spectrum) -> 
     curvature = problem.family.typical_curvature(problem, start, problem.sigma(start))
     levels = curvature * spectrum.ridge_grid[::_RIDGE_STRIDE]
     if plan.is_tall(problem):
-        # The loss's expansion at the null fit shows which levels are far too high to be best.
+        # The loss's expansion at the null fit shows which values of λ are far too high to be best.
         dispersion = problem.family.expansion(problem, start, problem.n_given).dispersion
         bends = spectrum.values * curvature
         parts = null.score[problem.n_free :] @ spectrum.vectors
@@ -164,7 +176,7 @@ def _scan_ridge(
     curvature: float,
     runs: list[np.ndarray],
 ) -> tuple[int, np.ndarray]:
-    """Solve runs of levels until the likelihood has turned. Returns the best's place and fit."""
+    """Solve runs of λ until the likelihood is past its peak. Returns the best index and fit."""
     norm = WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free))
     path = PathSolver(problem, norm, "newton", null)
     solved = (path.solve([Penalty(norm, 0.0, level) for level in run]) for run in runs)
@@ -189,7 +201,11 @@ def _scan_ridge(
 def _elastic_net(
     problem: Estimation, null: NullFit, solver: str, origin: tuple[Estimation, NullFit]
 ) -> Pilot:
-    """The elastic net with equal parts on a standardized response, tuned by BIC."""
+    """The elastic net with equal L1 and L2 weights on a standardized response.
+
+    Robust BIC tunes it among the models that are not empty, so it usually keeps a few columns even
+    of pure noise.
+    """
     norm = by_groups(WeightedL1(1.0 * (np.arange(problem.width) >= problem.n_free)), problem.groups)
     path = PathSolver(problem, norm, solver, null)
     degrees = DegreesOfFreedom(problem, effective=not problem.is_huge)

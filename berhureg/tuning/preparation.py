@@ -1,4 +1,9 @@
-"""Everything that precedes the choice of λ: scaling, the pilot, the weights, the constraints."""
+"""Everything that precedes the choice of λ: scaling, the pilot, the weights, the constraints.
+
+By default the columns have a standard deviation of 1, and the weights are scaled to
+``mean(1/w) = 1``. Otherwise BerHu's terms ``Σ 1/w`` and ``Σ w·B`` would move in opposite directions
+with the units of the response, and no λ could make up for that.
+"""
 
 from __future__ import annotations
 
@@ -23,12 +28,12 @@ from berhureg.tuning.pilots import Pilot, fit_pilot
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A problem that lacks only its penalty level.
+    """A problem that lacks only its value of λ.
 
     `whole` is the problem before the pilot removed any column, and `n_candidates` counts its
-    penalized ones. `screened_out` are the design columns that the pilot removed although the data
-    clearly call for them. Where the problem holds only near its own best fit, `at_null` has one
-    that holds near the null fit, and that fit.
+    penalized ones. `screened_out` are the design columns that the pilot removed although they are
+    clearly significant. If the problem is an approximation that is valid only near its own best
+    fit, `at_null` holds one that is valid near the null fit, together with that fit.
     """
 
     estimator: Estimator
@@ -187,7 +192,8 @@ def check_feasible(constraints: Constraints, columns: np.ndarray) -> None:
     sizes[sizes == 0] = 1.0
     matrix = matrix / sizes[:, None]
     limits = limits / sizes
-    # Nor may a huge limit drown the others, so each size of limit is tried with the smaller ones.
+    # A huge limit would swamp the others, so each size of limit is tried with only the smaller
+    # ones.
     magnitudes = np.abs(limits)
     for top in np.unique(np.ceil(np.log10(magnitudes[magnitudes > 0]) / 3)).tolist() or [0]:
         rows = magnitudes <= 1.001 * 1000.0**top

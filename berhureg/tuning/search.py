@@ -1,4 +1,4 @@
-"""Score the paths by a criterion, and choose a point."""
+"""Score the paths by a criterion, and choose a point. Ties go to the more penalized fit."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Estimate:
     """The worst duality gap in the pilot, the folds and the other paths."""
     binding: Binding
     shortlist: np.ndarray | None = None
-    """If `max_selected` cut the fit down, marks the design columns that were left to it."""
+    """If `max_selected` reduced the fit, marks the design columns that it could still use."""
 
     @property
     def point(self) -> Point:
@@ -49,7 +49,7 @@ class Estimate:
 
     @property
     def df(self) -> float:
-        """Its degrees of freedom, with those that no penalty touches."""
+        """Its degrees of freedom, including those of the unpenalized coefficients."""
         return self.prepared.problem.n_given + self.path.df[self.chosen]
 
     def predictor(self, sample: Sample) -> LinearPredictor:
@@ -93,7 +93,7 @@ class Search:
         self.side_gap = prepared.pilot.gap if prepared.pilot else 0.0
 
     def run(self) -> Estimate:
-        """Score the grid, move the limits while they bind, and choose."""
+        """Score the grid, relax the limits while they bind, and choose."""
         while True:
             row, best = self._best()
             path = self._solved(self.paths[row])
@@ -119,7 +119,7 @@ class Search:
         )
 
     def score(self, found: Estimate) -> float:
-        """Score the choice of a search on the same rows, by this search's measure of the noise."""
+        """Score another search's choice on the same rows, with this search's noise estimate."""
         problem = found.prepared.problem
         assert self.criterion is not None
         if self.criterion == "cv":

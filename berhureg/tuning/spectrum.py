@@ -1,8 +1,8 @@
 """The eigenvalues of the penalized columns, and ridge fits by least squares through them.
 
-With ``X'X = V diag(d) V'`` and ``z = V'X'y/√d``, ridge at level ``α`` has ``df = Σ d/(d + α)`` and
-leaves ``Σ (α·z/(d + α))²`` more than least squares does. Generalized cross-validation minimises
-``RSS/(n - df)²``: Golub, Heath and Wahba (1979), Technometrics 21.
+With ``X'X = V diag(d) V'`` and ``z = V'X'y/√d``, ridge with penalty ``α`` has ``df = Σ d/(d + α)``,
+and its RSS exceeds that of least squares by ``Σ (α·z/(d + α))²``. Generalized cross-validation
+minimises ``RSS/(n - df)²``: Golub, Heath and Wahba (1979), Technometrics 21.
 """
 
 from __future__ import annotations
