@@ -1,4 +1,4 @@
-"""What can be said of a bundle: sharply of its total, and vaguely of each member's share."""
+"""Inference for a bundle: its total is estimated precisely, and each member's share is not."""
 
 from __future__ import annotations
 
@@ -66,8 +66,8 @@ def with_unknown_shares(
 
     With ``P`` the projection that keeps a bundle's contrasts and removes its total, this adds
     ``P(V + δδ')P'``. ``V`` is the covariance of the fit without ties, and ``δ`` the distance to it.
-    So a member's error is at least what it would be untied, and the total's stays as it was. The
-    term ``δδ'`` is as in Buckland, Burnham and Augustin (1997), Biometrics 53.
+    So a member's standard error is at least what it would be untied, and the total's is unchanged.
+    The term ``δδ'`` is as in Buckland, Burnham and Augustin (1997), Biometrics 53.
     """
     place = {column: at for at, column in enumerate(tied.columns.tolist())}
     untied_place = {column: at for at, column in enumerate(untied.columns.tolist())}

@@ -1,4 +1,4 @@
-"""Impute a design's missing values, and give a level to those that mean something."""
+"""Impute a design's missing values, and give informative ones a category of their own."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ def _with_own_levels(
     cases: Cases,
     free: np.ndarray,
 ) -> Sources:
-    """Stop imputing the variables whose missing values the response shows to mean something."""
+    """Stop imputing the variables whose missingness is informative about the response."""
     cells = sources.cells
     absent = np.isnan(cells.values)
     numbers = np.flatnonzero(absent.any(axis=0)).tolist()

@@ -42,7 +42,7 @@ class Model:
         return replace(self.options, hierarchy=hierarchy(self.design, self.options.terms))
 
     def weighting(self, cov_type: str) -> Weighting | None:
-        """Say how the weights are read beside this kind of covariance."""
+        """Say how the weights are interpreted under this kind of covariance."""
         return weighting(self.options.family, self.design.endog, self.design.weights, cov_type)
 
     def sample(self, cov_type: str) -> Sample:

@@ -80,7 +80,8 @@ class Fit:
 
     `berhureg.PenalizedHuberResults` describes the fields that it shows under the same names.
     `large` marks BerHu's large group, `chosen` is the position on the path, and `df_used` counts
-    the constant too. After the second stage, `ridge` is its level and the path is the first's.
+    the constant too. After the second stage, `ridge` is its ridge penalty parameter, and the path
+    is still that of the first stage.
     `shortlist` marks the columns that the path was limited to, if ``max_selected`` cut it down.
     `effects` has an entry for each level of the absorbed factors.
     """
@@ -138,7 +139,7 @@ class Fit:
 
     @property
     def rows(self) -> Rows:
-        """How the rows were made fit for use."""
+        """Which rows were set aside, and which values were imputed."""
         return Rows(self.rejected, self.completion)
 
     @property

@@ -40,8 +40,8 @@ def make_fit(
 ) -> Fit:
     """Choose the coefficients, measure their uncertainty, and issue any warnings.
 
-    Values are imputed and rows set aside first, unless those `rows` are known. So may be the
-    `shortlist` of columns under ``max_selected``.
+    Values are imputed and rows set aside first, unless `rows` already holds that result. The
+    `shortlist` of columns under ``max_selected`` can be passed in the same way.
     """
     with single_threaded():
         given = model.sample(options.covariance.kind)
@@ -59,7 +59,7 @@ def at_level(fit: Fit, lam: float) -> Fit:
     """Fit at another λ, with the same pilot, λ₂ and rows, and the second stage if it was run."""
     model = fit.model
     if lam and not model.options.penalty_kind.penalizes:
-        raise InputError("This fit has no penalty, so it has no other level of lam.")
+        raise InputError("This fit has no penalty, so it cannot be fitted at another lam.")
     if fit.pilot:
         model = replace(model, options=replace(model.options, pilot=fit.pilot))
     lams = np.array([lam])
@@ -81,7 +81,7 @@ def require_selection(fit: Fit) -> None:
 
 
 def relax(fit: Fit) -> Fit:
-    """Run the second stage. The penalty level and the path stay those of the first."""
+    """Run the second stage. The penalty parameter λ and the path stay those of the first."""
     model = fit.model
     options = fit.options
     sample = fit.sample

@@ -45,7 +45,7 @@ class Combinations:
         return self.errors(rows, absorbed.marks(codes))
 
     def errors(self, rows: np.ndarray, levels: np.ndarray | sparse.csr_array) -> np.ndarray:
-        """Return those of `rows` of the model's columns, with `levels` of the absorbed dummies."""
+        """Return standard errors for `rows` of the columns and `levels` of the absorbed dummies."""
         covariance = self.fit.covariance
         if not levels.shape[1] or np.isnan(covariance.factor).all():
             return covariance.errors(covariance.loadings(rows))

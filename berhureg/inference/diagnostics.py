@@ -32,7 +32,7 @@ def leverage(fit: Fit) -> np.ndarray:
         fit.given_sample, exog=design.matrix, weights=fit.observed.hat_weights, freq=counts
     )
     if len(columns) > WIDEST_SQUARE and Data(sample.response, design.matrix, 0).is_huge:
-        raise InputError(f"Leverages are out of reach with over {WIDEST_SQUARE:,} columns.")
+        raise InputError(f"Leverages cannot be computed with over {WIDEST_SQUARE:,} columns.")
     scaled = scale_columns(sample, columns, np.ones(len(columns), dtype=bool), False)
     matrix = sample.absorbed.net_columns(scaled.matrix)
     if fit.bundles:
@@ -59,7 +59,8 @@ def standardized_residuals(fit: Fit) -> np.ndarray:
 def normal_residuals(fit: Fit) -> Callable[[Index, np.ndarray | float], np.ndarray]:
     """Return a function that gives residuals to set against the normal distribution.
 
-    It takes some rows, which may repeat, and for each a share of a discrete response's step.
+    It takes some rows, which may repeat, and for each a number in [0, 1] that says where to read
+    a discrete response's distribution function within its jump.
     """
     scores = fit.observed.normal_scores(fit.weighting, fit.df_resid)
     return scores or (lambda rows, _: standardized_residuals(fit)[rows])

@@ -87,8 +87,8 @@ def _check_model(options: Estimator) -> None:
         )
     if options.constraints is not None:
         raise InputError(
-            "double_selection() does not go with bounds or constraints: what they keep a control "
-            "from explaining would pass to the treatment. Leave them out."
+            "double_selection() does not go with bounds or constraints: any effect that they keep "
+            "a control from explaining would be attributed to the treatment. Leave them out."
         )
 
 
@@ -106,8 +106,8 @@ def _treatment_columns(fit: Fit, names: Any, lower: dict[int, set[int]]) -> list
         )
     if derived := _made_from(design, treatment, lower, allowed):
         raise InputError(
-            f"Made from the treatment, so no control: {listing(derived)}. Name each as a "
-            "treatment too, in a list, or leave it out of the model."
+            f"Computed from the treatment, so not usable as a control: {listing(derived)}. Name "
+            "each as a treatment too, in a list, or leave it out of the model."
         )
     return treatment
 
@@ -146,7 +146,7 @@ def _treatment_weights(fit: Fit, sample: Sample) -> np.ndarray | None:
 def _chosen(fit: Fit, sample: Sample, weights: np.ndarray, family: Family) -> np.ndarray:
     """Mark the penalized columns that explain a sample's response.
 
-    The fit's penalty and its level were meant for another response, so the defaults serve.
+    The fit's penalty and its λ were meant for another response, so the defaults are used.
     """
     estimator = replace(
         fit.model.estimator(relaxed=True),
@@ -172,7 +172,7 @@ def _chosen(fit: Fit, sample: Sample, weights: np.ndarray, family: Family) -> np
 
 
 def _check_identified(fit: Fit, controls: np.ndarray, treatment: list[int]) -> None:
-    """Refuse a treatment that the controls make up: dropping one would hand it their effect."""
+    """Refuse a treatment that is collinear with the controls: it would absorb their effect."""
     both = controls.copy()
     both[treatment] = True
     without, together = (
@@ -186,6 +186,7 @@ def _check_identified(fit: Fit, controls: np.ndarray, treatment: list[int]) -> N
             f"{kind} ({listing(names)})" for kind, names in kinds.items() if names
         )
         raise InputError(
-            f"The effect of {listing(fit.design.names[treatment])} cannot be told from that of "
-            f"{others or 'the others'}: they determine it exactly, or leave no rows to spare."
+            f"The effect of {listing(fit.design.names[treatment])} cannot be separated from that "
+            f"of {others or 'the others'}: they determine it exactly, or leave no residual degrees "
+            "of freedom."
         )

@@ -70,7 +70,7 @@ class Effects(Variables):
         design = fit.design
         self.combinations = Combinations(fit)
         self.derived = {f"Bundle {number}": at for number, at in enumerate(fit.bundles, 1)}
-        """The columns of the bundles and of the marks of missing values, which have panels too."""
+        """The columns of the bundles and of the missing-value indicators, which have panels too."""
         n_marks = 0 if design.sources is None else len(design.sources.indicators)
         for column in self.inside[self.inside >= len(fit.params) - n_marks]:
             self.derived[design.exog_names[column]] = [int(column)]
@@ -90,7 +90,7 @@ class Effects(Variables):
         return sorted([*bundles, *names], key=lambda name: -self._variation(self.columns[name]))
 
     def check(self, names: Sequence[str]) -> None:
-        """Refuse a name that is no variable in the model."""
+        """Refuse a name that is not a variable in the model."""
         for name in names:
             if not isinstance(name, str) or name not in self.columns:
                 if isinstance(name, str) and any(name in read for read in self.reads):
@@ -144,7 +144,7 @@ class Effects(Variables):
         return axis._replace(remark=remark), partner, rows, self._offset_changes(grid)
 
     def _derived(self, name: str) -> _Course:
-        """Do the same for a bundle, in its first column's units, or a mark of missing values."""
+        """Do the same for a bundle, in its first column's units, or a missing-value indicator."""
         members = self.derived[name]
         names = self.design.names[members]
         steps = total_row(self.fit.params, members) if len(members) > 1 else np.ones(1)

@@ -50,7 +50,7 @@ def mcfadden(fit: Fit) -> float | None:
 
 
 def within_r_squared(fit: Fit) -> float:
-    """Return the share of the absorbed effects' loss that the columns save; NaN without any."""
+    """Return the R-squared relative to the absorbed effects alone, or NaN if there are none."""
     sample = fit.sample
     if not sample.absorbed:
         return np.nan

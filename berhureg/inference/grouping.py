@@ -57,7 +57,7 @@ def _check_applies(fit: Fit) -> None:
     )
     if np.isnan(fit.tau) or fit.lam == 0:
         raise InputError(
-            "The grouping bound needs a BerHu penalty at work: penalty='berhu' or "
+            "The grouping bound needs a BerHu penalty that is active: penalty='berhu' or "
             "'adaptive-berhu', lam above 0, and some penalized columns."
         )
     if model.constraints is not None:

@@ -45,7 +45,7 @@ class Distribution(NamedTuple):
 
 
 def coefficient_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Return every coefficient with its test, and its interval at level ``1 - alpha``."""
+    """Return every coefficient with its test, and its ``1 - alpha`` confidence interval."""
     columns = wald_columns(fit.params, fit.bse, Distribution.of(fit), alpha)
     columns |= {"selected": fit.params != 0, "large_group": fit.large}
     return pd.DataFrame(columns, fit.design.names.rename("term"))
@@ -109,7 +109,7 @@ def t_test(fit: Fit, hypothesis: Any, reference: Distribution) -> ContrastResult
 
 
 def wald_test(fit: Fit, hypothesis: Any, reference: Distribution) -> ContrastResults:
-    """Test the rows of a hypothesis jointly, by F beside Student's t and else by chi-squared."""
+    """Test the rows of a hypothesis jointly, by F if t tests are used, or else by chi-squared."""
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, values = _read(hypothesis, fit.design.exog_names)

@@ -1,4 +1,4 @@
-"""The coefficients that a resample says nothing of, as when a factor has lost a level."""
+"""The coefficients that a resample does not identify, as when a factor has lost a level."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from berhureg.preprocessing.inputs import Sample
 
 
 def unidentified(sample: Sample, factors: list[list[int]], whole: Sample) -> np.ndarray:
-    """Mark them in a `sample` of the rows of the `whole`. `factors` has each factor's columns."""
+    """Mark the coefficients that a `sample` of the rows of the `whole` does not identify.
+
+    `factors` has each factor's columns.
+    """
     n_rows, width = whole.exog.shape
     if sample.absorbed:
         exog = sample.exog.block()

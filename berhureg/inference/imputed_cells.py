@@ -28,7 +28,7 @@ def imputed(fit: Fit) -> pd.DataFrame:
 
 
 def bad_cells(fit: Fit) -> pd.DataFrame:
-    """List the bad cells in the order of the rows, with the values that took their place."""
+    """List the cellwise outliers in the order of the rows, with the values that replaced them."""
     sources = fit.design.sources
     if sources is None or fit.completion is None:
         return pd.DataFrame(columns=["row", "variable", "value", "expected"])

@@ -80,18 +80,18 @@ def observation_width(
         return gaussian
     size, enough = _held_out_quantile(fit, alpha)
     size = size if enough else max(size, critical * fit.sigma)
-    # The quantile already holds an average row's error of estimation.
+    # The quantile already includes the estimation error of an average row.
     average = fit.sigma**2 * fit.df_used / fit.nobs / weights
     width = np.sqrt(size**2 / weights + critical**2 * np.maximum(errors**2 - average, 0.0))
     return np.maximum(width, gaussian) if is_gaussian else width
 
 
 def _held_out_quantile(fit: Fit, alpha: float) -> tuple[float, bool]:
-    """Return the size that a new row's residual exceeds with probability `alpha`.
+    """Return the value that a new row's absolute residual exceeds with probability `alpha`.
 
     Each residual is first moved to about where it would be had its row been left out. Rows that
     were set aside count too, as new ones like them will come. The flag tells whether there are
-    enough rows for this level; if not, the largest size is returned.
+    enough rows for this quantile; if not, the largest absolute residual is returned.
     """
     resid = fit.observed.residuals
     hat = leverage(fit)

@@ -35,7 +35,7 @@ METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx"
 PLACES = ("overall", "mean", "median", "zero")
 
 _STEP = 1e-5
-"""Of a central difference, in standard deviations. Its error is then about 1e-10."""
+"""The step of a central difference, in standard deviations. Its error is then about 1e-10."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,10 @@ class _Margins(Variables):
         if any(INFINITE_EFFECTS in note for note in fit.design.notes):
             notes.append("The averages leave out the absorbed levels that the fit dropped.")
         if fit.bundles:
-            notes.append("A bundle's members are moved one at a time, which the data hardly tell.")
+            notes.append(
+                "A bundle's members are moved one at a time, although the data say little about "
+                "their separate effects."
+            )
         if fit.model.options.penalty_kind.penalizes and fit.lam > 0:
             notes.append("The intervals ignore any selection and shrinkage, as the fit's own do.")
         return notes

@@ -1,6 +1,6 @@
 """Repeat the whole fitting procedure on resampled rows or clusters.
 
-This is the bootstrap of pairs, with percentile intervals: Efron and Tibshirani (1993).
+This is the pairs bootstrap, with percentile intervals: Efron and Tibshirani (1993).
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from berhureg.preprocessing.inputs import Estimator, Sample, Tuning
 from berhureg.procedure import coefficients
 
 _CELLS_PER_TASK = 50_000
-"""Small resamples go to a worker in batches of about this size, which repay the trip."""
+"""Small resamples go to a worker in batches of about this size, to offset the overhead."""
 _LARGEST_BATCH = 10
 """Larger batches would make the progress bar jump."""
 _ROWS_PER_COLUMN = 2
@@ -100,7 +100,7 @@ def check_resampling(fit: Fit, groups: np.ndarray | None) -> None:
 
 
 def bootstrap_table(boot: Bootstrap, alpha: float) -> pd.DataFrame:
-    """Return a row per coefficient: estimate, selection frequency, error and interval."""
+    """Return a row per coefficient: estimate, selection frequency, standard error, interval."""
     draws = pd.DataFrame(boot.draws, columns=boot.names)
     columns = {
         "coef": pd.Series(boot.params, boot.names),

@@ -16,7 +16,7 @@ from berhureg.inference.term_structure import columns_read
 
 
 class Variables:
-    """Those that the design columns `inside` read. `data` is the table, if the fit lacks it."""
+    """The variables behind the design columns `inside`. `data` is the table if the fit lacks it."""
 
     def __init__(self, fit: Fit, data: Any, inside: np.ndarray) -> None:
         self.fit = fit
@@ -56,7 +56,7 @@ class Variables:
                     "Pass the table of the fit as data=."
                 )
             if other not in self.table or self.table.column(other).ndim > 1:
-                return f"{other} is no single column of the data"
+                return f"{other} is not a single column of the data"
         return ""
 
     def _offset_terms(self, names: Sequence[str]) -> list[Variable]:

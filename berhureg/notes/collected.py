@@ -46,7 +46,8 @@ _NOT_RELAXED = (
 )
 BUNDLES = (
     "The data cannot tell a bundle's columns apart, so each one's own test is weak. The bundle's "
-    "line has the effect of moving them all together, by equal standard deviations."
+    "line gives the effect of moving them all together, each by the same number of standard "
+    "deviations."
 )
 
 
@@ -97,7 +98,7 @@ def unrelaxed_notes(first: Fit) -> list[str]:
 
 
 def _issued(fit: Fit, final: Final, remarks: list[Remark]) -> list[str]:
-    """Add the remarks that any stage can earn, issue the warnings, and return the texts."""
+    """Add the remarks that apply to any stage, issue the warnings, and return the texts."""
     separated = list(separation_remarks(fit, final))
     if any(category for _, category in separated):  # which is then why the fit did not converge
         remarks = [remark for remark in remarks if remark[1] is not ConvergenceWarning]

@@ -22,17 +22,17 @@ from berhureg.preprocessing.dependence import Dependence
 from berhureg.solvers.path import Point
 
 _LEVEL = 0.01
-"""For the mean residual, and for all the coefficients together by Bonferroni's correction."""
+"""The significance level for the mean residual, and for all coefficients jointly (Bonferroni)."""
 _SPARE_ROWS = 10
-"""The complete cases must outnumber the columns by this, or they have no fit to speak of."""
+"""The complete cases must outnumber the columns by this many, or their fit is too unstable."""
 _SAME = 0.01
-"""Two estimates are one and the same if their difference varies by less than this share."""
+"""Two estimates count as equal if their difference has a relative standard error below this."""
 
 
 def disagreement(fit: Fit, problem: Estimation, point: Point) -> list[str] | None:
-    """Name the coefficients on which the two disagree, which is none if only their levels do.
+    """Name the coefficients on which the imputed fit and the complete cases disagree.
 
-    Returns None if they agree.
+    The list is empty if only the mean response differs. Returns None if they agree.
     """
     design = fit.design
     columns = np.flatnonzero(fit.in_model & design.slopes)

@@ -26,12 +26,12 @@ from berhureg.preprocessing.standardize import Standardized
 from berhureg.tuning.partial import Partialled
 
 _LEVEL = 0.01
-"""The chance of naming a treatment that was assigned at random."""
+"""The significance level: the probability of flagging a treatment that was assigned at random."""
 _STRONG = 0.05
 """The significant ``r²`` must add up to this. Less moves an estimate by half a standard error."""
 
 CONFOUNDED = "Controls that were left out"
-"""How the note on a confounded treatment begins, which a refit takes over."""
+"""How the note on a confounded treatment begins, so that a refit can keep it."""
 
 _NO_REFIT = ", in place of refit()."
 
@@ -49,7 +49,7 @@ def confounding_remarks(fit: Fit, whole: Standardized) -> Iterator[Remark]:
     if fit.model.options.penalty_kind.selects and (found := confounding(fit, whole, fit.in_model)):
         text = (
             f"{CONFOUNDED} ({listing(found.controls, 3)}) strongly predict "
-            f"{listing(found.terms, 3)}, which can take up their effects."
+            f"{listing(found.terms, 3)}, which can be confounded with them."
         )
         call = f"double_selection({found.terms[0]!r})"
         free = "" if fit.model.options.constraints is None else ", without bounds or constraints"
@@ -80,7 +80,7 @@ def confounding(fit: Fit, whole: Standardized, in_model: np.ndarray) -> Confound
         return None
     lower = lower_columns(design)
     for place in np.flatnonzero(squares.any(axis=0)):
-        # A column's own powers and interactions predict it, and are no controls.
+        # A column's own powers and interactions predict it, but are not controls.
         squares[np.isin(kept, list(lower.get(columns[absent[place]], ()))), place] = 0.0
     predicted = squares.sum(axis=1) >= _STRONG
     if not predicted.any():
@@ -103,7 +103,7 @@ def _partial_squares(
     free = whole.coordinates.columns[: problem.n_free]
     readout = whole.coordinates.free_map[is_kept[free]]
     errors = readout[:, inside] @ model.root
-    # What each kept coefficient would move by, per unit of an absent one, were that let in.
+    # What each kept coefficient would move by, per unit of an absent one that is added.
     moves = readout[:, absent] - errors @ loadings
     explained = moves**2 / arrays.column_squares(errors.T, None)[:, None]
     return free[is_kept[free]], explained / np.maximum(explained + unexplained, 1e-300)

@@ -22,7 +22,7 @@ def imputation_notes(fit: Fit, problem: Estimation, point: Point) -> Iterator[st
     if own := sources.own_levels:
         yield (
             f"The missing values of {listing(own)} seem to mean something, such as 'none'. They "
-            "are not imputed, and have a level of their own."
+            "are not imputed, and are treated as a category of their own."
         )
     missing = np.isnan(sources.with_missing(sources.cells)) & fit.in_model
     projection = fit.completion and fit.completion.projection
@@ -38,7 +38,7 @@ def imputation_notes(fit: Fit, problem: Estimation, point: Point) -> Iterator[st
             "out those with the most missing values."
         )
     if (names := disagreement(fit, problem, point)) is not None:
-        subject = listing(names, 3) if names else "the level of the response"
+        subject = listing(names, 3) if names else "the mean of the response"
         yield (
             f"This fit and the complete cases disagree beyond chance on {subject}. The values may "
             "not be missing completely at random, and then either fit may be biased. Compare with "
@@ -47,7 +47,7 @@ def imputation_notes(fit: Fit, problem: Estimation, point: Point) -> Iterator[st
 
 
 def _never_together(missing: np.ndarray) -> list[int]:
-    """Return two columns that no row has both of, if there are any."""
+    """Return two columns that are never observed in the same row, if there are any."""
     columns = np.array([group[0] for group in missing_together(missing)], dtype=int)
     seen = 1.0 * ~missing[:, columns]
     return columns[np.argwhere(seen.T @ seen == 0)[:1].ravel()].tolist()

@@ -29,7 +29,7 @@ from berhureg.notes.masking import MOST_CHECKED, rows_that_hold
 from berhureg.notes.remark import Final, only_if_listed
 
 _MOST_NAMED = 10
-"""More rows than this are no list to look through, but a part of the data."""
+"""If more rows than this are influential, the note counts them instead of listing them."""
 _NEARLY = 0.8
 """A move must be at least this share of the reported standard error."""
 _CLEAR = 3.0
@@ -37,7 +37,7 @@ _CLEAR = 3.0
 
 
 class Influence(NamedTuple):
-    """Some `rows`, the most influential first. If too many to name, the `columns` moved."""
+    """Some `rows`, the most influential first. If too many to name, the `columns` they affect."""
 
     rows: np.ndarray
     columns: np.ndarray | None = None
@@ -77,7 +77,7 @@ def _notes(fit: Fit, final: Final, masked: _Masked) -> Iterator[str]:
     if found.columns is None:
         rows = listing(fit.design.row_labels[found.rows], len(found.rows))
         yield (
-            f"Influential rows hold this fit: {rows}. Without them a slope moves by about a "
+            f"Influential rows drive this fit: {rows}. Without them a slope moves by about a "
             f"standard error or more. {remedy or 'If they may be wrong, leave them out.'}"
         )
     else:
@@ -115,7 +115,7 @@ def _influential_rows(
     used[extreme] |= np.isfinite(fit.model.options.weights[extreme]) & bool(group.size)
     steps, errors = _slopes(fit, used, ALL, score, curvature)
     reported = _errors_of_totals(fit)
-    # The jackknife's standard errors grow with the very move, which then never quite reaches them.
+    # The jackknife's standard errors grow with the move itself, so it never quite reaches them.
     errors = np.where(reported > 0, errors.clip(_NEARLY * reported, reported), errors)
 
     def moved_without(rows: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ def _influential_rows(
         return np.flatnonzero((np.abs(others - steps) > errors) & is_in & fit.design.slopes)
 
     named = rows if len(rows) <= _MOST_NAMED else singles
-    # A fit without standard errors is only checked for a crowd of rows.
+    # A fit without standard errors is only checked for a large group of rows.
     most = _MOST_NAMED if (fit.bse > 0).any() else 0
     named = named[np.argsort(-distances[named], kind="stable")[:most]]
     # Rows that pull opposite ways cancel when all are left out.
@@ -138,7 +138,7 @@ def _influential_rows(
 
 
 def _masked_rows(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Return `rows_that_hold`. Any absorbed effects are taken as fitted, but for their level."""
+    """Return `rows_that_hold`. Any absorbed effects are held fixed, up to a common constant."""
     sample = fit.sample
     if not sample.absorbed:
         return rows_that_hold(sample, fit.params)
@@ -157,9 +157,10 @@ def _masked_rows(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 def _slopes(
     fit: Fit, used: np.ndarray, rows: np.ndarray | slice, score: np.ndarray, curvature: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the step in each slope toward the unpenalized fit of some rows, and its error.
+    """Return each slope's step toward the unpenalized fit of some rows, and its standard error.
 
-    Those rows alone set the scales, or one gross value would round all the others away.
+    Only those rows set the scales. Otherwise one gross outlier would make the other values vanish
+    in rounding error.
     """
     steps, errors = np.full((2, len(used)), np.nan)
     try:

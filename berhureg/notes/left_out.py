@@ -15,7 +15,7 @@ from berhureg.tuning.omissions import Candidates, Noise, left_out
 
 
 def omissions(fit: Fit, whole: Standardized, predictor: np.ndarray, known: list[int]) -> list[str]:
-    """Test what is left out of the problem `whole`, and add the design columns `known` to lack."""
+    """Test what is left out of the problem `whole`, and add the columns `known` to be needed."""
     design = fit.design
     options = fit.model.options
     columns = whole.coordinates.columns

@@ -1,7 +1,7 @@
-"""A cheap check whether a few rows with extreme predictors hold an ordinary fit.
+"""A cheap check whether a few rows with extreme predictors drive an ordinary fit.
 
-The model is fitted again to a sample of the other rows. An extreme row holds the fit if that model
-contradicts it, and the fit has moved toward it by more than chance. The check is ours.
+The model is fitted again to a sample of the other rows. An extreme row is a bad leverage point if
+that model contradicts it, and the fit has moved toward it by more than chance. The check is ours.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from berhureg.resistance.outlyingness import (
 )
 
 _OUTWEIGHING = 10.0
-"""A prediction's variance, in the noise's, beyond which its row outweighs all the others."""
+"""A row outweighs all the others if its prediction's variance is this many times the noise's."""
 MOST_CHECKED = 500
 """A larger model is not checked for influential rows. Of a wider design, only the model is read."""
 _ROWS_READ = 400
-"""Enough to place the bulk. The check must cost little beside any fit."""
+"""Enough rows to locate the bulk of the data. The check must be cheap compared with any fit."""
 _MOST_SUSPECT_COLUMNS = 20
 """Each costs a pass over the rows."""
 

@@ -17,7 +17,7 @@ from berhureg.notes.advice import allows
 from berhureg.notes.remark import Final, Remark, only_if_listed
 
 _MANY_TIES = 0.4
-"""From this share on, Huber's scale starts to follow the ties."""
+"""From this proportion of tied responses, Huber's scale estimate starts to shrink toward 0."""
 
 _MUCH_LIKELIHOOD = 1.25
 """The second stage is remarked on if it multiplies minus the log-likelihood by more than this."""
@@ -31,7 +31,7 @@ _COUNTED = (
 )
 
 _SAMPLED = (
-    "Beside a robust cov_type, whole weights are read as sampling weights. If they count rows or "
+    "With a robust cov_type, integer weights are read as sampling weights. If they count rows or "
     "trials, pass them as freq_weights."
 )
 
@@ -109,7 +109,7 @@ def _trials(fit: Fit) -> np.ndarray | None:
 
 
 def trial_remarks(fit: Fit) -> Iterator[Remark]:
-    """Say when shares of successes vary more than independent trials would."""
+    """Say when proportions of successes vary more than independent trials would."""
     if fit.weighting is not Weighting.TRIALS or fit.needs_residuals:
         return
     observed = fit.observed
@@ -117,20 +117,20 @@ def trial_remarks(fit: Fit) -> Iterator[Remark]:
     pearson = float(fit.counts @ observed.residuals**2)
     if ratio := overdispersion.excess(pearson, 1 / variances, fit.counts, fit.df_used):
         text = (
-            f"The shares vary {ratio:,.1f} times as much as independent trials would. For a "
+            f"The proportions vary {ratio:,.1f} times as much as independent trials would. For a "
             "selection and standard errors that allow for that, use cov_type='HC1'."
         )
         yield text, None
 
 
 def weight_remarks(fit: Fit) -> Iterator[Remark]:
-    """Say how whole weights were read."""
-    if fit.options.covariance.kind != "HAC":  # whose rows are points in time, and no counts
+    """Say how integer weights were interpreted."""
+    if fit.options.covariance.kind != "HAC":  # whose rows are points in time, not counts
         yield from remarks_on_weights(fit.weighting, fit.model.weighting("oracle"))
 
 
 def remarks_on_weights(reading: Weighting | None, usual: Weighting | None) -> Iterator[Remark]:
-    """Say if weights were read as counts, or would have been beside the `usual` covariance."""
+    """Say if weights were read as counts, or would have been under the `usual` covariance."""
     if reading is Weighting.COUNTS:
         yield _COUNTED, None
     elif usual is Weighting.COUNTS:

@@ -15,8 +15,8 @@ from berhureg.tuning.leave_one_out import LEAVE_ONE_OUT
 from berhureg.tuning.search import Estimate
 
 LIMITS = {
-    "size": "The search for lam was limited to models that leave about half of the rows spare, and "
-    "a larger one may be better: try criterion='cv', or fix lam.",
+    "size": "The search for lam was limited to models that leave about half of the rows spare for "
+    "estimating the noise, and a larger one may be better: try criterion='cv', or fix lam.",
     "grid": "The search for lam was limited by the end of its grid: try a smaller lam.",
     "pilot": "With so many columns for the rows, the pilot's weights may have limited the search: "
     "try another pilot or penalty.",
@@ -25,12 +25,12 @@ LIMITS = {
 }
 
 ABOUT_THE_PATH = ("Some fits made in choosing lam", "The best lam")
-"""How the notes on `lam` and `path` begin, which a second stage takes over."""
+"""How the notes on `lam` and `path` begin, so that a second stage can keep them."""
 
 FAINT = "look like noise: try relax()."
 
 _FEWEST_FAINT = 5
-"""Fewer faint columns are plain to see in the table, and need no note."""
+"""Fewer columns that look like noise are easy to see in the table, and need no note."""
 
 
 def convergence_remarks(point: Point, search: Estimate | None) -> Iterator[Remark]:
@@ -63,7 +63,7 @@ def tuning_remarks(found: Estimate, tuning: Tuning) -> Iterator[Remark]:
 
 
 def limit_remarks(found: Estimate) -> Iterator[Remark]:
-    """Name the limit of the search that bears on its choice."""
+    """Name the limit of the search that may have affected its choice."""
     if found.prepared.screened_out.size:
         yield "The pilot left out columns that matter: try pilot='ridge'.", None
     if found.binding.limit is not None:

@@ -19,13 +19,13 @@ INVOLVED = 1e-4
 """A column with less than this share of the largest move is carried along by rounding error."""
 
 _FEW_RESIDUALS = (
-    "The classes are nearly separated, so few rows have a residual, and {} errors are too small. "
-    "Use cov_type='HC3'."
+    "The classes are nearly separated, so few rows have a residual, and {} standard errors are "
+    "too small. Use cov_type='HC3'."
 )
 
 
 class Separation(NamedTuple):
-    """The columns' `names`, whether the penalty holds them back, and what they tell apart."""
+    """The columns' `names`, whether they are penalized, and which `rows` they separate."""
 
     names: list[str]
     is_penalized: bool
@@ -33,15 +33,19 @@ class Separation(NamedTuple):
 
     @property
     def remark(self) -> Remark:
-        """A note if the penalty holds them back, and else a warning."""
-        text = f"Separation: {self.rows} can be told without fail from {listing(self.names)}."
+        """A note if the penalty keeps their coefficients finite, and otherwise a warning."""
+        text = f"Separation: {self.rows} can be predicted perfectly from {listing(self.names)}."
         if self.is_penalized:
             return (
                 f"{text} Only the penalty keeps the fit finite, so tests mean little there.",
                 None,
             )
         remedy = "Penalize or drop those columns, or merge those levels."
-        return f"{text} The best fit is infinite, and this one is arbitrary. {remedy}", DataWarning
+        return (
+            f"{text} The maximum likelihood estimate is infinite, so this fit is arbitrary. "
+            f"{remedy}",
+            DataWarning,
+        )
 
 
 def separation_remarks(fit: Fit, final: Final) -> Iterator[Remark]:
@@ -62,7 +66,7 @@ def _separation(fit: Fit, standardized: Standardized, point: Point) -> Separatio
         return None
     columns = active_columns(problem, point)
     free = unpenalized_columns(problem, point, columns)
-    # Among so many columns for the rows some combination always separates, which is no news.
+    # With so many columns per row, some combination always separates, so that is not reported.
     is_news = len(columns) < problem.nobs / 2 or not problem.needs_spare_rows
     searched = [free, columns][: 1 + (len(free) < len(columns) and is_news)]
     for part in searched:
@@ -73,7 +77,7 @@ def _separation(fit: Fit, standardized: Standardized, point: Point) -> Separatio
             moves = np.abs(coordinates.centred(direction)) * sample.deviations(coordinates.columns)
             involved = coordinates.columns[moves > INVOLVED * moves.max()]
             alone = [j for j in involved if _separates(exog.column(j), signs)]
-            rows = "some rows' class" if signs.max() > 0 else "some zeros"
+            rows = "the class of some rows" if signs.max() > 0 else "some zeros"
             return Separation(list(fit.design.names[alone or involved]), part is not free, rows)
     return None
 

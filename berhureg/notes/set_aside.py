@@ -13,12 +13,12 @@ from berhureg.fit.value import Fit
 from berhureg.notes.remark import Final, Remark, only_if_listed
 
 UNEVEN_NOISE = "The noise changes with"
-"""How the note on trimmed, uneven noise begins, which selective inference takes over."""
+"""How the note on heteroscedastic noise begins, so that selective inference can keep it."""
 
 _TREND_ROWS = 5000
 """Enough to see any trend in the noise that matters, and cheap to rank."""
 _TREND_LEVEL = 0.005
-"""The note that follows must be rare on even noise."""
+"""The significance level. False positives must be rare when the noise is homoscedastic."""
 
 
 def resistance_remarks(fit: Fit, final: Final) -> Iterator[Remark]:
@@ -28,7 +28,8 @@ def resistance_remarks(fit: Fit, final: Final) -> Iterator[Remark]:
     if final.is_exact:
         text = (
             f"The model fits {fit.nobs:g} rows exactly, so all the other {fit.rejected.sum():,} "
-            "were set aside, however near. If those are valid, leave out resistant=True."
+            "were set aside, however small their residuals. If those are valid, leave out "
+            "resistant=True."
         )
         yield text, DataWarning
         return

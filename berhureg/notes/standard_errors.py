@@ -30,10 +30,10 @@ def _missing_errors(fit: Fit) -> Iterator[str]:
     negative = np.isnan(fit.covariance.errors(loadings)) & ~unknown
     fixed = np.isnan(fit.bse[columns]) & ~unknown & ~negative
     if unknown.all() and len(columns) > WIDEST_SQUARE:
-        yield (f"With over {WIDEST_SQUARE:,} columns in the model, errors are out of reach.")
+        yield f"With over {WIDEST_SQUARE:,} columns in the model, standard errors are not computed."
     elif unknown.any() and (cov_type != "oracle" or not (unknown.all() and loadings.shape[1] == 1)):
         clustered = fit.options.covariance.groups is not None
-        cause = "it rests on one cluster" if clustered else "too few rows behind it"
+        cause = "it rests on one cluster" if clustered else "it rests on too few rows"
         others = fit.family.display.causes
         text = f"No standard error can be estimated ({others}, or {cause})"
         yield f"{text} for: {listing(names[unknown])}."
@@ -55,8 +55,8 @@ def _nested_levels(fit: Fit) -> Iterator[str]:
     if fit.df_resid and (ratio := math.sqrt(1 + nested / fit.df_resid)) > _MUCH_LARGER_ERRORS:
         yield (
             "As in statsmodels, absorbed levels that lie within clusters count as parameters, "
-            f"which makes the errors {ratio:.2f} times too large. To leave them out, as fixest "
-            "does, add 'k_fixef': 'nonnested' to cov_kwds."
+            f"which makes the standard errors {ratio:.2f} times too large. To leave them out, as "
+            "fixest does, add 'k_fixef': 'nonnested' to cov_kwds."
         )
 
 

@@ -21,9 +21,9 @@ from berhureg.matrices import ALL, Matrix, arrays
 from berhureg.notes.remark import only_if_listed
 
 _FEWEST_BEYOND = 5
-"""With fewer, a test at 5% errs up to three times as often at q = 0.9."""
+"""With fewer, a test at 5% has up to three times its nominal type I error at q = 0.9."""
 _GLIMPSE = 100
-"""This many rows show of most numeric columns that they have over two values."""
+"""This many rows are enough to show that most numeric columns have more than two values."""
 
 
 class _Term(NamedTuple):
@@ -86,7 +86,7 @@ class _Levels:
         return is_thin[labels] & (self.counts > 0)
 
     def thin_cells(self) -> Iterator[str]:
-        """Name the thin levels of each term in the model, but for those within one named before."""
+        """Name each term's levels that have too few rows, except those within one already named."""
         named = np.zeros(len(self.counts), dtype=bool)
         in_model = (item for item in self.terms.items() if self.inside[item[1].columns].any())
         for name, term in sorted(in_model, key=lambda item: len(item[1].variables)):
@@ -149,7 +149,7 @@ def _decoded(block: Block | None, values: np.ndarray) -> str:
 
 
 def _patterns(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
-    """Label the rows alike that are equal in these columns."""
+    """Give the same label to rows that are equal in these columns."""
     part = matrix.take(ALL, columns)
     lows, highs = part.extremes()
     probe = (2 + np.sin(np.arange(1.0, len(columns) + 1) ** 2)) / np.where(

@@ -36,7 +36,8 @@ def bootstrap_summary(boot: Bootstrap, alpha: float, title: str | None) -> Repor
         notes.append("Terms were selected as wholes: see term_frequency.")
     notes.append(
         "Each resample repeats the pilot, the tuning and the selection. 'selected' is the share "
-        "that kept the column. Errors and percentile intervals count a dropped column as 0."
+        "that kept the column. Standard errors and percentile intervals count a dropped column "
+        "as 0."
     )
     if len(lost := table.index[table["resamples"] < len(boot.draws)]):
         notes.append(

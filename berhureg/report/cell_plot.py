@@ -21,7 +21,7 @@ _KINDS = (("as given", "#F3F3F3"), ("missing", GREY), ("too low", BLUE), ("too h
 
 
 def plot_cells(fit: Fit, ax: Axes | None, max_rows: int, max_variables: int) -> Figure:
-    """Colour each cell by what was wrong with it, and write the bad values in if there is room."""
+    """Colour the missing and outlying cells, and print the outlying values if there is room."""
     from matplotlib.colors import ListedColormap  # after canvas, which names the extra
     from matplotlib.patches import Patch
 
@@ -37,7 +37,7 @@ def plot_cells(fit: Fit, ax: Axes | None, max_rows: int, max_variables: int) -> 
     rows, columns = done.bad.T
     expected = bad_cells(fit)["expected"].to_numpy(dtype=float)
     kinds[rows, columns] = 2 + (sources.cells.values[rows, columns] > expected)
-    # The furthest bad cells come first, and missing values only break ties.
+    # The most extreme cellwise outliers come first, and missing values only break ties.
     gravity = 1e-6 * (kinds == 1)
     if done.law is not None:
         distances = np.abs(sources.cells.modelled[rows, columns] - done.expected)
@@ -48,7 +48,7 @@ def plot_cells(fit: Fit, ax: Axes | None, max_rows: int, max_variables: int) -> 
     size = 2.5 + min(0.55 * len(shown), 8.0), 2.0 + 0.19 * len(shown_rows)
     figure, ax = canvas.panel(ax, max(size[0], 5.0), size[1])
     if not len(shown_rows):
-        ax.text(0.5, 0.5, "no cell was bad or missing", ha="center", transform=ax.transAxes)
+        ax.text(0.5, 0.5, "no cell was outlying or missing", ha="center", transform=ax.transAxes)
         ax.set_axis_off()
         return figure
     part = kinds[np.ix_(shown_rows, shown)]

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _LINEAR_UP_TO = 4.0
 """An axis stays linear until its end is this many times the ordinary values."""
 _FADED_FROM = 3000
-"""From this many points, a crowd is drawn faintly so that its density shows."""
+"""From this many points, they are drawn translucent so that their density shows."""
 _MOST_COPIES = 10_000
 """A counted row is drawn as often as it counts, up to this many further points in all."""
 
@@ -122,7 +122,7 @@ def _reference(points: Sequence[float], resid: np.ndarray, quantiles: np.ndarray
 
 
 def _compress(ax: Axes, name: str, values: np.ndarray, ordinary: float) -> None:
-    """Turn an axis logarithmic beyond the `ordinary`, lest one gross value flatten the others."""
+    """Turn an axis logarithmic beyond the `ordinary`, so that one outlier cannot hide the rest."""
     ratio = np.abs(values).max() / ordinary
     if ratio > _LINEAR_UP_TO:
         from matplotlib.ticker import SymmetricalLogLocator

@@ -33,7 +33,7 @@ _MOST_POINTS = 4000
 _IN_VIEW = 6.0
 """The axis reaches to residuals of this many sigma. Farther ones are drawn on its edge."""
 _SKEWED = 8.0
-"""A logged variable gets a logarithmic axis if its median is within this part of its range."""
+"""A logged variable gets a logarithmic axis if its median is in the lowest eighth of its range."""
 
 
 def plot_effects(

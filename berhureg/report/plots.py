@@ -38,7 +38,7 @@ def _lambda_axis(fit: Fit, ax: Axes | None) -> tuple[Figure, Axes]:
         ax.set_xscale("log")
     else:
         ax.set_xscale("symlog", linthresh=lams[-2])
-    ax.set_xlabel("penalty level λ")
+    ax.set_xlabel("penalty parameter λ")
     ax.axvline(fit.lam, color=INK, linestyle="--", linewidth=1, label=f"chosen λ = {fit.lam:.3g}")
     return figure, ax
 
@@ -87,7 +87,7 @@ def plot_path(fit: Fit, ax: Axes | None, max_labels: int) -> Figure:
     ax.set_xlim(fit.path.lams[0], fit.path.lams[-1])
     ax.set_ylabel(canvas.STANDARDIZED if fit.model.options.terms is None else _TERM_SIZE)
     if fit.options.tuning.relax:
-        ax.set_xlabel("penalty level λ of the first stage; the selection is the second's")
+        ax.set_xlabel("penalty parameter λ of the first stage; the second stage made the selection")
     canvas.legend_above(ax, "left")
 
     low, high = ax.get_ylim()

@@ -10,11 +10,12 @@ from berhureg.report.tables import Report, Table
 
 _SELECTIVE_NOTES = {
     "conditional": "The target is each column's coefficient in the model with every column. Given "
-    "that a column was selected, its p-value and interval hold their level. 'coef' and 'std err' "
-    "are that model's, and do not allow for the selection.",
+    "that a column was selected, its p-value and interval are valid. 'coef' and 'std err' come "
+    "from that model, and do not allow for the selection.",
     "split": "The target is each column's coefficient in the model with every column, provided "
-    "that half of the rows can find its effects. Each split selects on one half and estimates on "
-    "the other. The figures are medians, and hold for all columns at once, so they are cautious.",
+    "that half of the rows are enough to detect that model's effects. Each split selects on one "
+    "half and estimates on the other. The figures are medians over the splits, and hold for all "
+    "columns at once, so they are conservative.",
 }
 
 

@@ -243,7 +243,7 @@ def _imputed_cells(fit: Fit) -> Iterator[str]:
         return
     holes = imputed_cells.imputed(fit).sum()
     bad = imputed_cells.bad_cells(fit)["variable"].value_counts(sort=False)
-    for title, counts in (("Missing values", holes[holes > 0]), ("Bad cells replaced", bad)):
+    for title, counts in (("Missing values", holes[holes > 0]), ("Outlying cells replaced", bad)):
         ranked = counts.sort_values(ascending=False, kind="stable").items()
         shares = [
             f"{name} {n:,} ({n / len(fit.counts):.0%})".replace("(0%)", "(<1%)")

@@ -18,7 +18,7 @@ from berhureg.notes.remark import only_if_listed
 from berhureg.objective.losses import OUTLIER_SPREADS
 
 _BEYOND_CHANCE = 0.01
-"""The level at which the number of outliers, or the farthest one, earns a note."""
+"""The significance level at which the number of outliers, or the largest one, gets a note."""
 
 
 def summary_notes(fit: Fit) -> Iterator[str]:
@@ -35,7 +35,7 @@ def summary_notes(fit: Fit) -> Iterator[str]:
 
 @only_if_listed(Check.OUTLIERS)
 def _outlier_notes(fit: Fit) -> Iterator[str]:
-    """Count the outliers, unless Gaussian noise would as well give so many, and so far out."""
+    """Count the outliers, unless their number and size are plausible under Gaussian noise."""
     sizes = np.abs(diagnostics.standardized_residuals(fit))
     count = int((sizes > OUTLIER_SPREADS).sum())
     usual = 2 * special.ndtr(-OUTLIER_SPREADS)
@@ -63,12 +63,12 @@ def _assumptions(fit: Fit) -> str:
         return f"{text}, and ignore the bias that ridge brings."
     is_penalized = options.penalty_kind.penalizes and fit.lam > 0
     if fit.double_selection is not None:
-        filled = " They take as known how cells were filled." * fit.ignores_imputation
+        filled = " They ignore the uncertainty of the imputation." * fit.ignores_imputation
         return f"{text}, and that no confounder is missing from the data.{filled}"
     ignored = ["the selection"] * bool(is_penalized or np.isinf(options.weights).any())
     if is_penalized and (fit.ridge or not fit.options.tuning.relax) and not fit.shrinkage:
         ignored.append("the shrinkage")
-    ignored += ["how cells were filled"] * fit.ignores_imputation
+    ignored += ["the uncertainty of the imputation"] * fit.ignores_imputation
     if not ignored:
         return f"{text}."
     *others, last = ignored

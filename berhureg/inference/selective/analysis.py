@@ -31,7 +31,7 @@ from berhureg.preprocessing.standardize import standardize
 
 METHODS = ("auto", "conditional", "split")
 _FEWEST_ROWS_TO_SPLIT = 10
-"""Five rows a half are the least that can test one column."""
+"""Each half needs at least five rows to test one column."""
 
 
 def check_selective(fit: Fit) -> None:
@@ -44,14 +44,15 @@ def check_selective(fit: Fit) -> None:
         )
     if fit.n_imputed:
         raise InputError(
-            "selective() does not go with filled cells. A filled value is made of the other "
-            "columns, so any flaw in that model lends them its effect, and no p-value would hold "
-            "its level. Use bootstrap(), which fills the cells again in each resample."
+            "selective() does not go with imputed values. They are predicted from the other "
+            "columns, so any flaw in the imputation model shifts the imputed column's effect onto "
+            "those, and the p-values would not be valid. Use bootstrap(), which repeats the "
+            "imputation in each resample."
         )
     groups = fit.options.on_rows(fit.kept).covariance.groups
     if groups is not None and False in fit.sample.factors.nested_in(groups):
         raise InputError(
-            "With clusters, selective() takes the cluster jackknife, which needs each absorbed "
+            "With clusters, selective() uses the cluster jackknife, which needs each absorbed "
             "level to lie within one cluster. Write the other factors as C(g), with "
             "unpenalized='C(g)'."
         )
@@ -78,7 +79,10 @@ def _check_splitting(fit: Fit) -> None:
             "chosen on all of them, so neither half would be independent of the selection."
         )
     if options.covariance.kind == "HAC":
-        raise InputError("Sample splitting needs independent halves, which cov_type='HAC' denies.")
+        raise InputError(
+            "Sample splitting needs independent halves, but cov_type='HAC' says that the rows are "
+            "dependent."
+        )
     if fit.n_counted < _FEWEST_ROWS_TO_SPLIT or (groups is not None and groups.max() < 3):
         raise InputError("Sample splitting needs at least 10 rows, and with clusters at least 4.")
 
@@ -153,9 +157,9 @@ def _treatment_notes(fit: Fit, method: str) -> Iterator[str]:
     if found is None:
         return
     if method == "split":
-        consequence = "which takes up their effects in a split that leaves them out. To test it"
+        consequence = "which absorbs their effects in a split that leaves them out. To test it"
     else:
-        consequence = "which is tested here beside every control. To keep only those needed"
+        consequence = "which is adjusted here for every control. To keep only those needed"
     yield (
         f"Controls ({listing(found.controls, 3)}) strongly predict {listing(found.terms, 3)}, "
         f"{consequence}, use double_selection({found.terms[0]!r})."
@@ -214,7 +218,7 @@ def _conditional(
 
 
 def _degrees_of_freedom(options: FitOptions, model: FullModel, target: Target) -> float:
-    """Return those of a target's standard error, which are few if a few clusters decide it.
+    """Return the degrees of freedom of a target's standard error: few, if few clusters dominate.
 
     With ``w`` the clusters' shares of the estimate's variance under independent rows, they are
     ``1/Σw² - 1``. This is Satterthwaite's rule, in the manner of Bell and McCaffrey (2002).
@@ -255,7 +259,7 @@ def _split(
 ) -> dict[str, Any]:
     _check_splitting(fit)
     estimator = fit.model.estimator(options.tuning.relax)
-    if estimator.resistant == "cells":  # no cell was bad, or this would have been refused
+    if estimator.resistant == "cells":  # no cell was outlying, or this would have been refused
         estimator = replace(estimator, resistant=False)
     trials, rows = replace(fit.sample, incomplete=None).by_trial()
     splitter = Splitter(

@@ -32,7 +32,7 @@ def testing_options(fit: Fit) -> FitOptions:
 
     Selection favours the columns whose standard errors happen to be too small, and the usual
     clustered ones are too small to begin with. A known dispersion is not trusted either, as counts
-    exceed it.
+    are often overdispersed.
     """
     options = fit.options.on_rows(fit.kept)
     if not fit.needs_residuals:
@@ -97,7 +97,7 @@ def _with_dropped_terms_netted(fit: Fit) -> tuple[Sample, list[str]]:
 
 
 def _redundant(fit: Fit, sample: Sample, columns: np.ndarray) -> np.ndarray:
-    """Return the columns that others make up. Those in the fit are the last to go."""
+    """Return the columns that are collinear with others. Those in the fit are dropped last."""
     order = np.argsort(~fit.in_model, kind="stable")
     intercept = None if sample.intercept is None else int(np.argmax(order == sample.intercept))
     ordered = replace(

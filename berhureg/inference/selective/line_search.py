@@ -26,9 +26,9 @@ from berhureg.procedure import coefficients
 _FARTHEST = 50.0
 """A column that is not selected this many standard errors out is taken never to be."""
 _CLEAR = 6.0
-"""A statistic this far from a boundary hardly feels where exactly it lies."""
+"""For a statistic this far from a boundary, the boundary's exact position hardly matters."""
 _FINEST = 0.005
-"""In standard errors. Beside the data, the p-value is in proportion to the distance."""
+"""In standard errors. Near the observed statistic, the p-value is proportional to the distance."""
 _STRONG = 7.5
 """Beyond this statistic, one fit at half of it replaces the search. That moves the end of an
 interval by about 0.02 standard errors at most."""
@@ -102,7 +102,7 @@ class LineSearch:
         noise = 0.0 if single else math.sqrt(rank)
         halfway = observed / 2
         if abs(halfway) > noise + _STRONG / 2 and state_at(halfway) == now:
-            # Where below that the selection ends hardly matters, and taking it here is cautious.
+            # The exact boundary below that hardly matters, and ending it here is conservative.
             region = [-math.inf, -abs(halfway)] * single + [abs(halfway), math.inf]
             return Line(observed, region, rank, sum(failures))
         if single:

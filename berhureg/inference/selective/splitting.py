@@ -22,7 +22,7 @@ from berhureg.preprocessing.inputs import Estimator, Sample
 from berhureg.procedure import coefficients
 
 _SELECTED_SHARE = 0.9
-"""Of the level, what goes to the columns that a split selects. The rest goes to all the others."""
+"""The share of the significance level for a split's selected columns. The others get the rest."""
 _ROWS_PER_COLUMN = 3
 """The second half takes no more columns than it can estimate well."""
 
@@ -43,7 +43,7 @@ class Splitter:
     seed: int
 
     def run(self, number: int) -> np.ndarray:
-        """Return a row per target: estimate, error, df, multiplicity and the joint p-value."""
+        """Return a row per target: estimate, standard error, df, multiplicity, joint p-value."""
         first, second = self._halves(np.random.default_rng([self.seed, number]))
         outcome = np.full((len(self.targets), 5), np.nan)
         try:
@@ -97,7 +97,7 @@ class Splitter:
     def _select(
         self, first: tuple[Sample, FitOptions], second: tuple[Sample, FitOptions]
     ) -> np.ndarray:
-        """Mark the selected columns; the strongest, if the second half cannot bear them all."""
+        """Mark the selected columns; the strongest, if the second half cannot estimate them all."""
         sample = first[0]
         free = self.model.weights == 0
         params, _ = coefficients(sample, self.estimator, first[1].tuning)

@@ -45,7 +45,7 @@ class Measure(NamedTuple):
         return float(np.linalg.norm(self.loadings))
 
     def whitening(self) -> np.ndarray | None:
-        """Return the matrix that makes the estimates independent, if they all have an error."""
+        """Return the matrix that makes the estimates independent, if all have standard errors."""
         if np.isnan(self.loadings).any():
             return None
         root, null = split_spectrum(self.loadings @ self.loadings.T)

@@ -1,6 +1,7 @@
-"""Student's t, or with infinite `df` the normal law, restricted to a region. Worked in logarithms.
+"""Student's t, or with infinite `df` the normal distribution, truncated to a region.
 
-A region is a flat, increasing list of the ends of its intervals.
+A region is a flat, increasing list of the ends of its intervals. Probabilities are computed as
+logarithms.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ def _log_odds_above(z: float, region: Sequence[float], mean: float, df: float) -
 
 
 def pvalue(z: float, region: Sequence[float], df: float) -> float:
-    """Return twice the smaller tail at `z`, for a law centred on 0."""
+    """Return twice the smaller tail at `z`, for a distribution centred on 0."""
     return 2 * float(special.expit(-abs(_log_odds_above(z, region, 0.0, df))))
 
 

@@ -19,7 +19,7 @@ class Selective:
     ----------
     estimates, errors, df, multiplicity
         A column per target, and a row per split; the conditional method has one row. `df` is
-        infinite for the normal law, and `multiplicity` is a split's Bonferroni factor.
+        infinite for the normal distribution, and `multiplicity` is a split's Bonferroni factor.
     regions
         For the conditional method, the values of each target's statistic that select it.
     """
@@ -69,7 +69,7 @@ def _conditional_row(found: Selective, target: int, alpha: float) -> list[float]
 
 
 def _split_row(found: Selective, target: int, alpha: float) -> list[float]:
-    """Each split is tested at half the level, and the median decides."""
+    """Each split is tested at half the significance level, and the median decides."""
     parts = found.estimates, found.errors, found.df, found.multiplicity
     estimates, errors, df, multiplicity = (part[:, target] for part in parts)
     known = errors > 0
