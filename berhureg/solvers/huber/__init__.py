@@ -1,1 +1,1 @@
-"""Routes that use the structure of Huber's loss."""
+"""Algorithms that use the structure of Huber's loss."""

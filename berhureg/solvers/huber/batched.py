@@ -11,7 +11,7 @@ from berhureg.solvers.batched_losses import LossBatch, outers
 from berhureg.solvers.smoothing import first_floor
 
 _SCALE_ITERATIONS = 8
-"""A level whose scale needs more goes to the active-set method."""
+"""A fit whose scale needs more iterations goes to the active-set method."""
 
 
 class BatchedHuber:

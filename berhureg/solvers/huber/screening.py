@@ -25,7 +25,7 @@ from berhureg.solvers.huber.state import HuberState, InlierGram, profiled_hessia
 from berhureg.solvers.states import State
 
 _BAND_SHARE = 0.02
-"""The share of the rows in the band. A wider one makes steps dearer, and anchors rarer."""
+"""The share of the rows in the band. A wider one makes steps slower, and anchors rarer."""
 _BAND_ROWS_AT_LEAST = 400
 """Fewer rows save nothing beside the interpreter's time."""
 

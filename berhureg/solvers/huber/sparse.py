@@ -24,11 +24,13 @@ _FLAT = 1e-9
 """A column without inliers has at most this share of its squares left, which is rounding error."""
 _LEAST_BEND = 1e-9
 """Such a column gets at least this share of the curvature that reweighted least squares gives it.
-Much more would make a weak pull crawl toward the next kink, and less would let rounding move it."""
+With much more, a small score would move it too slowly toward the next kink. With less, rounding
+error would move it."""
 _CHANGED_SHARE = 0.1
 """If more of the rows changed side, gathering them costs more than reading all."""
 _LONGEST_CARRY = 10.0
-"""Redundant levels let a step be huge and move no row. Carried sums would keep its rounding."""
+"""With collinear dummies a huge step may move no row. Updated sums would keep its rounding
+error."""
 
 
 class _Sums(NamedTuple):
@@ -42,7 +44,7 @@ class _Sums(NamedTuple):
 
 
 class SparseHuberState(HuberState):
-    """As `HuberState`, for columns that may have no inlier, as a rare level often has not.
+    """As `HuberState`, for columns that may have no inlier, such as a rare level's dummy.
 
     Such a column has no curvature, and one line search cannot find the next kink of thousands. So
     it gets the curvature with which its own step just makes the nearest row an inlier. The device
@@ -75,7 +77,8 @@ class SparseHuberState(HuberState):
     def _sums(self) -> tuple[np.ndarray, np.ndarray]:
         problem = self.problem
         last = self.last
-        # Beside a floor the inliers' residuals are tiny, and carrying their sum would drown them.
+        # At a floor the inliers' residuals are tiny, and an updated sum would lose them to
+        # rounding.
         if last and self.carries and isinstance(last.gram, BlockGram) and not self.floored:
             rows = np.flatnonzero(self.sides != last.sides)
             is_near = np.abs(self.coefs - last.coefs).max() < _LONGEST_CARRY * problem.unit
@@ -140,7 +143,7 @@ class SparseHuberState(HuberState):
         resid = self.resid[cells.indices]
         # Being net of unpenalized dummies gives a column cells in other rows, inliers among them.
         edge = self.loss.M * self.scale
-        # A weak pull is balanced by a row that is only just an inlier.
+        # A small score is balanced by a row that is only just an inlier.
         strengths = counted(self.loss.M * np.abs(cells.data), take(problem.freq, cells.indices))
         depths = np.clip(np.abs(descent[owners]) / (strengths + 1e-300), _LEAST_BEND, 0.5)
         distances = np.where(np.abs(resid) < edge, np.inf, np.abs(resid) - (1 - depths) * edge)

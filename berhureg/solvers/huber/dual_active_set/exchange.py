@@ -1,4 +1,4 @@
-"""Solve the optimality conditions for a guessed pattern of signs and outliers, then mend the guess.
+"""Solve the optimality conditions for a guessed pattern of signs and outliers, then correct it.
 
 From a good guess that takes a few rounds. From a poor one it may cycle, and gives up. With ``D``
 the curvature of the active columns' penalty and ``v`` their KKT violations, the coefficients move

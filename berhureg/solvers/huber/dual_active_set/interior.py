@@ -18,7 +18,7 @@ from berhureg.objective.penalties import Penalty
 from berhureg.solvers.huber.dual_active_set.rows import Guess, Rows
 
 _ITERATIONS = 40
-"""It needs about ten. More than this means that it has gone astray."""
+"""It needs about ten. More than this means that it is not converging."""
 _FIRST_GAP = 0.1
 """The start is moved this far inside. Nearer the boundary, the first steps would be tiny."""
 _STEP_SHARE = 0.995

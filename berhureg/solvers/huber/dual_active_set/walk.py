@@ -1,4 +1,4 @@
-"""Walk down a path by exchanges, with the interior-point method for the levels where they fail."""
+"""Follow a path by exchanges, with the interior-point method at any λ where they fail."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ _COLUMNS_PER_ROW = 1.8
 _FIRST_GAP = 1e-6
 """At this gap its pattern is nearly always right. If not, it is asked for a smaller one."""
 _ATTEMPTS = 5
-"""After this many, the level goes back to Newton's method."""
+"""After this many attempts, Newton's method takes over at this λ."""
 
 
 class DualActiveSet:
-    """Solves penalties in decreasing order, from the solution `last` at the level `lam`."""
+    """Solves penalties in decreasing order, from the solution `last` at λ = `lam`."""
 
     def __init__(self, problem: Problem, last: Solution, lam: float) -> None:
         self.rows = Rows(problem)
@@ -32,7 +32,7 @@ class DualActiveSet:
         """Return the solution, or None where the pattern stays in doubt, as among tied columns."""
         if self.exchange is None or self.exchange.ridge != penalty.ridge:
             self.exchange = Exchange(self.rows, penalty)
-        with np.errstate(all="ignore"):  # a guess that goes astray is given up
+        with np.errstate(all="ignore"):  # a guess that diverges is abandoned
             found = self.exchange.settle(penalty, self._predicted(penalty.lam))
             found = found or self._from_interior(self.exchange, penalty)
         if found is None:
@@ -54,7 +54,7 @@ class DualActiveSet:
         return Guess(coefs, score, scale, self.rows.columns @ score, last.signs, last.sides)
 
     def _from_interior(self, exchange: Exchange, penalty: Penalty) -> Guess | None:
-        """Try the columns with the largest scores, and more of them while others ask to enter."""
+        """Try the columns with the largest scores, and add more while others should enter."""
         norm = penalty.norm
         last = self.trail[-1][1]
         gap = _FIRST_GAP
