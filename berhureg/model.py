@@ -39,7 +39,7 @@ class _Call(NamedTuple):
 
 
 def _with_quantile_pointer(fit: Callable[P, T]) -> Callable[P, T]:
-    """Remark on ``quantreg(...).fit(0.9)``, where statsmodels takes the quantile and we `lam`."""
+    """Warn of ``quantreg(...).fit(0.9)``: statsmodels reads that as `q`, but here it is `lam`."""
 
     @functools.wraps(fit)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -47,18 +47,20 @@ def _with_quantile_pointer(fit: Callable[P, T]) -> Callable[P, T]:
         level = args[1] if len(args) > 1 else None
         is_median = model._value.options.family.parameters.get("q") == 0.5
         if is_median and isinstance(level, float | np.floating) and 0 < level < 1 and level != 0.5:
-            text = f"fit({level:g}) sets the penalty level, and not the quantile, which is 0.5."
+            text = f"fit({level:g}) sets `lam`, and not the quantile, which is 0.5."
             pointer = f"For that quantile, write quantreg(..., q={level:g}).fit()."
             if not model._value.options.penalty_kind.penalizes:
                 raise InputError(f"{text} {pointer}")
-            warn(f"{text} {pointer} For that penalty level, write fit(lam={level:g}).")
+            warn(f"{text} {pointer} For that value of `lam`, write fit(lam={level:g}).")
         return fit(*args, **kwargs)
 
     return checked
 
 
 class PenalizedHuber(Saveable[Model], wraps=Model):
-    """Linear regression that minimises ``loss(y, Xβ) + penalty(β)``.
+    """A penalized regression model, which minimizes ``loss(y, Xβ) + penalty(β)``.
+
+    The constructor takes arrays. The functions under See Also take a formula, and the same options.
 
     Parameters
     ----------
@@ -76,8 +78,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         ``"adaptive-berhu"``, ``"berhu"``, ``"adaptive-lasso"``, ``"lasso"``,
         ``"adaptive-elastic-net"``, ``"elastic-net"``, ``"ridge"`` or ``"none"``.
     M, L : float
-        Where Huber's loss turns linear, in units of its scale, and where BerHu turns quadratic,
-        in units of ``τ``.
+        `M` is the threshold at which Huber's loss turns linear, in units of its scale. `L` is the
+        threshold at which the BerHu penalty turns quadratic, in units of ``τ``.
     q : float
         Under the check loss, the quantile.
     var_power : float
@@ -86,7 +88,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         Adaptive weights are ``|pilot|**-gamma``.
     standardize : bool
         Scale the penalized columns to unit variance and the weights to ``mean(1/w) = 1``, which
-        frees the fit from the data's units. Coefficients are reported in your units either way.
+        makes the fit independent of the data's units. Coefficients are reported in the original
+        units either way.
     pilot : {"auto", "unpenalized", "ridge", "elastic-net"}
         The fit from which adaptive penalties take their weights. Under ``"auto"``, a tuned fit
         that leaves out clear effects tries a second pilot, and keeps the better result.
@@ -96,8 +99,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     groups : array_like or dict, optional
         For arrays: a label per column of `exog`. Columns that share one are selected as a term.
     resistant : {False, True, "cells"}
-        True first sets aside the rows that do not follow the majority. ``"cells"`` keeps the rows,
-        and imputes the single cells that look mistyped, which suits many columns.
+        True first sets aside casewise outliers, the rows that do not follow the majority.
+        ``"cells"`` keeps the rows and imputes cellwise outliers, which suits many columns.
     penalty_weights : dict, Series or array_like, optional
         The weights, by name or one per column other than the intercept, in place of the pilot.
         A weight of 0 leaves a column unpenalized and ``inf`` leaves it out.
@@ -111,7 +114,8 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     offset : array_like or column name, optional
         A known part of the linear predictor.
     exposure : array_like or column name, optional
-        Under a log link, the time or size that each count is over. Its log joins the offset.
+        Under a log link, the time or size over which each response was observed. Its logarithm is
+        added to the offset.
     subset : array_like or column name, optional
         A mask, or the labels, of the rows to use.
     missing : {"raise", "drop", "impute"}
@@ -128,6 +132,14 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     See Also
     --------
     ols, rlm, quantreg, logit, poisson, negativebinomial, glm : The same from a formula.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> data = berhureg.datasets.load_prostate()
+    >>> model = berhureg.PenalizedHuber(data["lpsa"], data[["lcavol", "lweight", "age"]])
+    >>> print(model.fit().selected)
+    ['lcavol', 'lweight']
     """
 
     endog: np.ndarray = shown("design.endog", "The response on the rows used. Read-only.")
@@ -136,10 +148,10 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
     formula: str | None = shown("design.formula", "The formula, if the model came from one.")
     loss: str = shown("options.family.loss.name", "The loss's name.")
     penalty: str = shown("options.penalty", "The penalty's name.")
-    M: float = shown("options.M", "Huber's threshold.")
+    M: float = shown("options.M", "The threshold at which Huber's loss turns linear.")
     q: float = shown("options.q", "Under the check loss, the quantile.")
     event: str | None = shown("design.event", "Under the logistic loss, the class coded as 1.")
-    L: float = shown("options.L", "BerHu's threshold.")
+    L: float = shown("options.L", "The threshold at which the BerHu penalty turns quadratic.")
 
     _call: _Call | None = None
 
@@ -174,14 +186,26 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         Parameters
         ----------
         formula : str
-            As in R or statsmodels, such as ``"y ~ . - id + log(x)"``. It runs Python code.
+            A formula as in R, such as ``"y ~ . - id + log(x)"``. It is evaluated as Python code.
         data : DataFrame
-            pandas or polars; also an Arrow table, a dict of arrays or a record array.
+            A pandas or polars data frame, an Arrow table, a dict of arrays or a record array.
+        loss : str or statsmodels family
+            The loss, as for `PenalizedHuber`.
+        **options
+            Any other options of `PenalizedHuber`, such as `penalty` or `weights`.
 
         Returns
         -------
         PenalizedHuber
-            The class describes the other parameters.
+            The model, not yet fitted. Its `fit` method chooses λ and returns the results.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> model = berhureg.PenalizedHuber.from_formula("lpsa ~ lcavol + age", data)
+        >>> print(model.exog_names)
+        ['Intercept', 'lcavol', 'age']
         """
         return cls._from_formula(formula, data, loss, options, caller_namespace(1))
 
@@ -223,11 +247,23 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
             As in R, a dot stands for that side of the present formula: ``". ~ . - x"``.
         data : DataFrame, optional
             Another table. By default the model's own is read again.
+        loss : str or statsmodels family, optional
+            Another loss, as for `PenalizedHuber`.
+        **options
+            Any other options of `PenalizedHuber`, such as `penalty` or `weights`.
 
         Returns
         -------
         PenalizedHuber
-            The class describes the other parameters. Those not given keep this model's values.
+            The new model. Options that are not given keep this model's values.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> model = berhureg.rlm("lpsa ~ lcavol + age", data)
+        >>> print(model.update(". ~ . - age + svi", penalty="lasso").exog_names)
+        ['Intercept', 'lcavol', 'svi']
         """
         if self._call is None:
             raise InputError(
@@ -275,18 +311,19 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         lam: ArrayLike | None = None,
         **options: Unpack[FitKeywords],
     ) -> PenalizedHuberResults:
-        """Choose the penalty level, fit, and estimate the standard errors.
+        """Choose the penalty parameter λ, fit, and estimate the standard errors.
 
         Parameters
         ----------
         lam, lam2 : float or sequence, optional
-            The penalty level, and the elastic net's ridge level: None for the automatic grid, a
-            number to fix it, or your own grid.
+            The penalty parameter λ, and the elastic net's ridge parameter. Each is None for the
+            automatic grid, a number to fix it, or your own grid.
         criterion : {"bic", "robust-bic", "aic", "ebic", "cv"}, optional
             By default BIC, made robust under Huber's loss; cross-validation for ridge and the
             elastic net, or when `cv`, `groups` or `rule` is changed.
         df : {"count", "effective"}, optional
-            The criterion's degrees of freedom. By default the count, and effective for ridge.
+            The criterion's degrees of freedom: by default the number of non-zero coefficients, and
+            for ridge the effective degrees of freedom.
         cv : int, array_like, column name, splitter or list of pairs
             The number of folds; a fold label per row; one of scikit-learn's splitters; or pairs of
             the positions in the data of the rows to train on and to test on.
@@ -298,11 +335,13 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
             What cross-validation maximises, in place of minimising the held-out loss: ``"auc"``,
             ``"class"``, ``"mse"``, ``"mae"``, or any scorer of scikit-learn or its name.
         max_selected : int, optional
-            The most penalized columns to select, or terms under ``select="terms"``. A fit with
-            more is made again on those of them that together fit best. `relax` keeps to it.
+            The most penalized columns to select, or terms under ``select="terms"``. If more are
+            selected, the model is refitted on those of them that together fit best. `relax`
+            respects the same limit.
         cov_type : {"oracle", "HC0", "HC1", "HC2", "HC3", "HAC", "cluster", "CR3"}
-            The paper's covariance, or one robust to unequal variances, to serial correlation or to
-            clusters. ``"CR3"`` is the cluster jackknife, for fewer than about 50 clusters.
+            ``"oracle"`` is the model-based covariance of the BerHu paper. The others are robust to
+            heteroskedasticity, to serial correlation or to clustering.
+            ``"CR3"`` is the cluster jackknife, for fewer than about 50 clusters.
         cov_kwds : dict, optional
             For clusters: ``groups``, a label per row or a column's name; or two, for two-way
             clusters. For HAC: ``maxlags``. For both, optionally ``use_correction``. With
@@ -314,11 +353,11 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
             penalty's bias and the pilot's variation, so its intervals can be far too narrow.
         use_t : bool, optional
             Student's t or the normal distribution. By default t for ``"CR3"``, and for ``"oracle"``
-            except under the logistic and Poisson losses.
+            except for binary responses and counts.
         solver : {"auto", "newton", "cvxpy"}
             ``"auto"`` takes cvxpy for small jobs and for constraints. The answer is the same.
         seed : int
-            Decides the folds.
+            The random seed for the folds.
         n_jobs : int, optional
             joblib's number of workers for the folds. The result does not depend on it.
         progress : {"auto", True, False}
@@ -329,6 +368,15 @@ class PenalizedHuber(Saveable[Model], wraps=Model):
         Returns
         -------
         PenalizedHuberResults
+            The coefficients, with their standard errors, tests, diagnostics and plots.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> res = berhureg.rlm("lpsa ~ .", data).fit(criterion="aic", cov_type="HC3")
+        >>> print(res.selected)
+        ['lcavol', 'lweight', 'age', 'lbph', 'svi', 'lcp', 'pgg45']
         """
         model = self._value
         given = checks.resolve(FitKeywords, options)

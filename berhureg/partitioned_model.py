@@ -17,10 +17,21 @@ from berhureg.results.partitioned import DaskResults, refusal
 
 
 class DaskModel(PenalizedHuber, wraps=Source):
-    """What ``ols(formula, frame, engine="dask")`` and the other calls return.
+    """A model whose rows stay in a Dask frame.
 
-    Building it reads no row. The first `fit` learns the levels and the columns' moments, and later
-    fits use them again.
+    `ols` and the other formula functions return it when given ``engine="dask"``. Building it reads
+    no row. The first `fit` learns the factors' levels and the columns' moments, and later fits
+    reuse them.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> import dask.dataframe as dd
+    >>> data = berhureg.datasets.load_prostate()
+    >>> frame = dd.from_pandas(data, npartitions=1)
+    >>> model = berhureg.ols("lpsa ~ lcavol + age", frame, engine="dask")
+    >>> print(model.formula)
+    lpsa ~ lcavol + age
     """
 
     _value: Any
@@ -35,14 +46,30 @@ class DaskModel(PenalizedHuber, wraps=Source):
 
     @checks.takes(FitKeywords)
     def fit(self, lam: ArrayLike | None = None, **options: Unpack[FitKeywords]) -> DaskResults:
-        """Choose the penalty level, fit, and estimate the standard errors, in a few passes.
+        """Choose λ, fit, and estimate the standard errors, in a few passes over the rows.
 
-        The options are those of `PenalizedHuber.fit`. An information criterion chooses the level
-        under every penalty, and clusters are given by the names of their columns.
+        Parameters
+        ----------
+        lam : float or sequence, optional
+            The penalty parameter λ: None for the automatic grid, a number, or your own grid.
+        **options
+            The options of `PenalizedHuber.fit`. An information criterion chooses λ under every
+            penalty, and clusters are given by the names of their columns.
 
         Returns
         -------
         DaskResults
+            The fitted model.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> import dask.dataframe as dd
+        >>> data = berhureg.datasets.load_prostate()
+        >>> frame = dd.from_pandas(data, npartitions=1)
+        >>> model = berhureg.ols("lpsa ~ lcavol + age", frame, engine="dask")
+        >>> print(model.fit().selected)
+        ['lcavol']
         """
         source = self._value
         given = checks.resolve(FitKeywords, options)
@@ -56,7 +83,15 @@ class DaskModel(PenalizedHuber, wraps=Source):
         return PenalizedHuber._from_formula(*arguments)  # an update may change the engine
 
     def save(self, path: Any) -> NoReturn:
-        """Refuse, as this model holds no data. Its results can be saved."""
+        """Not available with ``engine='dask'``, as the model holds no data.
+
+        Save the result of `fit` instead.
+
+        Parameters
+        ----------
+        path : str or path
+            Not used.
+        """
         self.__reduce__()
 
     def __reduce__(self) -> NoReturn:

@@ -110,9 +110,33 @@ class _Penalized(BaseEstimator):
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> Self:
-        """Fit the model to the rows `X` and the response `y`, and return the estimator.
+        """Choose the penalty parameter λ and fit the model.
 
-        Here `groups` labels the rows, for `cv`. The constructor's `groups` labels the columns.
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix
+            The predictors, with a row per observation.
+        y : array_like
+            The response.
+        sample_weight : array_like, optional
+            A weight for each row. See the notes of the class.
+        groups : array_like, optional
+            A label for each row, for `cv`. The constructor's `groups` labels the columns instead.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from berhureg.sklearn import PenalizedLogisticClassifier
+        >>> data = berhureg.datasets.load_prostate()
+        >>> X, y = data[["lcavol", "lpsa"]], data["svi"]
+        >>> classifier = PenalizedLogisticClassifier().fit(X, y)
+        >>> print(classifier.coef_.round(1).tolist())
+        [[1.2, 1.5]]
         """
         return self._fit(X, y, sample_weight, groups)
 
@@ -191,7 +215,23 @@ class _Penalized(BaseEstimator):
         return built._of(model)
 
     def get_metadata_routing(self) -> Any:
-        """Ask for `groups` only if `cv` needs them or ``set_fit_request`` said so."""
+        """Return the metadata that this estimator requests from scikit-learn's routing.
+
+        `groups` is requested only if `cv` needs it, or if ``set_fit_request`` asked for it.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+            The requests of each method.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from berhureg.sklearn import PenalizedHuberRegressor
+        >>> routing = PenalizedHuberRegressor().get_metadata_routing()
+        >>> print(routing.fit.requests["groups"])
+        False
+        """
         request = super().get_metadata_routing()
         if request.fit.requests.get("groups") is None:
             request = copy.deepcopy(request)
@@ -253,16 +293,26 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
     coef_ : numpy.ndarray
         The coefficients, exactly 0 where not selected.
     intercept_, lam_, scale_ : float
-        The intercept, the penalty level and the scale.
+        The intercept, the penalty parameter λ and the scale.
     results_ : berhureg.PenalizedHuberResults
         The whole result, with its summary and plots.
 
     Notes
     -----
-    Whole numbers in `sample_weight` count rows, as scikit-learn's convention has it. Other
+    Whole numbers in `sample_weight` are frequency weights, as usual in scikit-learn. Other
     weights are relative: they are scaled to a mean of 1, so that their scale does not matter.
-    Under Poisson's loss, the weights of a response that is not whole never count rows.
-    Under the Gamma loss they never do: they are precisions, as the counts behind means are.
+    Under Poisson's loss, the weights of a non-integer response are never frequency weights.
+    Under the Gamma loss they are always precision weights, like the group sizes behind means.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> from berhureg.sklearn import PenalizedHuberRegressor
+    >>> data = berhureg.datasets.load_prostate()
+    >>> X, y = data[["lcavol", "lweight", "age"]], data["lpsa"]
+    >>> regressor = PenalizedHuberRegressor().fit(X, y)
+    >>> print(regressor.results_.selected)
+    ['lcavol', 'lweight']
     """
 
     @checks.known_keywords
@@ -309,10 +359,35 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
         groups: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
     ) -> Self:
-        """Fit the model to the rows `X` and the response `y`, and return the estimator.
+        """Choose the penalty parameter λ and fit the model.
 
-        Here `groups` labels the rows, for `cv`. The constructor's `groups` labels the columns.
-        Under a log link, `exposure` is the time or size that each response is over.
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix
+            The predictors, with a row per observation.
+        y : array_like
+            The response.
+        sample_weight : array_like, optional
+            A weight for each row. See the notes of the class.
+        groups : array_like, optional
+            A label for each row, for `cv`. The constructor's `groups` labels the columns instead.
+        exposure : array_like, optional
+            Under a log link, the time or size over which each response was observed.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from berhureg.sklearn import PenalizedHuberRegressor
+        >>> data = berhureg.datasets.load_prostate()
+        >>> X, y = data[["lcavol", "lweight", "age"]], data["lpsa"]
+        >>> regressor = PenalizedHuberRegressor().fit(X, y)
+        >>> print(regressor.coef_.round(2).tolist())
+        [0.57, 0.58, 0.0]
         """
         values = None if exposure is None else np.asarray(exposure)
         return self._fit(X, y, sample_weight, groups, exposure=values)
@@ -337,7 +412,32 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
         return tags
 
     def predict(self, X: ArrayLike, exposure: ArrayLike | None = None) -> np.ndarray:
-        """Predict the response for the rows `X`. A fit with an `exposure` needs one here too."""
+        """Predict the response.
+
+        A model that was fitted with an `exposure` needs one here too.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix
+            The predictors, with a row per observation.
+        exposure : array_like, optional
+            Under a log link, the time or size over which each response was observed.
+
+        Returns
+        -------
+        numpy.ndarray
+            A prediction for each row.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from berhureg.sklearn import PenalizedHuberRegressor
+        >>> data = berhureg.datasets.load_prostate()
+        >>> X, y = data[["lcavol", "lweight", "age"]], data["lpsa"]
+        >>> regressor = PenalizedHuberRegressor().fit(X, y)
+        >>> print(regressor.predict(X.head(2)).round(2).tolist())
+        [0.89, 0.98]
+        """
         linear = self._linear(X, exposure)
         return self.results_._value.family.mean(linear)
 
@@ -348,7 +448,34 @@ class PenalizedHuberRegressor(RegressorMixin, _Penalized):
         sample_weight: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
     ) -> float:
-        """Return the R² of the predictions for the rows `X`."""
+        """Return the R² of the predictions for the rows `X`.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix
+            The predictors, with a row per observation.
+        y : array_like
+            The response.
+        sample_weight : array_like, optional
+            A weight for each row.
+        exposure : array_like, optional
+            Under a log link, the time or size over which each response was observed.
+
+        Returns
+        -------
+        float
+            The coefficient of determination.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from berhureg.sklearn import PenalizedHuberRegressor
+        >>> data = berhureg.datasets.load_prostate()
+        >>> X, y = data[["lcavol", "lweight", "age"]], data["lpsa"]
+        >>> regressor = PenalizedHuberRegressor().fit(X, y)
+        >>> print(f"{regressor.score(X, y):.2f}")
+        0.59
+        """
         return float(r2_score(y, self.predict(X, exposure), sample_weight=sample_weight))
 
 
@@ -360,7 +487,7 @@ class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
     penalty, lam, lam2, L, gamma, standardize, pilot, penalty_weights, unpenalized, groups
         As for `PenalizedHuberRegressor`.
     fit_intercept, criterion, df, cv, rule, solver, seed, n_jobs, relax, bounds, positive
-        Likewise.
+        As for `PenalizedHuberRegressor`.
     max_selected : int, optional
         The most columns to select.
     class_weight : dict or "balanced", optional
@@ -376,14 +503,24 @@ class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
     coef_, intercept_ : numpy.ndarray
         The (1 × p) coefficients and the (1) intercept of the log-odds.
     lam_ : float
-        The penalty level.
+        The penalty parameter λ.
     results_ : berhureg.PenalizedHuberResults
         The whole result, with its summary and plots.
 
     Notes
     -----
-    Whole numbers in `sample_weight` count rows, unless they differ by class alone. Other weights
-    are relative, and the standard errors are then HC1.
+    Whole numbers in `sample_weight` are frequency weights, unless they differ by class alone. Other
+    weights are relative, and the standard errors are then HC1.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> from berhureg.sklearn import PenalizedLogisticClassifier
+    >>> data = berhureg.datasets.load_prostate()
+    >>> X, y = data[["lcavol", "lpsa"]], data["svi"]
+    >>> classifier = PenalizedLogisticClassifier().fit(X, y)
+    >>> print(classifier.results_.selected)
+    ['lcavol', 'lpsa']
     """
 
     @checks.known_keywords
@@ -467,19 +604,103 @@ class PenalizedLogisticClassifier(ClassifierMixin, _Penalized):
         return slopes[None], np.array([intercept])
 
     def decision_function(self, X: ArrayLike) -> np.ndarray:
-        """Return the log-odds of the second class for the rows `X`."""
+        """Return the log-odds of the second class for the rows `X`.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix
+            The predictors, with a row per observation.
+
+        Returns
+        -------
+        numpy.ndarray
+            The log-odds of each row.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from berhureg.sklearn import PenalizedLogisticClassifier
+        >>> data = berhureg.datasets.load_prostate()
+        >>> X, y = data[["lcavol", "lpsa"]], data["svi"]
+        >>> classifier = PenalizedLogisticClassifier().fit(X, y)
+        >>> print(classifier.decision_function(X.tail(1)).round(2).tolist())
+        [4.54]
+        """
         return self._linear(X)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """Return each class's probability for the rows `X`."""
+        """Return each class's probability for the rows `X`.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix
+            The predictors, with a row per observation.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row per observation, and a column for each of `classes_`.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from berhureg.sklearn import PenalizedLogisticClassifier
+        >>> data = berhureg.datasets.load_prostate()
+        >>> X, y = data[["lcavol", "lpsa"]], data["svi"]
+        >>> classifier = PenalizedLogisticClassifier().fit(X, y)
+        >>> print(classifier.predict_proba(X.tail(1)).round(2).tolist())
+        [[0.01, 0.99]]
+        """
         return np.asarray(special.expit(np.outer(self._linear(X), [-1, 1])))
 
     def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
-        """Return the log of each class's probability, which stays finite far from the boundary."""
+        """Return the log of each class's probability, which stays finite far from the boundary.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix
+            The predictors, with a row per observation.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row per observation, and a column for each of `classes_`.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from berhureg.sklearn import PenalizedLogisticClassifier
+        >>> data = berhureg.datasets.load_prostate()
+        >>> X, y = data[["lcavol", "lpsa"]], data["svi"]
+        >>> classifier = PenalizedLogisticClassifier().fit(X, y)
+        >>> print(classifier.predict_log_proba(X.tail(1)).round(2).tolist())
+        [[-4.55, -0.01]]
+        """
         return np.asarray(special.log_expit(np.outer(self._linear(X), [-1, 1])))
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """Return the likelier class for the rows `X`."""
+        """Return the likelier class for the rows `X`.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix
+            The predictors, with a row per observation.
+
+        Returns
+        -------
+        numpy.ndarray
+            One of `classes_` for each row.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from berhureg.sklearn import PenalizedLogisticClassifier
+        >>> data = berhureg.datasets.load_prostate()
+        >>> X, y = data[["lcavol", "lpsa"]], data["svi"]
+        >>> classifier = PenalizedLogisticClassifier().fit(X, y)
+        >>> print(classifier.predict(X.tail(1)).tolist())
+        [1]
+        """
         is_event = self._linear(X) > 0
         return np.asarray(self.classes_[is_event.astype(int)])
 

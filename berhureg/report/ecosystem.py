@@ -108,7 +108,7 @@ def summary_col(results: Any, **options: Any) -> Any:
     """Set fits side by side, as statsmodels' ``summary_col`` does, with dropped terms blank.
 
     Each bundle has a line. The footer gives the number of rows and the absorbed factors, and names
-    each measure of fit. Names stay text in HTML and in LaTeX.
+    each measure of fit. Names are escaped in HTML and in LaTeX.
 
     Parameters
     ----------
@@ -120,6 +120,15 @@ def summary_col(results: Any, **options: Any) -> Any:
     Returns
     -------
     statsmodels.iolib.summary2.Summary
+        The table. Print it, or export it with ``as_html`` or ``as_latex``.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+    >>> table = berhureg.summary_col([res, res.refit()], model_names=["penalized", "refit"])
+    >>> print(list(table.tables[0]))
+    ['penalized', 'refit']
     """
     from statsmodels.iolib.summary2 import summary_col as side_by_side
 

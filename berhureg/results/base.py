@@ -53,7 +53,15 @@ class Saveable(Generic[V]):
         Parameters
         ----------
         path : str or path
-            An earlier file there is replaced only once the new one is complete.
+            The file to write. An existing file is replaced only once the new one is complete.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> res.save("fit.berhureg")
+        >>> print(berhureg.load("fit.berhureg").selected)
+        ['lcavol', 'lweight', 'age', 'lbph', 'svi', 'lcp', 'pgg45']
         """
         archive.write_state(schema.to_state(self._value), path)
 
@@ -82,25 +90,78 @@ class Result(Saveable[V]):
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients, in your units."""
+        """The coefficients, in the original units of the data."""
         return self._column("coef")
 
     @checks.known_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals at level ``1 - alpha``, in columns 0 and 1."""
+        """Return confidence intervals for the estimates.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level: intervals have coverage ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and the upper limits, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> print(res.conf_int().loc["lcavol"].round(2).tolist())
+        [0.38, 0.68]
+        """
         return self.tidy(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1).rename_axis(None)
 
     @checks.known_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the table of coefficients, with intervals at level ``1 - alpha``."""
+        """Return the table of estimates as a data frame.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level: intervals have coverage ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimate, with its standard error and confidence interval.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> print(res.tidy().loc["lcavol", ["coef", "std_err"]].astype(float).round(2).to_dict())
+        {'coef': 0.53, 'std_err': 0.08}
+        """
         return type(self)._table(self._value, checks.significance(alpha))
 
     @checks.known_keywords
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
-        """Return the report, with intervals at level ``1 - alpha``.
+        """Return a printable summary of the results.
 
-        It is a statsmodels ``Summary``: print it, or export it with ``as_html``, ``as_latex``
-        or ``as_csv``.
+        Parameters
+        ----------
+        alpha : float
+            The significance level: intervals have coverage ``1 - alpha``.
+        title : str, optional
+            A title in place of the default one.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or export it with ``as_html``, ``as_latex`` or ``as_csv``.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> text = res.summary(title="Prostate cancer").as_text()
+        >>> "lcavol" in text
+        True
         """
         layout = pkgutil.resolve_name(f"berhureg.report.{self._layout}")  # slow to import
         title = None if title is None else checks.text("title", title)
@@ -142,5 +203,13 @@ def load(path: str | os.PathLike[str]) -> Any:
     -------
     PenalizedHuber, PenalizedHuberResults, BootstrapResults or SelectiveResults
         Whichever was saved.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+    >>> res.save("fit.berhureg")
+    >>> print(berhureg.load("fit.berhureg").selected)
+    ['lcavol', 'lweight', 'age', 'lbph', 'svi', 'lcp', 'pgg45']
     """
     return _restore(archive.read_state(path))

@@ -17,7 +17,15 @@ if TYPE_CHECKING:
 class BootstrapResults(Result[Bootstrap], wraps=Bootstrap):
     """The coefficients over resamples, from `PenalizedHuberResults.bootstrap`.
 
-    `params` are those of the original fit, and intervals are percentiles.
+    `params` are those of the original fit, and `conf_int` gives percentile intervals.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> data = berhureg.datasets.load_prostate()
+    >>> draws = berhureg.rlm("lpsa ~ lcavol + age", data).fit().bootstrap(n=20)
+    >>> print(draws.selection_frequency["lcavol"])
+    1.0
     """
 
     _table = bootstrap_table
@@ -25,14 +33,14 @@ class BootstrapResults(Result[Bootstrap], wraps=Bootstrap):
 
     n: int = shown("n", "The number of resamples drawn.")
     n_failed: int = shown("n_failed", "The number of resamples that could not be fitted.")
-    failures: dict[str, int] = shown("failures", "How many failed for each reason.")
+    failures: dict[str, int] = shown("failures", "The number of failed resamples, by reason.")
     n_clusters: int | None = shown("n_clusters", "The number of clusters, if those were resampled.")
 
     @property
     def draws(self) -> pd.DataFrame:
         """A row of coefficients for each resample that could be fitted.
 
-        An entry is NaN where the resample says nothing of that coefficient, as when it lacks a
+        An entry is NaN where the resample cannot estimate that coefficient, as when it lacks a
         factor's level. The statistics leave those entries out.
         """
         return pd.DataFrame(self._value.draws, self._value.numbers, self._value.names, copy=True)
@@ -53,7 +61,27 @@ class BootstrapResults(Result[Bootstrap], wraps=Bootstrap):
         return self._column("std_err")
 
     def plot(self, ax: Axes | None = None, *, max_terms: int = 30) -> Figure:
-        """Draw the selection frequencies of the `max_terms` most often selected."""
+        """Plot the selection frequencies of the columns that were most often selected.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure is made.
+        max_terms : int
+            The largest number of coefficients to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> draws = berhureg.rlm("lpsa ~ lcavol + age", data).fit().bootstrap(n=20)
+        >>> figure = draws.plot()
+        """
         from berhureg.report.plots import plot_selection
 
         return plot_selection(self._value, ax, max_terms)

@@ -1,4 +1,4 @@
-"""Figures on how well a model fits."""
+"""Measures of goodness of fit."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from berhureg.options import checks
 
 
 class FitFigures:
-    """Figures on how well a model fits, as members of `berhureg.PenalizedHuberResults`."""
+    """Measures of goodness of fit, as members of `berhureg.PenalizedHuberResults`."""
 
     _value: Fit
 
@@ -34,22 +34,22 @@ class FitFigures:
 
     @property
     def aic(self) -> float:
-        """``-2·llf + 2·k``, where ``k`` is `df_model`, the constant and any estimated `alpha`."""
+        """The AIC, ``-2·llf + 2·k``; ``k`` counts `df_model`, the constant and a fitted `alpha`."""
         return -2 * self.llf + 2 * self._n_parameters
 
     @property
     def bic(self) -> float:
-        """``-2·llf + log(nobs)·k``. The criterion that chose `lam` is in `path`."""
+        """The BIC, ``-2·llf + log(nobs)·k``. The criterion that chose `lam` is in `path`."""
         return float(-2 * self.llf + np.log(self._value.n_counted) * self._n_parameters)
 
     @property
     def rsquared_within(self) -> float:
-        """`rsquared` against the absorbed effects alone, in place of a constant; else NaN."""
+        """`rsquared` relative to a model of the absorbed effects alone; NaN if there are none."""
         return goodness.within_r_squared(self._value)
 
     @property
     def llnull(self) -> float:
-        """The log-likelihood of a constant and any offset."""
+        """The log-likelihood of the null model, which has only a constant and any offset."""
         return goodness.null_model(self._value).log_likelihood
 
     @property
@@ -59,7 +59,7 @@ class FitFigures:
 
     @property
     def llr_pvalue(self) -> float:
-        """Its p-value, which a selection makes too small; NaN under relative weights."""
+        """The p-value of `llr`. It is too small after selection, and NaN under relative weights."""
         df = self._value.df_model * (self._value.weighting is not Weighting.RELATIVE)
         return float(special.chdtrc(df, max(self.llr, 0.0))) if df else np.nan
 
@@ -76,7 +76,7 @@ class FitFigures:
 
     @property
     def null_deviance(self) -> float:
-        """The deviance of a constant and any offset."""
+        """The deviance of the null model, which has only a constant and any offset."""
         return goodness.deviance(goodness.null_model(self._value, same_alpha=True))
 
     @property
@@ -86,7 +86,7 @@ class FitFigures:
 
     @checks.known_keywords
     def pred_table(self, threshold: float = 0.5) -> np.ndarray:
-        """Count the right and the wrong predictions of two classes.
+        """Return the confusion matrix of a logistic regression.
 
         Parameters
         ----------
@@ -97,5 +97,14 @@ class FitFigures:
         -------
         numpy.ndarray
             Entry ``[i, j]`` counts the rows or trials of class ``i`` that are predicted as ``j``.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from statsmodels.datasets import anes96
+        >>> data = anes96.load_pandas().data
+        >>> res = berhureg.logit("vote ~ PID + selfLR", data).fit()
+        >>> print(res.pred_table().tolist())
+        [[495.0, 56.0], [33.0, 360.0]]
         """
         return self._value.observed.classified(checks.probability("threshold", threshold))

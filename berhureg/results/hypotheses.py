@@ -25,7 +25,7 @@ class FitTests:
 
     @property
     def fvalue(self) -> float:
-        """Wald's F that the selected columns add nothing to a constant or to absorbed effects."""
+        """The Wald F statistic of the selected columns, beyond a constant or absorbed effects."""
         return hypotheses.overall_test(self._value)[0]
 
     @property
@@ -47,6 +47,15 @@ class FitTests:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            The estimate, standard error, statistic and p-value of each hypothesis.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> test = res.t_test("lcavol = 0.5")
+        >>> print(f"{float(test.pvalue):.2f}")
+        0.66
         """
         return hypotheses.t_test(self._value, r_matrix, Distribution.of(self._value, use_t))
 
@@ -67,11 +76,39 @@ class FitTests:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            The test statistic and its p-value.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> test = res.wald_test("lcavol = 0.5, lweight = 0.5")
+        >>> print(f"{float(test.pvalue):.2f}")
+        0.50
         """
         return hypotheses.wald_test(self._value, r_matrix, Distribution.of(self._value, use_f))
 
     def f_test(self, r_matrix: Any) -> ContrastResults:
-        """Return `wald_test` with the F distribution."""
+        """Test linear hypotheses jointly, as `wald_test` does with the F distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            The hypotheses, as for `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The test statistic and its p-value.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> test = res.f_test("lcavol = 0.5, lweight = 0.5")
+        >>> print(f"{float(test.pvalue):.2f}")
+        0.50
+        """
         return self.wald_test(r_matrix, use_f=True)
 
     @checks.known_keywords
@@ -99,6 +136,14 @@ class FitTests:
         -------
         statsmodels.stats.contrast.WaldTestResults
             Its `table` has a row per test.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> table = res.wald_test_terms().table
+        >>> print(table.loc["lcavol", "pvalue"] < 0.001)
+        True
         """
         extra = checks.listed("extra_constraints", extra_constraints)
         if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in extra):
@@ -108,7 +153,7 @@ class FitTests:
         return hypotheses.term_tests(self._value, skip_single, extra, combined)
 
     def term_table(self) -> pd.DataFrame:
-        """Return a row for each term: whether it is in, its test, and how much it explains.
+        """Return a table of the terms, with their tests and shares of the explained variation.
 
         Returns
         -------
@@ -119,5 +164,12 @@ class FitTests:
             the variation of the fitted values among the terms, and adds up to 1. Among collinear
             columns, a term is tested on what it adds to the others. After `relax`, each bundle
             has a further row with its test and `sum_sq`, and its members have the shares.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> print(f"{res.term_table().loc['lcavol', 'share']:.2f}")
+        0.47
         """
         return term_table(self._value)

@@ -11,24 +11,37 @@ from berhureg.results.base import Result
 
 
 class MarginalEffectsResults(Result[MarginalEffects], wraps=MarginalEffects):
-    """The result of `PenalizedHuberResults.get_margeff`, with an entry per variable or level."""
+    """Marginal effects, from `PenalizedHuberResults.get_margeff`.
+
+    There is an entry for each variable, or for each level of a factor.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> from statsmodels.datasets import anes96
+    >>> data = anes96.load_pandas().data
+    >>> res = berhureg.logit("vote ~ PID + selfLR", data).fit()
+    >>> effects = res.get_margeff()
+    >>> print(effects.params.round(2).to_dict())
+    {'PID': 0.08, 'selfLR': 0.05}
+    """
 
     _table = effects_table
     _layout = "effects_summary:effects_summary"
 
     @property
     def margeff(self) -> np.ndarray:
-        """The effects. `params` has them under their names."""
+        """The marginal effects, as an array. `params` has the same values with their names."""
         return self._value.estimates.copy()
 
     @property
     def margeff_se(self) -> np.ndarray:
-        """Their standard errors, by the delta method."""
+        """The standard errors of the marginal effects, by the delta method."""
         return self._value.errors.copy()
 
     @property
     def tvalues(self) -> pd.Series:
-        """The effects over their standard errors."""
+        """The effects divided by their standard errors."""
         return self._column("statistic")
 
     @property
@@ -38,7 +51,28 @@ class MarginalEffectsResults(Result[MarginalEffects], wraps=MarginalEffects):
 
     @checks.known_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return `tidy` under statsmodels' column names, including its spelling of the last."""
+        """Return the table of `tidy` under the column names of statsmodels.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level: intervals have coverage ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each effect. The last column's name is misspelled, as it is in statsmodels.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from statsmodels.datasets import anes96
+        >>> data = anes96.load_pandas().data
+        >>> res = berhureg.logit("vote ~ PID + selfLR", data).fit()
+        >>> effects = res.get_margeff()
+        >>> print(effects.summary_frame()["dy/dx"].round(2).to_dict())
+        {'PID': 0.08, 'selfLR': 0.05}
+        """
         letter = "t" if self._value.use_t else "z"
         names = [METHODS[self._value.method], "Std. Err.", letter, f"Pr(>|{letter}|)"]
         table = self.tidy(alpha).rename_axis(None)

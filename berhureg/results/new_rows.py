@@ -26,7 +26,7 @@ class FitPredictions(Saveable[Fit]):
     at: Callable[..., Any]
 
     def design_matrix(self, data: Any = None) -> pd.DataFrame:
-        """Code rows as the fit did, so that a product with `params` predicts.
+        """Return the design matrix, whose product with `params` is the linear predictor.
 
         Any offset and any absorbed effects must be added to that product.
 
@@ -39,6 +39,14 @@ class FitPredictions(Saveable[Fit]):
         -------
         pandas.DataFrame
             A column for each entry of `params`, in that order.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> res = berhureg.rlm("lpsa ~ .", data).fit()
+        >>> print((res.design_matrix(data.head(2)) @ res.params).round(2).tolist())
+        [0.81, 0.79]
         """
         return design_matrix(self._value, data)
 
@@ -63,18 +71,26 @@ class FitPredictions(Saveable[Fit]):
         offset, exposure : array_like, optional
             Those of the new rows, if the model's were given as arrays.
         lam : float or sequence, optional
-            Predict with the fit `at` this level, or at each of these.
+            Predict from the fit at this value of λ, or at each of these values. See `at`.
         which : {"mean", "linear"}
             The response's mean or quantile, or the linear predictor. Under the logistic loss
             those are the event's probability and its log-odds.
-        exog : optional
+        exog : DataFrame or array_like, optional
             statsmodels' name for `data`.
 
         Returns
         -------
         pandas.Series
             One value for each row, NaN where a selected column is missing and not imputed. With
-            several levels, a DataFrame with a column for each.
+            several values of `lam`, a DataFrame with a column for each.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> res = berhureg.rlm("lpsa ~ .", data).fit()
+        >>> print(res.predict(data.head(2)).round(2).tolist())
+        [0.81, 0.79]
         """
         data = new_data(data, exog)
         if lam is not None:
@@ -114,6 +130,16 @@ class FitPredictions(Saveable[Fit]):
         Returns
         -------
         PredictionResults
+            The predictions, with their standard errors and intervals.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> res = berhureg.rlm("lpsa ~ .", data).fit()
+        >>> prediction = res.get_prediction(data.head(2))
+        >>> print(prediction.predicted_mean.round(2).tolist())
+        [0.81, 0.79]
         """
         return PredictionResults(self, new_data(data, exog), weights, offset, exposure)
 
@@ -146,14 +172,24 @@ class FitPredictions(Saveable[Fit]):
             Whether a numeric variable of 0 and 1 gets the change from 0 to 1, as a factor does by
             default. False gives factors a derivative too, which is statsmodels' default.
         count : bool
-            Whether a variable of counts gets half the change from one less to one more.
+            Whether a count variable gets half the change from ``x - 1`` to ``x + 1``.
         data : DataFrame, optional
-            The table of the fit. A loaded result needs it for factors and transforms.
+            The data of the fit. A loaded result needs it for factors and transforms.
 
         Returns
         -------
         MarginalEffectsResults
             With `summary` and `summary_frame`. Standard errors are by the delta method.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> from statsmodels.datasets import anes96
+        >>> data = anes96.load_pandas().data
+        >>> res = berhureg.logit("vote ~ PID + selfLR", data).fit()
+        >>> effects = res.get_margeff()
+        >>> print(effects.params.round(2).to_dict())
+        {'PID': 0.08, 'selfLR': 0.05}
         """
         if atexog is not None and not isinstance(atexog, Mapping):
             raise InputError(f"atexog must be a dict such as {{'age': 40}}, not {atexog!r}.")

@@ -26,7 +26,7 @@ _FROM_SUMS = """
     rsquared rsquared_adj save scale scale_se selected selected_terms shrinkage sigma solver summary
     t_test tau tidy tidy_bundles tvalues use_t wald_test wald_test_terms
 """
-"""The members that hold without the rows. Every other is refused, and so will a new one be."""
+"""The members that work without the rows. All others are refused, including any added later."""
 
 
 class NeedsRowsError(InputError, AttributeError):
@@ -50,6 +50,17 @@ class DaskResults(PenalizedHuberResults):
 
     It has the members of `PenalizedHuberResults` that need only sums over the rows. The fitted
     values, the residuals and the predictions for a Dask frame are lazy Dask Series.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> import dask.dataframe as dd
+    >>> data = berhureg.datasets.load_prostate()
+    >>> frame = dd.from_pandas(data, npartitions=1)
+    >>> model = berhureg.ols("lpsa ~ lcavol + age", frame, engine="dask")
+    >>> res = model.fit()
+    >>> print(res.params.round(2).to_dict())
+    {'Intercept': 1.51, 'lcavol': 0.72, 'age': 0.0}
     """
 
     _clusters: Sequence[str] = ()
@@ -68,7 +79,7 @@ class DaskResults(PenalizedHuberResults):
 
     @property
     def n_passes(self) -> int:
-        """How often the call that gave this result read the frame."""
+        """The number of passes over the Dask frame that this result took."""
         assert self._value.totals is not None
         return self._value.totals.n_passes
 
@@ -103,13 +114,38 @@ class DaskResults(PenalizedHuberResults):
         which: str = "mean",
         exog: Any = None,
     ) -> Any:
-        """Predict the response, as `PenalizedHuberResults.predict` does, but at no other `lam`.
+        """Predict the response, as `PenalizedHuberResults.predict` does.
+
+        Parameters
+        ----------
+        data : DataFrame or array_like, optional
+            New rows, with the variables of the model.
+        offset : array_like, optional
+            The offset of the new rows, if the model's was given as an array.
+        exposure : array_like, optional
+            Under a log link, the time or size over which each response was observed.
+        lam : None
+            Not available with ``engine='dask'``. Call ``fit(lam)`` instead.
+        which : {"mean", "linear"}
+            Whether to predict the mean response or the linear predictor.
+        exog : DataFrame or array_like, optional
+            The name that statsmodels has for `data`.
 
         Returns
         -------
         Series
             A lazy Dask Series for the rows of the fit, or for a Dask frame. That frame must have
             any offset or exposure in the column that the model named.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> import dask.dataframe as dd
+        >>> data = berhureg.datasets.load_prostate()
+        >>> frame = dd.from_pandas(data, npartitions=1)
+        >>> model = berhureg.ols("lpsa ~ lcavol + age", frame, engine="dask")
+        >>> print(model.fit().predict(frame).compute().head(2).round(2).tolist())
+        [1.09, 0.79]
         """
         if lam is not None:
             raise InputError("With engine='dask', predict() takes no `lam`. Call fit(lam) instead.")
@@ -133,13 +169,59 @@ class DaskResults(PenalizedHuberResults):
         exposure: ArrayLike | None = None,
         exog: Any = None,
     ) -> PredictionResults:
-        """Predict some new rows with intervals. A Dask frame is collected first."""
+        """Predict new rows, with intervals.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The new rows, which are required. A Dask frame is collected into memory first.
+        weights : float or array_like, optional
+            The rows' precision weights, for the intervals of new observations.
+        offset : array_like, optional
+            The offset of the new rows, if the model's was given as an array.
+        exposure : array_like, optional
+            Under a log link, the time or size over which each response was observed.
+        exog : DataFrame or array_like, optional
+            The name that statsmodels has for `data`.
+
+        Returns
+        -------
+        PredictionResults
+            The predictions, with their standard errors and intervals.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> import dask.dataframe as dd
+        >>> data = berhureg.datasets.load_prostate()
+        >>> frame = dd.from_pandas(data, npartitions=1)
+        >>> model = berhureg.ols("lpsa ~ lcavol + age", frame, engine="dask")
+        >>> prediction = model.fit().get_prediction(data.head(2))
+        >>> print(prediction.predicted_mean.round(2).tolist())
+        [1.09, 0.79]
+        """
         if (given := new_data(data, exog)) is None:
             raise InputError(NEEDS_ROWS.format("get_prediction() without new data"))
         return super().get_prediction(given, weights=weights, offset=offset, exposure=exposure)
 
     def relax(self) -> Self:
-        """Choose the columns again, as `PenalizedHuberResults.relax` does, in a few more passes."""
+        """Select again, as `PenalizedHuberResults.relax` does, in a few more passes.
+
+        Returns
+        -------
+        DaskResults
+            The second-stage fit.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> import dask.dataframe as dd
+        >>> data = berhureg.datasets.load_prostate()
+        >>> frame = dd.from_pandas(data, npartitions=1)
+        >>> model = berhureg.ols("lpsa ~ lcavol + age", frame, engine="dask")
+        >>> print(model.fit().relax().selected)
+        ['lcavol']
+        """
         with Progress("auto", "Relaxing", "pass") as bar:
             relaxed = steps.relax(self._value, self.model._value, self._clusters, bar)
         return self._of(relaxed, self.model, self._clusters)

@@ -19,10 +19,18 @@ class RegularizationPath:
     lams : numpy.ndarray
         The grid, in decreasing order.
     params : pandas.DataFrame
-        The coefficients in your units, a row per λ.
+        The coefficients in the original units of the data, a row per λ.
     table : pandas.DataFrame
         A row per λ: `criterion` (with `criterion_se` under cross-validation), `df` without the
         intercept, `scale`, `tau`, the duality `gap` and the `solver`.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+    >>> path = res.path
+    >>> print(list(path.table))
+    ['criterion', 'df', 'scale', 'tau', 'gap', 'solver']
     """
 
     lams: np.ndarray

@@ -29,7 +29,7 @@ class FitPlots:
         max_panels: int = 12,
         data: Any = None,
     ) -> Figure:
-        """Draw what each selected variable does, in its own units, the strongest first.
+        """Plot the effect of each selected variable, in its own units, the strongest first.
 
         A curve is the mean prediction if every row had that value of the variable. A variable in
         an interaction gets a curve for each level, or for three values, of its strongest partner.
@@ -44,30 +44,73 @@ class FitPlots:
         ax : matplotlib.axes.Axes, optional
             Where to draw a single variable.
         alpha : float
-            The bands are pointwise, at level ``1 - alpha``.
+            The significance level: the bands have pointwise coverage ``1 - alpha``.
         residuals : bool
             Whether to draw the partial residuals: each row's residual, added to its curve.
         max_panels : int
             The most variables to draw, if they are not named.
         data : DataFrame, optional
-            The table of the fit. A loaded result needs it for factors and transforms.
+            The data of the fit. A loaded result needs it for factors and transforms.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The figure that was drawn.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> figure = res.plot_effects("lcavol")
         """
         from berhureg.report.effect_plots import plot_effects
 
         return plot_effects(self._value, variables, ax, alpha, residuals, max_panels, data)
 
     def plot_path(self, ax: Axes | None = None, *, max_labels: int = 20) -> Figure:
-        """Draw the coefficients against λ, naming up to `max_labels` of the selected ones."""
+        """Plot the coefficients against λ, and label the selected ones.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure is made.
+        max_labels : int
+            The largest number of labels to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> figure = res.plot_path()
+        """
         from berhureg.report.plots import plot_path
 
         return plot_path(self._value, ax, max_labels)
 
     def plot_criterion(self, ax: Axes | None = None) -> Figure:
-        """Draw the criterion against λ, with error bars under cross-validation."""
+        """Plot the tuning criterion against λ, with error bars under cross-validation.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> figure = res.plot_criterion()
+        """
         from berhureg.report.plots import plot_criterion
 
         return plot_criterion(self._value, ax)
@@ -80,20 +123,57 @@ class FitPlots:
         max_terms: int = 30,
         standardized: bool | None = None,
     ) -> Figure:
-        """Draw up to `max_terms` selected coefficients with intervals at level ``1 - alpha``.
+        """Plot the selected coefficients with their confidence intervals.
 
-        With `standardized`, each is multiplied by its column's standard deviation. By default that
-        is done if the columns' units would otherwise hide a strong effect. A bundle's total is
-        drawn above its members.
+        A bundle's total is drawn above its members.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure is made.
+        alpha : float
+            The significance level: intervals have coverage ``1 - alpha``.
+        max_terms : int
+            The largest number of coefficients to draw.
+        standardized : bool, optional
+            Whether to multiply each coefficient by its column's standard deviation. By default that
+            is done if the columns' units would otherwise hide a strong effect.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> figure = res.plot_coefficients()
         """
         from berhureg.report.coefficient_plot import plot_coefficients
 
         return plot_coefficients(self._value, ax, alpha, max_terms, standardized)
 
     def plot_diagnostics(self, *, max_labels: int = 5) -> Figure:
-        """Draw the four residual plots of R's ``plot(lm)``, naming up to `max_labels` outliers.
+        """Draw the four residual plots of R's ``plot(lm)``, and label the outliers.
 
         A resistant fit adds the outlier map: residuals against the predictors' robust distance.
+
+        Parameters
+        ----------
+        max_labels : int
+            The largest number of labels to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> figure = res.plot_diagnostics()
         """
         from berhureg.report.diagnostic_plots import plot_diagnostics
 
@@ -102,7 +182,32 @@ class FitPlots:
     def plot_cells(
         self, ax: Axes | None = None, *, max_rows: int = 40, max_variables: int = 40
     ) -> Figure:
-        """Map the outlying and the imputed cells, in the rows and variables that have the worst."""
+        """Draw a map of the cellwise outliers and the imputed values.
+
+        It shows the rows and the variables that are most affected.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure is made.
+        max_rows : int
+            The largest number of rows to show.
+        max_variables : int
+            The largest number of variables to show.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> data.loc[data.index[:3], "lweight"] = float("nan")
+        >>> res = berhureg.rlm("lpsa ~ lcavol + lweight", data, missing="impute").fit()
+        >>> figure = res.plot_cells()
+        """
         from berhureg.report.cell_plot import plot_cells
 
         return plot_cells(self._value, ax, max_rows, max_variables)

@@ -20,6 +20,15 @@ class PredictionResults:
     ----------
     predicted_mean, se_mean : pandas.Series
         The prediction for each row, and its standard error.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> data = berhureg.datasets.load_prostate()
+    >>> res = berhureg.rlm("lpsa ~ .", data).fit()
+    >>> prediction = res.get_prediction(data.head(2))
+    >>> print(prediction.predicted_mean.round(2).tolist())
+    [0.81, 0.79]
     """
 
     def __init__(
@@ -44,14 +53,23 @@ class PredictionResults:
         ----------
         obs : bool
             Under least squares a new observation's interval assumes Gaussian noise. Under
-            Huber's loss it takes its width from the residuals' own quantile.
+            Huber's loss it takes its width from a quantile of the residuals.
         alpha : float
-            One minus the level.
+            The significance level: intervals have coverage ``1 - alpha``.
 
         Returns
         -------
         pandas.DataFrame
             The limits, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> res = berhureg.rlm("lpsa ~ .", data).fit()
+        >>> prediction = res.get_prediction(data.head(2))
+        >>> print(prediction.conf_int(obs=True).iloc[0].round(1).tolist())
+        [-0.8, 2.4]
         """
         fit = self._results._value
         alpha = checks.significance(alpha)
@@ -69,13 +87,22 @@ class PredictionResults:
         Parameters
         ----------
         alpha : float
-            One minus the level.
+            The significance level: intervals have coverage ``1 - alpha``.
 
         Returns
         -------
         pandas.DataFrame
             One row for each row predicted. Only least squares and Huber's loss have intervals for
             new observations.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> res = berhureg.rlm("lpsa ~ .", data).fit()
+        >>> prediction = res.get_prediction(data.head(2))
+        >>> print(list(prediction.summary_frame()))
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper', 'obs_ci_lower', 'obs_ci_upper']
         """
         frame = pd.DataFrame({"mean": self.predicted_mean, "mean_se": self.se_mean})
         for kind in self._results._value.family.display.intervals:

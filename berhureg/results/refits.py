@@ -32,22 +32,30 @@ class Refits:
     model: Any
 
     def at(self, lam: float) -> Self:
-        """Return the fit at another penalty level, solved exactly, with the same pilot and `lam2`.
+        """Return the fit at another value of λ, solved exactly, with the same pilot and `lam2`.
 
         Parameters
         ----------
         lam : float
-            It need not lie on the grid. A relaxed result is relaxed again at the new level.
+            The value of λ, which need not lie on the grid. A relaxed result is relaxed again.
 
         Returns
         -------
         PenalizedHuberResults
+            The fit at `lam`.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> print(res.at(2 * res.lam).selected)
+        ['lcavol', 'lweight', 'age', 'lbph', 'svi', 'lcp', 'pgg45']
         """
         level = 0.0 if not np.iterable(lam) and lam == 0 else checks.positive_number("lam", lam)
         return self._of(steps.at_level(self._value, level))
 
     def relax(self) -> Self:
-        """Choose the columns again, now that they need not be shrunk to be chosen.
+        """Select the columns again in a second stage, which shrinks the coefficients less.
 
         Columns are added and dropped while the model's posterior probability rises. Near-duplicates
         that the data cannot tell apart form a bundle, and a power or an interaction brings its
@@ -57,7 +65,14 @@ class Refits:
         Returns
         -------
         PenalizedHuberResults
-            With `bundles`. Its `lam` and `path` are those of this first stage.
+            The second-stage fit, with its `bundles`. Its `lam` and `path` are the first stage's.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> print(res.relax().selected)
+        ['lcavol', 'lweight', 'svi']
         """
         return self._of(steps.relax(self._value), self.model)
 
@@ -71,16 +86,24 @@ class Refits:
     ) -> Self:
         """Fit the selected columns again, without a penalty.
 
-        The loss, the rows and the constraints stay. Columns that were dropped stay at 0.
+        The loss, the rows and the constraints are unchanged. Columns that were dropped stay at 0.
 
         Parameters
         ----------
-        cov_type, cov_kwds, use_t : optional
+        cov_type, cov_kwds, use_t
             As for `PenalizedHuber.fit`. By default, those of this fit.
 
         Returns
         -------
         PenalizedHuberResults
+            The unpenalized fit of the selected columns.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> print(f"{res.refit().params['lcavol']:.2f}")
+        0.55
         """
         fit = self._value
         changes = (cov_type, cov_kwds, use_t)
@@ -105,13 +128,21 @@ class Refits:
         ----------
         treatment : name or list of names
             Terms of the model: numeric, binary or factors.
-        cov_type, cov_kwds, use_t : optional
+        cov_type, cov_kwds, use_t
             As for `PenalizedHuber.fit`. By default, those of this fit.
 
         Returns
         -------
         PenalizedHuberResults
             The fit of the treatment and its `controls` without a penalty.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> effect = res.double_selection("svi")
+        >>> print(f"{effect.params['svi']:.2f}")
+        0.74
         """
         fit = self._value
         changes = (cov_type, cov_kwds, use_t)
@@ -120,7 +151,7 @@ class Refits:
 
     @property
     def controls(self) -> pd.DataFrame:
-        """After `double_selection`, whether each control was chosen for each side; else empty."""
+        """After `double_selection`, whether each control was chosen for treatment or response."""
         return controls_table(self._value)
 
     @checks.known_keywords
@@ -140,7 +171,7 @@ class Refits:
         n : int
             The number of resamples.
         seed : int
-            Decides the resamples.
+            The random seed for the resamples.
         groups : array_like or column name, optional
             A label per row, to resample whole clusters. By default those of
             ``cov_type="cluster"``, if the fit used it; else single rows.
@@ -150,6 +181,15 @@ class Refits:
         Returns
         -------
         BootstrapResults
+            The resampled coefficients, with selection frequencies and percentile intervals.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> draws = berhureg.rlm("lpsa ~ lcavol + age", data).fit().bootstrap(n=20)
+        >>> print(draws.selection_frequency["lcavol"])
+        1.0
         """
         n = checks.whole_number("n", n, 2)
         seed = checks.whole_number("seed", seed, 0)
@@ -182,13 +222,22 @@ class Refits:
             the model with every column to be identified. Where it is not, ``"auto"`` takes
             ``"split"``, which selects on one half of the rows and tests on the other.
         n_splits, seed : int
-            The number of splits, and what decides them.
+            The number of splits, and their random seed.
         n_jobs, progress
             As for `PenalizedHuber.fit`. The result does not depend on them.
 
         Returns
         -------
         SelectiveResults
+            The estimates, p-values and confidence intervals of the selected columns.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> data = berhureg.datasets.load_prostate()
+        >>> selective = berhureg.rlm("lpsa ~ lcavol + age", data).fit().selective()
+        >>> print(selective.pvalues["lcavol"] < 0.01)
+        True
         """
         method = check_choice("method", method, METHODS)
         splits = checks.whole_number("n_splits", n_splits, 1), checks.whole_number("seed", seed)

@@ -1,4 +1,4 @@
-"""What a fit says of each row."""
+"""Residuals and diagnostics by row."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from berhureg.report.ecosystem import is_anova
 
 
 class FitRows:
-    """What a fit says of each row, as members of `berhureg.PenalizedHuberResults`."""
+    """Residuals and diagnostics by row, as members of `berhureg.PenalizedHuberResults`."""
 
     _value: Fit
 
@@ -35,7 +35,7 @@ class FitRows:
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """The residuals over their standard deviations; under a link, at a dispersion of 1."""
+        """The residuals divided by their standard deviations; in a GLM, at a dispersion of 1."""
         fit = self._value
         return self._by_row(diagnostics.standardized_residuals(fit) * fit.observed.pearson_unit)
 
@@ -46,7 +46,7 @@ class FitRows:
 
     @property
     def resid_deviance(self) -> pd.Series:
-        """The signed roots of the rows' deviances."""
+        """The deviance residuals: the signed square roots of the rows' deviances."""
         fit = self._value
         return self._by_row(np.sign(fit.resid) * np.sqrt(fit.observed.deviances))
 
@@ -65,7 +65,7 @@ class FitRows:
 
     @property
     def resid_anscombe(self) -> pd.Series:
-        """Anscombe's residuals over `sigma`, which are near to standard normal."""
+        """Anscombe's residuals divided by `sigma`, which are approximately standard normal."""
         return self.resid_anscombe_unscaled / self._value.sigma
 
     resid_anscombe_scaled = resid_anscombe
@@ -98,7 +98,7 @@ class FitRows:
 
     @property
     def bad_cells(self) -> pd.DataFrame:
-        """What ``resistant="cells"`` found: each cell's row, variable, value and expected value."""
+        """The cellwise outliers of ``resistant="cells"``, with observed and expected values."""
         return imputed_cells.bad_cells(self._value)
 
     @property
@@ -124,5 +124,12 @@ class FitRows:
         -------
         pandas.DataFrame
             Those rows under their own labels, the most extreme first.
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> res = berhureg.rlm("lpsa ~ .", berhureg.datasets.load_prostate()).fit()
+        >>> print(res.outliers(threshold=2.5).index.tolist())
+        [38, 94, 96, 46, 80]
         """
         return diagnostics.outliers(self._value, checks.positive_number("threshold", threshold))
