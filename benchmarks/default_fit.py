@@ -18,7 +18,11 @@ FIRST_SEED = 1000
 """The rule was tuned on lower seeds."""
 SHAPES = {(200, 20): 100, (500, 100): 100, (1000, 300): 20, (600, 400): 20}
 """The number of runs for each. Quantiles, whose fits are slow, get a quarter of them."""
-EFFECTS = {"none": (0, 0.0), "three of t = 5": (3, 5.0), "one of t = 5": (1, 5.0)}
+EFFECTS = {
+    "No effect": (0, 0.0),
+    "Three effects, each with t = 5": (3, 5.0),
+    "One effect, with t = 5": (1, 5.0),
+}
 # Each draws a response in which a slope of t/√n has about that t.
 RESPONSES = {
     "ls": lambda rng, eta: rng.normal(eta),
@@ -43,12 +47,32 @@ def one_run(loss: str, shape: tuple[int, int], effects: str, seed: int) -> list[
         {
             "effects": effects,
             "loss": loss,
-            "rows × columns": f"{shape[0]:,} × {shape[1]}",
-            "default empty, %": 100.0 * (not default.selected),
-            "adaptive lasso empty, %": 100.0 * (not rival.selected),
-            "default's noise columns": np.count_nonzero(default.params.iloc[1 + count :]),
+            "rows × predictors": f"{shape[0]:,} × {shape[1]}",
+            "default fit is empty, %": 100.0 * (not default.selected),
+            "adaptive lasso is empty, %": 100.0 * (not rival.selected),
+            "null predictors in the default fit": np.count_nonzero(
+                default.params.iloc[1 + count :]
+            ),
         }
     ]
+
+
+PAGE = """\
+# How often the default fit is empty
+
+Written by `python benchmarks/default_fit.py`.
+
+A fit is empty if it selects no predictor. The default fit, with the adaptive BerHu penalty, is
+compared with the adaptive lasso. The last column is the mean number of null predictors, those
+without effect, that the default fit selects.
+
+The predictors are independent and standard normal, and an effect's size is given by its
+approximate expected t statistic. The response is normal under least squares (`ls`), Huber's loss
+(`huber`) and median regression (`quantile`). It is binary under `logit`, and a count with a mean
+near 3 under `poisson`. A design has 100 runs if it has at most 100 predictors, and 20 otherwise.
+Median regression has a quarter as many.
+
+{tables}"""
 
 
 def main() -> None:
@@ -63,17 +87,12 @@ def main() -> None:
     runs = run_all(one_run, tasks, options.jobs, "Fits")
     parts = []
     for effects, rows in runs.groupby("effects", sort=False):
-        table = rows.drop(columns="effects").groupby(["loss", "rows × columns"], sort=False).mean()
+        table = (
+            rows.drop(columns="effects").groupby(["loss", "rows × predictors"], sort=False).mean()
+        )
         table = table.round(1).reset_index()
-        parts.append(f"## Effects: {effects}\n\n{markdown(list(table), table.to_numpy())}")
-    text = f"""# How often the default fit is empty
-
-Written by `python benchmarks/default_fit.py`.
-
-The columns are independent and normal, and an effect's size is given by its expected t statistic.
-Each row has 100 runs up to 100 columns, and 20 beyond. Quantiles have a quarter as many.
-
-{chr(10).join(parts)}"""
+        parts.append(f"## {effects}\n\n{markdown(list(table), table.to_numpy())}")
+    text = PAGE.format(tables="\n".join(parts))
     (options.out / "default-fit.md").write_text(text, encoding="utf-8")
     print(text)
 

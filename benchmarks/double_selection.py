@@ -1,4 +1,4 @@
-"""False alarms and coverage of double_selection(), beside a fit that only keeps the treatment in.
+"""False positives and coverage of double_selection(), beside a single selection of the controls.
 
 Writes double-selection.md.
 """
@@ -34,18 +34,16 @@ class Design(NamedTuple):
 
 DESIGNS = {
     "200 × 10, least squares": Design(200, 10, loss="ls"),
-    "200 × 10, t₃ noise": Design(200, 10, twist="tails"),
+    "200 × 10, t₃ noise, Huber": Design(200, 10, twist="tails"),
     "100 × 120, least squares": Design(100, 120, loss="ls"),
-    "100 × 120": Design(100, 120),
-    "400 × 40, binary": Design(400, 40, "binary"),
-    "400 × 40, three levels, least squares": Design(400, 40, "factor", loss="ls"),
-    "200 × 40, unequal variances, HC3": Design(200, 40, twist="uneven", cov_type="HC3"),
-    "40 clusters of 10 × 20, CR3, least squares": Design(
-        400, 20, "numeric", "clusters", "ls", "CR3"
-    ),
-    "100 × 200, fading effects, least squares": Design(100, 200, twist="fading", loss="ls"),
-    "200 × 10, 10% holes, least squares": Design(200, 10, twist="holes", loss="ls"),
-    "200 × 10, 5% bad rows, resistant, least squares": Design(200, 10, twist="bad", loss="ls"),
+    "100 × 120, Huber": Design(100, 120),
+    "400 × 40, binary treatment, Huber": Design(400, 40, "binary"),
+    "400 × 40, three-level treatment, least squares": Design(400, 40, "factor", loss="ls"),
+    "200 × 40, unequal variances, Huber": Design(200, 40, twist="uneven", cov_type="HC3"),
+    "400 × 20, clusters, least squares": Design(400, 20, "numeric", "clusters", "ls", "CR3"),
+    "100 × 200, decaying effects, least squares": Design(100, 200, twist="fading", loss="ls"),
+    "200 × 10, missing values, least squares": Design(200, 10, twist="holes", loss="ls"),
+    "200 × 10, bad leverage points, least squares": Design(200, 10, twist="bad", loss="ls"),
 }
 
 
@@ -111,6 +109,43 @@ def run(name: str, seed: int) -> list[dict[str, Any]]:
     return [{"design": name, **dict(enumerate(figures))}]
 
 
+PAGE = """\
+# Double selection
+
+Written by `python benchmarks/double_selection.py`.
+
+The study tests the effect of a treatment `t` after selecting among controls. Single selection is
+the default fit with `unpenalized="t"`. Double selection is `double_selection("t")`.
+
+## Designs
+
+A design is named by its rows × controls, its special feature and its loss. The controls are
+independent and standard normal, and so is the noise, unless stated. The treatment is the sum of
+three controls plus normal noise. Those three have coefficients of 0.2 in the response. Two more
+controls affect only the response, with coefficients of 1 and −0.5.
+
+- **Binary or three-level treatment**: a numeric treatment is cut into two or three levels.
+- **Unequal variances**: the noise's variance grows with the square of the treatment's own noise.
+  The standard errors are HC3.
+- **Clusters**: 40 clusters of 10 rows share half of the variance of every variable. The standard
+  errors are CR3.
+- **Decaying effects**: neighbouring controls have correlation 0.5, and the j-th has the
+  coefficient 0.7/j² in both the treatment and the response.
+- **Missing values**: 10% of the controls' values are missing completely at random, and the fit
+  uses `missing="impute"`.
+- **Bad leverage points**: one control with an effect is shifted by 10 in 5% of the rows, and the
+  fit uses `resistant=True`.
+
+## Results
+
+A false positive is p < 0.05 for a treatment without effect. "With no note" counts the runs that
+had a false positive and no note that recommends `double_selection`. Coverage is how often the 95%
+confidence interval contained a true effect of 0.5. Double selection has {runs} runs per design, so
+a rate near 5% is known to about ±{margin:.1%}. Single selection has only the first {plain} runs.
+
+{table}"""
+
+
 def main() -> None:
     """Run everything, and write the report."""
     options = simulation_options(__doc__)
@@ -118,20 +153,18 @@ def main() -> None:
     results = run_all(run, itertools.product(DESIGNS, seeds), options.jobs, "Runs")
     rows = [
         [name, *(f"{share:.1%}" for share in cases.iloc[:, 1:].mean())]
-        for name, cases in [*results.groupby("design", sort=False), ("all", results)]
+        for name, cases in [*results.groupby("design", sort=False), ("all designs", results)]
     ]
-    header = ["design", '`unpenalized="t"`', "and no note", "`double_selection`", "coverage"]
+    header = [
+        "design",
+        "false positives, single selection",
+        "false positives with no note, single selection",
+        "false positives, double selection",
+        "coverage, double selection",
+    ]
     margin = 2 * np.sqrt(0.05 * 0.95 / len(seeds))
-    text = (
-        "# Double selection\n\nWritten by `python benchmarks/double_selection.py`. The first three "
-        "figures are how often a treatment without effect had p < 0.05. The last is how often the "
-        "95% interval of `double_selection` covered an effect of 0.5. Each design has "
-        f"{len(seeds)} runs, so a rate near 5% is known to about ±{margin:.1%}. The first two "
-        f"figures rest on the first {PLAIN_RUNS} runs"
-        ".\n\nThree controls drive the treatment strongly and the response weakly, and two more "
-        "drive the response alone. With fading effects, the j-th of correlated controls has the "
-        "effect 0.7/j² on both. The loss is Huber's, unless least squares is named.\n\n"
-        + markdown(header, rows)
+    text = PAGE.format(
+        runs=len(seeds), margin=margin, plain=PLAIN_RUNS, table=markdown(header, rows)
     )
     (options.out / "double-selection.md").write_text(text, encoding="utf-8")
     print(text)

@@ -1,6 +1,6 @@
-"""False alarms under unequal variances with resistant=True, and among clusters after selective().
+"""False positives under unequal variances with resistant=True, and in clusters after selective().
 
-Writes false-alarms.md.
+Writes false-positives.md.
 """
 
 from __future__ import annotations
@@ -17,16 +17,16 @@ FIRST_SEED = 20_000
 """The methods' constants were settled on seeds below this."""
 QUIET = {"solver": "newton", "progress": False}
 NOISE = {
-    "60 of 200 rows have 2.5 times the deviation": (200, 60, 2.5),
-    "60 of 200 rows have 5 times the deviation": (200, 60, 5.0),
-    "20 of 100 rows have 5 times the deviation": (100, 20, 5.0),
-    "the deviation is exp(t), 200 rows": (200, 0, 1.0),
+    "60 of 200 rows have 2.5 times the noise SD": (200, 60, 2.5),
+    "60 of 200 rows have 5 times the noise SD": (200, 60, 5.0),
+    "20 of 100 rows have 5 times the noise SD": (100, 20, 5.0),
+    "200 rows, the noise SD is exp(t)": (200, 0, 1.0),
 }
 CLUSTERS = ("40 clusters of 10", "40 clusters of log-normal size", "4 of 40 clusters treated")
 
 
 def noise_run(name: str, run: int) -> list[dict[str, Any]]:
-    """Test a column without effect that sets the noise, with and without resistance."""
+    """Test a column without effect that sets the noise's variance, with and without resistance."""
     n, noisy, ratio = NOISE[name]
     rng = np.random.default_rng([n, noisy, run])
     x, t, noise = rng.standard_normal((3, n))
@@ -59,12 +59,48 @@ def cluster_run(name: str, run: int) -> list[dict[str, Any]]:
     return [{"design": name, 0: naive < 0.05, 1: honest < 0.05} for naive, honest in pvalues]
 
 
+PAGE = """\
+# False positives under unequal variances and clustering
+
+Written by `python benchmarks/false_positives.py`. Each percentage is a false positive rate: how
+often a null predictor, one that has no effect on the mean, had p < 0.05.
+
+## Unequal variances, with HC3 standard errors
+
+The model `y ~ t + x` is fitted by `rlm` without a penalty, with and without `resistant=True`. The
+predictor `x` is standard normal, with a coefficient of 1. The null predictor `t` sets the standard
+deviation (SD) of the normal noise. It is the indicator of the noisier rows, or standard normal
+where the SD is exp(t). The last column counts the runs in which the resistant fit gave a false
+positive and no note warned that its standard errors are too small.
+
+{variances}
+## Clusters
+
+Each design has 300 runs of the default `rlm` fit, with cluster-robust standard errors. One
+predictor varies by row and has a coefficient of 0.3. Three null predictors are constant within
+each of 40 clusters. The noise is standard normal, plus a normal cluster effect with SD 0.7.
+Clusters have 10 rows, unless their size is log-normal (with a median of about 6). The null
+predictors are standard normal, except in the design with treated clusters, where each is the
+indicator of 4 clusters.
+
+The table gives the number of null predictors selected over all runs, and the false positive rate
+among them, by the p-values of `summary()`, which ignore the selection, and by those of
+`selective()`.
+
+{clusters}"""
+
+
 def main() -> None:
     """Run everything, and write the report."""
     options, tables = simulation_options(__doc__), []
     for function, designs, runs, header in (
-        (noise_run, NOISE, 1000, ["runs", "`rlm`", "resistant", "resistant, and no note"]),
-        (cluster_run, CLUSTERS, 300, ["noise columns selected", "the summary", "`selective()`"]),
+        (
+            noise_run,
+            NOISE,
+            1000,
+            ["runs", "ordinary `rlm`", "`resistant=True`", "`resistant=True`, with no note"],
+        ),
+        (cluster_run, CLUSTERS, 300, ["null predictors selected", "`summary()`", "`selective()`"]),
     ):
         seeds = range(FIRST_SEED, FIRST_SEED + (2 if options.quick else runs))
         results = run_all(function, itertools.product(designs, seeds), options.jobs, "Runs")
@@ -73,12 +109,8 @@ def main() -> None:
             for name, cases in results.groupby("design", sort=False)
         ]
         tables.append(markdown(["design", *header], rows))
-    text = (
-        "# False alarms\n\nWritten by `python benchmarks/false_alarms.py`. Each figure is how "
-        "often a column without effect had p < 0.05.\n\n## Unequal variances, with HC3\n\n"
-        f"{tables[0]}\n## Clusters\n\n{tables[1]}"
-    )
-    (options.out / "false-alarms.md").write_text(text, encoding="utf-8")
+    text = PAGE.format(variances=tables[0], clusters=tables[1])
+    (options.out / "false-positives.md").write_text(text, encoding="utf-8")
     print(text)
 
 

@@ -55,6 +55,26 @@ def split_run(name: str, split: int) -> list[dict[str, Any]]:
     ]
 
 
+PAGE = """\
+# Prediction error on public data sets
+
+Written by `python benchmarks/held_out.py`.
+
+Each figure is a method's root mean squared prediction error over four repeats of five-fold
+cross-validation, divided by that of the default `rlm` fit. A ratio below 1 means that the method
+predicts better than the default. The last two rows are geometric means over the data sets, of
+these ratios and of the corresponding ratios of mean absolute error.
+
+`relax()` is the second stage of the default fit. `LassoCV`, `ElasticNetCV` and `HuberRegressor`
+are scikit-learn's. All methods get the same standardized predictors. The data sets come from R's
+`datasets`, `MASS` and `ISLR` packages. These are the formulas, in which a dot stands for all other
+columns:
+
+{formulas}
+
+{table}"""
+
+
 def main() -> None:
     """Run everything, and write the report."""
     options = simulation_options(__doc__)
@@ -64,15 +84,14 @@ def main() -> None:
     parts = np.sqrt(means["squared"].unstack()), means["absolute"].unstack()
     squared, absolute = (part[list(METHODS)].div(part[METHODS[0]], axis=0) for part in parts)
     overall = {
-        f"geometric mean, {label}": np.exp(np.log(part).mean())
-        for label, part in (("root mean square", squared), ("mean absolute error", absolute))
+        f"geometric mean of the ratios of {label}": np.exp(np.log(part).mean())
+        for label, part in (("root mean squared error", squared), ("mean absolute error", absolute))
     }
     table = pd.concat([squared, pd.DataFrame(overall).T])
-    text = (
-        "# Prediction on public tables\n\nWritten by `python benchmarks/held_out.py`. Root "
-        "mean squared error over four rounds of five-fold cross-validation, relative to the "
-        "default `rlm`'s. The tables are those of R's `datasets`, `MASS` and `ISLR` packages.\n\n"
-    ) + markdown(["table", *METHODS], table.map("{:.2f}".format).itertuples())
+    text = PAGE.format(
+        formulas="\n".join(f"- {name}: `{formula}`" for name, formula in TABLES.items()),
+        table=markdown(["data set", *METHODS], table.map("{:.2f}".format).itertuples()),
+    )
     (options.out / "held-out.md").write_text(text, encoding="utf-8")
     print(text)
 

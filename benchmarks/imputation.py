@@ -1,4 +1,4 @@
-"""Whether missing="impute" keeps its tests and intervals honest, beside the complete cases.
+"""Whether missing="impute" gives valid tests and intervals, beside the complete cases.
 
 Writes imputation.md, and prints each miss on the public tables. Needs the `bench` extra.
 """
@@ -24,6 +24,24 @@ FIRST_SEED = 20_000
 SHARE = 0.3
 BUILDERS = {"ols": berhureg.ols, "rlm": berhureg.rlm}
 NOTE = "complete cases disagree"
+LABELS = {
+    "interaction": "null interaction",
+    "square": "null square",
+    "factor": "`z` is a factor",
+    "boolean": "`z` is Boolean",
+    "logarithm": "`z` and its logarithm",
+    "product": "`z` in an interaction",
+    "skewed": "`z` is skewed",
+    "dummies": "fixed effects as dummies",
+    "absorbed": "absorbed fixed effects",
+    "clusters": "clustered rows",
+    "weights": "weighted rows",
+    "three columns": "three incomplete predictors",
+    "80 rows": "80 rows",
+    "75% missing": "75% of `z` missing",
+    "missing by t": "missingness depends on `t`",
+    "missing by y": "missingness depends on the response",
+}
 
 
 class Design(NamedTuple):
@@ -55,21 +73,10 @@ DESIGNS = {
     "missing by t": Design("x + t + z", "t", cause="t"),
     "missing by y": Design("x + t + z", "t", cause="y"),
 }
-LEGEND = """\
-- `interaction`, `square`: `z` follows the product `a·b`, or `t²`, which has no effect.
-- `factor`, `boolean`: `z` has three levels, or two, that follow `t`.
-- `logarithm`: `z` is log-normal, and enters as it is and by its logarithm, which has the effect.
-- `product`: the slope of `z` differs between two groups.
-- `skewed`: `z` is `t` plus exponential noise.
-- `dummies`: 60 units of 8 rows. `absorbed`: 100 units in 4 periods, both absorbed.
-- `clusters`: 50 clusters that share much of `t`, `z` and the noise, with cluster errors.
-- `weights`: precision weights from 0.2 to 5. `three columns`: `x`, `t` and `z` each lose 20%.
-- `missing by t`, `missing by y`: `z` is missing more often where `t`, or the response, is high.
-"""
 
 
 def draw(name: str, rng: np.random.Generator, n: int | None = None) -> pd.DataFrame:
-    """Draw a complete table, in which the control `z` follows the column without effect."""
+    """Draw a complete table, in which the control `z` depends on the column without effect."""
     n = n or DESIGNS[name].n
     t, x, own, noise = rng.normal(size=(4, n))
     a, b = rng.integers(0, 2, (2, n))
@@ -139,9 +146,17 @@ def design_table(results: pd.DataFrame) -> str:
         ours, dropped = means.loc["impute"], means.loc["drop"]
         shares = ours["false"], dropped["false"], ours["covers"], ours["noted"]
         ratio = f"{ours['error'] / dropped['error']:.2f}"
-        rows.append([name, f"`{call}`", *(f"{100 * share:.1f}" for share in shares), ratio])
-    header = ["design", "call", "false positives", "the same, complete cases", "coverage", "noted"]
-    return markdown([*header, "squared error over the complete cases'"], rows)
+        rows.append([LABELS[name], f"`{call}`", *(f"{100 * share:.1f}" for share in shares), ratio])
+    header = [
+        "design",
+        "model",
+        "false positives, imputed, %",
+        "false positives, complete cases, %",
+        "coverage, imputed, %",
+        "runs with the note, %",
+        "ratio of mean squared errors",
+    ]
+    return markdown(header, rows)
 
 
 def table_run(name: str, n_runs: int) -> list[dict[str, Any]]:
@@ -188,10 +203,69 @@ def public_table(results: pd.DataFrame) -> str:
         behind = (held["drop"] - held["impute"]).sort_values()
         noted = part.query("missing == 'impute'").groupby(["table", "run"])["noted"].first()
         shares = held["impute"].mean(), held["drop"].mean(), 100 * noted.mean()
-        worst = f"{behind.index[-1]}, {behind.iloc[-1]:.1f}"
-        rows.append([f"`{call}`", *(f"{s:.1f}" for s in shares), (behind > 3).sum(), worst])
-    header = ["call", "imputed", "complete cases", "noted", "tables over 3 points behind"]
-    return markdown([*header, "furthest behind"], rows)
+        worst = behind.index[-1], f"{behind.iloc[-1]:.1f}"
+        rows.append([f"`{call}`", *(f"{s:.1f}" for s in shares), (behind > 3).sum(), *worst])
+    header = [
+        "model",
+        "imputed, %",
+        "complete cases, %",
+        "fits with the note, %",
+        "data sets with a shortfall over 3 points",
+        "data set with the largest shortfall",
+        "largest shortfall, points",
+    ]
+    return markdown(header, rows)
+
+
+PAGE = """\
+# Tests and intervals after imputation
+
+Written by `python benchmarks/imputation.py`. Unpenalized fits with `missing="impute"` are compared
+with fits to the complete cases (`missing="drop"`).
+
+## Simulation
+
+The response depends on a predictor `x`, with a coefficient of 1, and on a control `z`. The control
+is correlated with a null term, which has no effect. Unless a design says otherwise, the null term
+is a standard normal predictor `t`, `z` is `t` plus normal noise, there are 500 rows, and 30% of
+`z` is missing completely at random. The noise in the response is normal.
+
+- **null interaction**: `z` depends on the product of two binary predictors, whose interaction is
+  the null term.
+- **null square**: `z` depends on `t²`, which is the null term.
+- **`z` is a factor**: `z` is cut into three levels.
+- **`z` is Boolean**: `z` is cut into two levels.
+- **`z` and its logarithm**: `z` is log-normal. The model has both `z` and `log(z)`, which has the
+  effect.
+- **`z` in an interaction**: the slope of `z` differs between two groups.
+- **`z` is skewed**: `z` is `t` plus exponential noise.
+- **fixed effects as dummies**: 60 units of 8 rows, with a dummy variable for each.
+- **absorbed fixed effects**: 100 units in 4 periods, with both factors absorbed.
+- **clustered rows**: 50 clusters of 20 rows share part of `t`, `z` and the noise. The standard
+  errors are cluster-robust.
+- **weighted rows**: the rows have precision weights from 0.2 to 5.
+- **three incomplete predictors**: `x`, `t` and `z` each lose 20% of their values. `z` depends on
+  `t²`, which is the null term.
+- **missingness depends on `t`**: `z` is missing more often where `t` is high.
+- **missingness depends on the response**: `z` is missing more often where the response is high.
+
+A false positive is p < 0.05 for the null term. Coverage is that of the 95% confidence interval for
+`x`. The note is the one that says that the imputed fit and the complete cases disagree. The last
+column is the mean squared error of the null term's coefficient after imputation, divided by that
+from the complete cases. Each row has {runs} runs, so a percentage near 5 has a Monte Carlo
+standard error of about 1.
+
+{designs}
+## Public data sets
+
+Each of {count} data sets is fitted with a textbook's formula, as listed in
+`benchmarks/textbooks.py`. In each of {draws} runs, either one predictor loses 30% of its values
+completely at random, or three lose 15% each. The columns "imputed" and "complete cases" are the
+percentages of 95% confidence intervals that contain the estimate from the full data, averaged over
+the data sets. Intercepts and the columns of splines and orthogonal polynomials are not counted. A
+data set's shortfall is its percentage for the complete cases minus that after imputation.
+
+{public}"""
 
 
 def main() -> None:
@@ -204,20 +278,12 @@ def main() -> None:
     print(misses.drop(columns=["missing", "holds"]).to_string())
     runs = range(FIRST_SEED, FIRST_SEED + n_runs)
     results = run_all(design_run, itertools.product(DESIGNS, runs), options.jobs, "Designs")
-    text = (
-        "# Tests and intervals after imputation\n\nWritten by `python benchmarks/imputation.py`. "
-        f"Each figure comes from {n_runs} unpenalized fits, and all but the last column are "
-        "percentages. Chance alone moves a figure near 5 by about 1.\n\nA control `z` has an "
-        "effect, and follows a column that has none. A false positive is a p-value under 0.05 for "
-        "that column, and the squared error is its coefficient's. Coverage is that of the 95% "
-        "interval for a third column `x`. `noted` counts the note that the fit and the complete "
-        "cases disagree. Unless the list says otherwise, there are about 500 rows, and 30% of `z` "
-        f"is missing completely at random.\n\n{LEGEND}\n{design_table(results)}"
-        f"\n## Public tables\n\nEach of {len(tasks)} tables has a textbook's formula, as listed in "
-        f"`benchmarks/textbooks.py`. In each of {n_draws} runs, one predictor loses 30% of its "
-        "values by chance, or three lose 15% each. The first two columns are the percentages of "
-        "95% intervals that hold the whole table's estimate. Intercepts and the columns of splines "
-        f"and orthogonal polynomials are not counted.\n\n{public_table(public)}"
+    text = PAGE.format(
+        runs=n_runs,
+        designs=design_table(results),
+        count=len(tasks),
+        draws=n_draws,
+        public=public_table(public),
     )
     (options.out / "imputation.md").write_text(text, encoding="utf-8")
     print(text)

@@ -34,7 +34,7 @@ for (file in commandArgs(TRUE)) {
 
 
 class Setting(NamedTuple):
-    """A share of the rows is bad, in one of the ways that `draw` knows."""
+    """A share of the rows is contaminated, in one of the ways that `draw` knows."""
 
     n: int
     p: int
@@ -46,22 +46,22 @@ DESIGNS = {
     "200 × 20, clean": Setting(200, 20),
     "50 × 10, clean": Setting(50, 10),
     "100 × 200, clean": Setting(100, 200),
-    "200 × 20, 10% in a cluster": Setting(200, 20, 0.1),
-    "200 × 20, 30% in a cluster": Setting(200, 20, 0.3),
-    "200 × 20, 40% in a cluster": Setting(200, 20, 0.4),
-    "200 × 20, 40% at one point": Setting(200, 20, 0.4, "point"),
-    "200 × 20, 40% scattered": Setting(200, 20, 0.4, "scattered"),
+    "200 × 20, 10% clustered outliers": Setting(200, 20, 0.1),
+    "200 × 20, 30% clustered outliers": Setting(200, 20, 0.3),
+    "200 × 20, 40% clustered outliers": Setting(200, 20, 0.4),
+    "200 × 20, 40% outliers at one point": Setting(200, 20, 0.4, "point"),
+    "200 × 20, 40% scattered outliers": Setting(200, 20, 0.4, "scattered"),
     "200 × 20, 20% with one cell mistyped": Setting(200, 20, 0.2, "cell"),
-    "200 × 20, 30% moved by 3": Setting(200, 20, 0.3, "near"),
-    "200 × 20, 10% good leverage": Setting(200, 20, 0.1, "good"),
-    "1,000 × 50, 40% in a cluster": Setting(1000, 50, 0.4),
-    "100 × 200, 10% in a cluster": Setting(100, 200, 0.1),
-    "100 × 200, 10% moved by 3": Setting(100, 200, 0.1, "near"),
+    "200 × 20, 30% nearby outliers": Setting(200, 20, 0.3, "near"),
+    "200 × 20, 10% good leverage points": Setting(200, 20, 0.1, "good"),
+    "1,000 × 50, 40% clustered outliers": Setting(1000, 50, 0.4),
+    "100 × 200, 10% clustered outliers": Setting(100, 200, 0.1),
+    "100 × 200, 10% nearby outliers": Setting(100, 200, 0.1, "near"),
 }
 
 
 def draw(setting: Setting, run: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the data, a mask of the bad rows, the true slopes, and clean test rows."""
+    """Return the data, a mask of the outliers, the true slopes, and clean test rows."""
     n, p, share, kind = setting
     rng = np.random.default_rng([n, p, run])
     columns, truth = autoregressive_columns(n + 1000, p, rng), np.pad(FEW, (0, p - len(FEW)))
@@ -126,12 +126,22 @@ def design_table(results: pd.DataFrame, lmrob_runs: range) -> str:
             peer = f"{np.mean([excess_error(params, *drawn[2:]) for params, drawn in pairs]):.3g}"
         mean = runs.drop(columns="design").mean()
         errors = [f"{mean[label]:.3g}" for label in ("ordinary", "resistant", "clean")]
-        covers = f"{mean['resistant covers']:.1%}, {mean['clean covers']:.1%}"
+        covers = f"{mean['resistant covers']:.1%}", f"{mean['clean covers']:.1%}"
         rows.append(
-            [name, *errors, peer, covers, f"{mean['good rejected']:.1%}", f"{mean['noted']:.0%}"]
+            [name, *errors, peer, *covers, f"{mean['good rejected']:.1%}", f"{mean['noted']:.0%}"]
         )
-    header = ["design", "`rlm`", "resistant", "clean rows", "`lmrob`", "coverage: resistant, clean"]
-    return markdown([*header, "good rows set aside", "ordinary fit noted"], rows)
+    header = [
+        "design",
+        "MSE, ordinary",
+        "MSE, resistant",
+        "MSE, clean rows",
+        "MSE, `lmrob`",
+        "coverage, resistant",
+        "coverage, clean rows",
+        "clean rows set aside",
+        "ordinary fits with the note",
+    ]
+    return markdown(header, rows)
 
 
 def real_table() -> str:
@@ -144,11 +154,57 @@ def real_table() -> str:
         theirs = lmrob([data.rename(columns={formula.split()[0]: "y"})])
         flagged = [] if theirs is None else data.index[theirs[0, data.shape[1] :] == 1]
         sets = berhureg.rlm(formula, data).fit().outliers().index, data.index[fit.rejected], flagged
-        slopes = f"{fit.params.iloc[1]:.2f}" + ("" if theirs is None else f", {theirs[0, 1]:.2f}")
-        rows.append([name, *(" ".join(map(str, sorted(labels))) for labels in sets), slopes])
-    return markdown(
-        ["data", "`rlm` flags", "resistant", "`lmrob`", "first slope: ours, `lmrob`"], rows
-    )
+        slopes = f"{fit.params.iloc[1]:.2f}", "" if theirs is None else f"{theirs[0, 1]:.2f}"
+        rows.append([name, *(" ".join(map(str, sorted(labels))) for labels in sets), *slopes])
+    header = [
+        "data set",
+        "rows flagged by ordinary `rlm`",
+        "rows set aside by `resistant=True`",
+        "rows flagged by `lmrob`",
+        "first slope, `resistant=True`",
+        "first slope, `lmrob`",
+    ]
+    return markdown(header, rows)
+
+
+PAGE = """\
+# Resistance to casewise outliers
+
+Written by `python benchmarks/resistance.py`.
+
+## Simulation
+
+A design is named by its rows × predictors and the share of its rows that are contaminated. The
+predictors are standard normal, with autoregressive correlation 0.5 between neighbours. Five have
+the coefficients 3, 1.5, 2, 1 and −1, and the noise is standard normal.
+
+- **Clustered outliers**: the first five predictors are shifted by 8, and the response is near −10.
+- **Outliers at one point**: clustered outliers whose spread is a twentieth of the clean rows'.
+- **Nearby outliers**: the first five predictors are shifted by 3, and the response is near −10.
+- **Scattered outliers**: the predictors and the response are replaced by independent normal
+  values, with standard deviations of 8 and 20.
+- **One cell mistyped**: one predictor with an effect is multiplied by 100.
+- **Good leverage points**: the first five predictors are shifted by 8, and the response follows
+  the model. These rows count as clean.
+
+The fits are the default `rlm` (ordinary), `rlm` with `resistant=True` (resistant), the default
+`rlm` on the uncontaminated rows alone (clean rows), and `lmrob` of R's robustbase. `lmrob` selects
+no predictors, and is not run when they outnumber the rows. Each design has {runs} runs, of which
+`lmrob` has the first {lmrob_runs}.
+
+MSE is the mean squared error of the predicted mean on new, clean rows. Coverage is that of the
+summary's 95% confidence intervals for the five nonzero coefficients. "Clean rows set aside" is the
+share of the uncontaminated rows that the resistant fit rejects. The last column is how often a
+note of the ordinary fit recommends `resistant=True`.
+
+{designs}
+## robustbase's data sets
+
+The table lists the rows that each fit treats as outliers, counting from 1. An empty cell means
+none. A row is flagged by `rlm` if `outliers()` lists it, and by `lmrob` if its absolute residual
+exceeds 3 times the estimated scale. The first slope is the coefficient of the first predictor.
+
+{real}"""
 
 
 def main() -> None:
@@ -156,22 +212,14 @@ def main() -> None:
     options = simulation_options(__doc__)
     runs = range(FIRST_SEED, FIRST_SEED + (2 if options.quick else 100))
     results = run_all(design_run, itertools.product(DESIGNS, runs), options.jobs, "Designs")
-    text = [
-        "# Resistance to bad rows\n",
-        f"Written by `python benchmarks/resistance.py`: {len(runs)} runs per row, and the first "
-        f"{len(runs[:20])} of them for robustbase's `lmrob`, which selects no columns.\n",
-        "The columns have correlation 0.5 between neighbours, five have effects, and the noise is "
-        "Gaussian. A cluster is moved by 8 in five columns, with `y` near −10. A mistyped cell is "
-        "100 times too large. Errors are the mean squared error of the predicted mean on clean "
-        "rows. 'Clean rows' is the ordinary fit without the bad rows. Coverage is that of the "
-        "summary's 95% intervals for the effects. The last column is how often the ordinary fit's "
-        "notes point to `resistant=True`.\n",
-        design_table(results, runs[:20]),
-        "## robustbase's data sets\n\nRows count from 1. `lmrob`'s lie beyond 3 scales.\n",
-        real_table(),
-    ]
-    (options.out / "resistance.md").write_text("\n".join(text), encoding="utf-8")
-    print(*text[3:], sep="\n")
+    text = PAGE.format(
+        runs=len(runs),
+        lmrob_runs=len(runs[:20]),
+        designs=design_table(results, runs[:20]),
+        real=real_table(),
+    )
+    (options.out / "resistance.md").write_text(text, encoding="utf-8")
+    print(text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Whether relax() invents effects: twins, squares, interactions, clusters and pure noise.
+"""False positives of relax() among near-duplicates, higher-order terms, clusters and pure noise.
 
 Writes second-stage.md.
 """
@@ -21,13 +21,13 @@ QUIET = {"solver": "newton", "progress": False}
 
 
 def twins(loss: str, rng: np.random.Generator) -> dict[str, bool]:
-    """A null column beside a real one."""
+    """A null predictor that nearly duplicates one with an effect."""
     X, y, slopes, _ = draw_kind(KINDS["null twin"], rng)
     res = berhureg.PenalizedHuber(y, X, loss).fit(**QUIET).relax()
     low, high = res.conf_int().loc["x1"]
     return {
-        "a null twin has p < 0.05": res.pvalues["x2"] < 0.05,
-        "the real twin's interval covers": low <= slopes[0] <= high,
+        "near-duplicates: the null one has p < 0.05": res.pvalues["x2"] < 0.05,
+        "near-duplicates: the 95% interval covers the true effect": low <= slopes[0] <= high,
     }
 
 
@@ -45,9 +45,10 @@ def lower_terms(loss: str, rng: np.random.Generator) -> dict[str, bool]:
         for table in (data, data.assign(age=data["age"] + 1950))
     )
     return {
-        "an idle square has p < 0.05": first.pvalues["I(age ** 2)"] < 0.05,
-        "an idle interaction has p < 0.05": first.pvalues["g[T.b]:age"] < 0.05,
-        "another origin gives the same choice": first.selected == second.selected,
+        "higher-order terms: the null square has p < 0.05": first.pvalues["I(age ** 2)"] < 0.05,
+        "higher-order terms: the null interaction has p < 0.05": first.pvalues["g[T.b]:age"] < 0.05,
+        "higher-order terms: shifting age leaves the selection unchanged": first.selected
+        == second.selected,
     }
 
 
@@ -60,8 +61,8 @@ def clusters(loss: str, rng: np.random.Generator) -> dict[str, float]:
     model = berhureg.PenalizedHuber(0.5 * X[:, :2].sum(axis=1) + noise, X, loss)
     res = model.fit(cov_type="cluster", cov_kwds={"groups": labels}, **QUIET).relax()
     return {
-        "a cluster-level noise column is kept": (res.params.iloc[3:] != 0).mean(),
-        "the exact model is found among clusters": res.selected == ["x1", "x2"],
+        "clusters: a given null predictor is selected": (res.params.iloc[3:] != 0).mean(),
+        "clusters: exactly the true predictors are selected": res.selected == ["x1", "x2"],
     }
 
 
@@ -75,7 +76,7 @@ def pure_noise(loss: str, rng: np.random.Generator) -> dict[str, bool]:
     options = {"select": rng.choice(["columns", "terms"]).item(), "loss": loss}
     first = berhureg.PenalizedHuber.from_formula("y ~ .", data, **options).fit(**QUIET)
     return {
-        f"on pure noise, a note of {call} calls for a column": "call for" in " ".join(res.notes)
+        f"no effects: a note of {call} reports an omitted effect": "call for" in " ".join(res.notes)
         for call, res in (("`fit()`", first), ("`relax()`", first.relax()))
     }
 
@@ -87,6 +88,32 @@ def study_run(number: int, loss: str, run: int) -> list[dict[str, Any]]:
     """Run one study once."""
     outcome = list(STUDIES)[number](loss, np.random.default_rng([number, run]))
     return [{"event": event, "loss": loss, "share": float(v)} for event, v in outcome.items()]
+
+
+PAGE = """\
+# False positives after the second stage, `relax()`
+
+Written by `python benchmarks/second_stage.py`. The default fit is followed by `relax()`, under
+least squares (`ols`) and Huber's loss (`rlm`). A null term is one that has no effect. Where a
+design lists several choices, each run draws one at random.
+
+- **Near-duplicates**: two predictors have correlation 0.85, 0.92 or 0.97, and only one has an
+  effect. Three other predictors have effects too. There are 100 to 1,000 rows and 8 to 40
+  predictors, and the noise is normal or t₃.
+- **Higher-order terms**: the formula is `y ~ g * age + I(age**2) + x1 + x2 + x3`, where `g` is a
+  factor with three levels. Only `age`, `g` and `x1` have effects, which are linear and additive.
+  The fit is repeated with 1950 added to `age`. There are 100, 200 or 1,000 rows, the noise is
+  normal, and `select` is `"columns"` or `"terms"`.
+- **Clusters**: there are 20, 40 or 100 clusters of 15 rows, with a random cluster effect and
+  cluster-robust standard errors. Two predictors vary by row and have coefficients of 0.5. Eight
+  null predictors are constant within clusters.
+- **No effects**: the response is normal or t₃ noise. There are 25 to 1,000 rows, 2 to 100 numeric
+  predictors, of which one is log-normal, and a factor with five levels. `select` is `"columns"` or
+  `"terms"`. The event is a note that the data call for a predictor that the fit left out.
+
+The last two columns give how often each event occurred.
+
+{table}"""
 
 
 def main() -> None:
@@ -102,10 +129,7 @@ def main() -> None:
         [event, len(runs) // 2, *(f"{m:.1%}" for m in runs.groupby("loss")["share"].mean()[::-1])]
         for event, runs in results.groupby("event", sort=False)
     ]
-    text = (
-        "# What the second stage reports\n\nWritten by `python benchmarks/second_stage.py`, which "
-        "describes the designs. Sizes, and `select` where it matters, are drawn at random.\n\n"
-    ) + markdown(["how often", "runs", "`ols`", "`rlm`"], rows)
+    text = PAGE.format(table=markdown(["design and event", "runs", "`ols`", "`rlm`"], rows))
     (options.out / "second-stage.md").write_text(text, encoding="utf-8")
     print(text)
 

@@ -20,6 +20,28 @@ FIRST_SEED = 20_000
 """The second stage's constants were settled on seeds below this."""
 FEW = (3, 1.5, 0, 0, 2, 0, 0, 1, 0, -1)
 METHODS = ("default", "adaptive lasso", "relax()")
+LABELS = {
+    "few": "three effects",
+    "most": "70% of the predictors have effects",
+    "one huge": "three effects, one of them huge",
+    "dense and weak": "every predictor has a weak effect",
+    "null twin": "correlated pair, one with an effect",
+    "contrast": "correlated pair, opposite effects",
+    "shared group": "correlated group of four, equal effects",
+    "uneven group": "correlated group of three, effects 2 : 1 : 0",
+    "small": "small samples",
+    "wide": "more predictors than rows",
+    "nothing": "no effects",
+    "Model 1, n = 100": "100 × 40, three blocks, normal noise (Model 1)",
+    "Model 1, n = 400": "400 × 40, three blocks, normal noise (Model 1)",
+    "Model 2, n = 100": "100 × 40, three blocks, contaminated normal noise (Model 2)",
+    "Model 2, n = 400": "400 × 40, three blocks, contaminated normal noise (Model 2)",
+    "Model 3, n = 200": "200 × 40, three blocks, Laplace noise (Model 3)",
+    "200 × 40, few": "200 × 40, five effects",
+    "100 × 500, few": "100 × 500, five effects",
+    "40 × 10, few": "40 × 10, five effects",
+    "200 × 40, correlation 0.85, few": "200 × 40, correlation 0.85, five effects",
+}
 
 
 class Setting(NamedTuple):
@@ -112,12 +134,12 @@ def design_table(results: pd.DataFrame) -> str:
         errors = [f"{means['error'][method]:,.1f}" for method in METHODS]
         _, lenient, _, covered = 100 * means.loc["relax()"]
         coverage = "" if np.isnan(covered) else f"{covered:.0f}"
-        rows.append([name, *exact, f"{lenient:.0f}", *errors, coverage])
+        rows.append([LABELS.get(name, name), *exact, f"{lenient:.0f}", *errors, coverage])
     header = [
-        *(f"exact, {method}" for method in METHODS),
-        "exact up to bundles, relax()",
-        *(f"error, {method}" for method in METHODS),
-        "coverage, relax()",
+        *(f"exact selection, %, {method}" for method in METHODS),
+        "exact up to bundles, %, relax()",
+        *(f"n × MSE, {method}" for method in METHODS),
+        "coverage, %, relax()",
     ]
     return markdown(["design", *header], rows)
 
@@ -148,6 +170,58 @@ def plot(results: pd.DataFrame) -> Any:
     return figure
 
 
+PAGE = """\
+# Variable selection
+
+Written by `python benchmarks/selection.py`, in {minutes:.0f} minutes on {machine}.
+
+Three methods are compared under Huber's loss, in {runs} runs per design: the default fit, with the
+adaptive BerHu penalty, the adaptive lasso, and the default fit followed by `relax()`.
+
+## Designs drawn at random
+
+In the first eleven designs, each run draws its own size, correlation, effects and noise. Unless
+stated, there are 100 to 1,000 rows and 8 to 40 normal predictors, with autoregressive correlation
+0, 0.3 or 0.6 between neighbours. Each effect has a t statistic of about 4 to 7 in the true model,
+and the noise is standard normal or 0.8 times t₃. A correlated pair or group has correlation 0.85,
+0.92 or 0.97, and three predictors outside it have effects too.
+
+- **three effects, one of them huge**: one effect is multiplied by 30 or 1,000.
+- **every predictor has a weak effect**: the t statistics are 0.5 to 2.5.
+- **correlated group of four, equal effects**: the correlation is 0.97 or 0.99.
+- **small samples**: 25 to 60 rows and 4 to 10 predictors, of which two or three have effects.
+- **more predictors than rows**: 80 or 150 rows and 200 or 500 predictors, of which three have
+  effects, with t statistics of 6 to 10.
+
+## Fixed designs
+
+The other designs are named by their rows × predictors. Unless stated, the predictors are standard
+normal, with autoregressive correlation 0.5 between neighbours, and the noise is t₃.
+
+- **three blocks**: three blocks of five predictors have correlation 0.99 within a block and
+  coefficients of 3. The other predictors are independent and have no effect. Models 1 to 3 are
+  those of the [BerHu paper](paper.md). Contaminated normal noise has a tenth of its draws 15 times
+  wider. At 100 × 1,000 the noise is 3 times t₃.
+- **uneven blocks**: of three such blocks, the first has one coefficient of 9, the second five of
+  3, and the third a pair of 6 and −6.
+- **five effects**: the coefficients are 3, 1.5, 2, 1 and −1.
+- **correlation 0.95**: two predictors have coefficients of 2, and the noise is t₅.
+- **effects from 1,000 to 0.6**: the coefficients are 1,000, 30, 1 and 0.6.
+
+## Results
+
+- **Exact selection** is the percentage of runs that selected every predictor with an effect and no
+  other.
+- **Exact up to bundles** counts a predictor without effect as correct if it is bundled with one
+  that has an effect. A bundle is a group of highly correlated predictors that `relax()` keeps
+  together. Only `relax()` forms bundles, so this score does not compare the methods fairly.
+- **n × MSE** is the number of rows times the mean squared error of the predicted mean on new rows.
+- **Coverage** is the percentage of the nonzero coefficients that lie in their 95% confidence
+  intervals. A dropped predictor counts as not covered. The cell is empty if there is no effect.
+
+{table}"""
+
+
 def main() -> None:
     """Run everything, and write the report."""
     options, start = simulation_options(__doc__), time.perf_counter()
@@ -156,25 +230,14 @@ def main() -> None:
         design_run, itertools.product([*KINDS, *DESIGNS], runs), options.jobs, "Designs"
     )
     plot(results).savefig(options.out / "selection.png", dpi=110)
-    text = [
-        "# Selection\n",
-        f"Written by `python benchmarks/selection.py`: {len(runs)} runs per row, "
-        f"{(time.perf_counter() - start) / 60:.0f} minutes on {machine()}.\n",
-        "`exact` is the percentage of runs that selected every real column and no other. `exact up "
-        "to bundles` also forgives a noise column that is bundled with a real one. Only `relax()` "
-        "forms bundles, so that score does not compare the methods fairly. `error` is `n` times "
-        "the mean squared error of the predicted mean on new rows.\n",
-        "The first eleven kinds draw their sizes, correlations, effects and noise at "
-        "random, as `benchmarks/everyday.py` describes. Models 1 to 3 and the blocks are the "
-        "paper's. Elsewhere neighbouring columns have correlation 0.5 unless stated, and the noise "
-        "is t₃ (3·t₃ at 100 × 1,000; t₅ at correlation 0.95). 'Few' is the effects 3, 1.5, 2, 1 "
-        "and −1. In the uneven blocks one member matters, then all five, then two with opposite "
-        "signs. Coverage is the percentage of 95% intervals that hold a true effect, a dropped one "
-        "counting as a miss.\n",
-        design_table(results),
-    ]
-    (options.out / "selection.md").write_text("\n".join(text), encoding="utf-8")
-    print(text[-1])
+    text = PAGE.format(
+        minutes=(time.perf_counter() - start) / 60,
+        machine=machine(),
+        runs=len(runs),
+        table=design_table(results),
+    )
+    (options.out / "selection.md").write_text(text, encoding="utf-8")
+    print(text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Measure the level and the coverage of selective(), beside the summary's. Writes selective.md."""
+"""Measure the type I error and the coverage of selective(). Writes selective.md."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def conditional_run(n: int, law: str, loss: str, run: int) -> list[dict[str, Any
 
 
 def split_run(loss: str, stage: str, run: int) -> list[dict[str, Any]]:
-    """Return the false alarms and the power of one draw at 100 × 500."""
+    """Return the false positives and the power of one draw at 100 × 500."""
     effects = np.pad(np.array(FEW, float), (0, 490))
     data = draw(100, "t₃" if loss == "Huber" else "Gaussian", effects, run)
     fit = BUILDERS[loss]("y ~ .", data).fit(progress=False)
@@ -60,10 +60,10 @@ def split_run(loss: str, stage: str, run: int) -> list[dict[str, Any]]:
         {
             "loss": loss,
             "after": stage,
-            "noise selected": (~real).sum(),
-            "runs with a false alarm": scores["significant"][~real].any(),
-            "share of the effects found": scores["significant"][real].sum() / 5,
-            "their intervals cover": scores["covers"][real].mean(),
+            "mean number of null predictors selected": (~real).sum(),
+            "share of runs with a false positive": scores["significant"][~real].any(),
+            "power": scores["significant"][real].sum() / 5,
+            "coverage": scores["covers"][real].mean(),
         }
     ]
 
@@ -82,13 +82,60 @@ def conditional_cells(cases: pd.DataFrame) -> list[str]:
 
 
 def conditional_table(cases: pd.DataFrame) -> str:
-    """Write a row for all cases, then for each size and law, then for each loss."""
+    """Write a row for all cases, then for each size and distribution, then for each loss."""
     rows = [["all", *conditional_cells(cases)]]
     for keys, label in (["n", "law"], "n = {:,}, {}"), (["loss"], "{}"):
         groups = cases.groupby(keys, sort=False)
         rows += [[label.format(*key), *conditional_cells(part)] for key, part in groups]
-    header = ["", "noise cases", "p < 0.05: summary", "`selective()`", "covers: noise", "weak"]
-    return markdown([*header, "strong", "strong width"], rows)
+    header = [
+        "runs included",
+        "null predictors selected",
+        "false positives, `summary()`, %",
+        "false positives, `selective()`, %",
+        "coverage, null predictors, %",
+        "coverage, weak effects, %",
+        "coverage, strong effect, %",
+        "relative width, strong effect",
+    ]
+    return markdown(header, rows)
+
+
+SPLITTING = """
+## Sample splitting
+
+There are 100 rows and 500 standard normal predictors, with autoregressive correlation 0.5 between
+neighbours. Five have the coefficients 3, 1.5, 2, 1 and −1. The noise has variance 1, and is t₃
+under Huber's loss and Gaussian under least squares. Each row has {runs} runs of
+`selective(n_splits=20)`, called after `fit()` or after `relax()`. Power is the share of the five
+effects that are selected and have p < 0.05. Coverage is the share of the selected effects that lie
+in their 95% confidence intervals.
+
+{table}"""
+
+
+PAGE = """\
+# Inference after selection
+
+Written by `python benchmarks/selective.py`, in {minutes:.0f} minutes on {machine}.
+
+Every fit is the default adaptive BerHu. A null predictor is one without effect, and a false
+positive is a selected null predictor with p < 0.05.
+
+## Conditional inference
+
+There are {p} standard normal predictors, with autoregressive correlation 0.5 between neighbours.
+One effect is strong (1), two are weak (2.5/√n, about two standard errors), and the other
+predictors are null. The noise is Gaussian or t₃, scaled to variance 1. There are {runs} runs for
+each combination of the number of rows n, the noise distribution and the loss. Each row of the
+table pools all the runs that match its label.
+
+Percentages are taken among the selected predictors of each kind, and ± gives their Monte Carlo
+standard errors. Both losses see the same data, so a row that pools them understates these standard
+errors. The p-values of `summary()` ignore the selection. Coverage is that of the 95% confidence
+intervals of `selective()`. The relative width is the mean ratio of such an interval's width to
+that of the unpenalized fit's.
+
+{table}{splitting}"""
 
 
 def main() -> None:
@@ -100,27 +147,19 @@ def main() -> None:
     print(conditional_table(cases), flush=True)
     tasks = itertools.product(BUILDERS, ("`fit()`", "`relax()`"), range(split_runs))
     splits = run_all(split_run, tasks, options.jobs, "Splitting")
-    text = [
-        "# Inference after selection\n",
-        f"Written by `python benchmarks/selective.py`: {(time.perf_counter() - start) / 60:.0f} "
-        f"minutes on {machine()}. Every fit is the default adaptive BerHu.\n",
-        f"## Conditional\n\n{runs} runs for each size, law and loss. There are {len(KINDS)} "
-        "columns, in which neighbours have correlation 0.5, and the noise has variance 1. One "
-        "effect is strong (1), and two are weak (2.5/√n, about two standard errors). Figures are "
-        "percentages of the selected columns of each kind, with standard errors. The width is "
-        "relative to the unpenalized fit's. Both losses see the same draws, so a row that pools "
-        "them understates its errors.\n",
-        conditional_table(cases),
-    ]
+    splitting = ""
     if split_runs:
         means = splits.groupby(["loss", "after"], sort=False).mean().round(2).reset_index()
-        text += [
-            f"## Splitting\n\n100 × 500 with the effects 3, 1.5, 2, 1 and −1; {split_runs} runs "
-            "of 20 splits a row. The noise is t₃ under Huber's loss, else Gaussian. A false alarm "
-            "is a noise column with p < 0.05.\n",
-            markdown(list(means), means.to_numpy()),
-        ]
-    (options.out / "selective.md").write_text("\n".join(text), encoding="utf-8")
+        splitting = SPLITTING.format(runs=split_runs, table=markdown(list(means), means.to_numpy()))
+    text = PAGE.format(
+        minutes=(time.perf_counter() - start) / 60,
+        machine=machine(),
+        p=len(KINDS),
+        runs=runs,
+        table=conditional_table(cases),
+        splitting=splitting,
+    )
+    (options.out / "selective.md").write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":

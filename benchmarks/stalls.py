@@ -72,7 +72,7 @@ def attempt(loss: str, formula: str, rows: pd.DataFrame) -> dict[str, Any] | Non
             return {"failure": traceback.format_exc()}
     seconds = time.process_time() - start
     is_open = max(res.duality_gap, res.path.table["gap"].max()) > 1e-6
-    # Separation is warned of in its own words, and is then why the gap is open.
+    # Separation is warned of in its own words, and is then why the fit does not converge.
     is_warned = any(
         w.category is berhureg.ConvergenceWarning or "Separation" in str(w.message) for w in caught
     )
@@ -107,6 +107,26 @@ def with_ratios(results: pd.DataFrame) -> pd.DataFrame:
     return results.assign(ratio=results["seconds"] / medians)
 
 
+PAGE = """\
+# Slow and unconverged fits on public data sets
+
+Written by `python benchmarks/stalls.py`, on {machine}.
+
+The default fit is timed on {count} data sets of the Rdatasets collection. Each is cut to its first
+n complete rows, for every n among {sizes} that it reaches. The response is the last column that
+suits the loss, and the predictors are all the other numeric columns and factors. `ls` is least
+squares, and `quantile` is median regression. In the rows marked "absorbed", one factor is absorbed
+as fixed effects. Data that berhureg refuses are not counted.
+
+Times are CPU times. A time ratio is a fit's time divided by the median time of the fits with the
+same loss, the same number of rows, and a similar number of columns. The classes of the number of
+columns end at {widths}. A fit has not converged if any point of its path has a duality gap over
+1e-6. The next column counts those of them that warned neither of this nor of separation. A fit
+crashed if it raised an unexpected exception. The last four columns are numbers of fits.
+
+{table}"""
+
+
 def main() -> None:
     """Run everything, and write the report."""
     options = simulation_options(__doc__)
@@ -127,18 +147,24 @@ def main() -> None:
         ]
         for loss, part in results.groupby("loss")
     ]
-    header = ["loss", "fits", "median s", "slowest s", "largest ratio", f"ratio over {SLOW}"]
-    text = (
-        f"# Stalls\n\nWritten by `python benchmarks/stalls.py`, on {machine()}.\n\n"
-        f"The default fit is timed on {results['table'].nunique()} tables of the Rdatasets "
-        f"collection, on their first {', '.join(map(str, ROW_COUNTS))} complete rows as far as "
-        "they go. The response is the last column that suits the loss, and the predictors are all "
-        "the other numbers and factors. Least squares and Huber's loss also absorb a factor, where "
-        "there is one. A ratio is a fit's CPU time over the median of the fits with the same loss, "
-        "the same number of rows, and a like number of columns: up to "
-        f"{', '.join(map(str, WIDTHS[1:]))}. A gap is open if any point of the path has a duality "
-        "gap over 1e-6.\n\n"
-    ) + markdown([*header, "open gap", "open, with no warning", "failed"], rows)
+    header = [
+        "loss",
+        "fits",
+        "median time, s",
+        "longest time, s",
+        "largest time ratio",
+        f"fits with a ratio over {SLOW}",
+        "not converged",
+        "not converged, with no warning",
+        "crashed",
+    ]
+    text = PAGE.format(
+        machine=machine(),
+        count=results["table"].nunique(),
+        sizes=", ".join(map(str, ROW_COUNTS)),
+        widths=", ".join(map(str, WIDTHS[1:])),
+        table=markdown(header, rows),
+    )
     (options.out / "stalls.md").write_text(text, encoding="utf-8")
     print(text)
 
