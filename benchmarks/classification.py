@@ -1,4 +1,4 @@
-"""The held-out loss of `logit` on public tables, beside cv.glmnet's.
+"""The held-out loss of `logit` on public data sets, beside cv.glmnet's.
 
 Writes classification.md. It needs the `bench` extra, and R with glmnet.
 """
@@ -88,6 +88,37 @@ UNSEEN = {
     "robustbase/vaso": "Y",
     "HSAUR/water": "location town",
 }
+TITLES = ("Data sets used in development", "Other data sets")
+HEADER = ["data set", "response", "observations", "predictors", "glmnet's deviance"]
+HEADER += ["ratio, default", "ratio, `relax()`"]
+OPENING = """\
+# Prediction by logistic regression, compared with glmnet
+
+Written by `python benchmarks/classification.py`.
+
+Each data set comes from an R package, and is named as package/data set. Its binary response is
+regressed on the other variables, using the complete cases. Some variables, such as identifiers and
+those that restate the response, are left out; the script lists them. Prediction error is the
+held-out deviance per observation in stratified five-fold cross-validation.
+
+- **predictors** is the number of columns of the design matrix, without the intercept.
+- **glmnet's deviance** is the prediction error of the lasso from `cv.glmnet` at `lambda.min`.
+- **ratio, default** is the prediction error of berhureg's default `logit` fit divided by glmnet's.
+  A ratio below 1 favours berhureg.
+- **ratio, `relax()`** is the same after `relax()`, a second stage that selects the predictors
+  again.
+
+berhureg's rules for nearly separated classes were developed on the first group of data sets, and
+not on the second.
+"""
+SECTION = """\
+## {title}
+
+Over these {count} data sets, the median ratio is {medians[0]:.2f} for the default fit and
+{medians[1]:.2f} after `relax()`. The ratio exceeds 1.25 on {counts[0]} of them for the default
+fit, and on {counts[1]} after `relax()`.
+
+{table}"""
 
 
 def table_run(name: str, columns: str) -> list[dict[str, Any]]:
@@ -117,27 +148,20 @@ def main() -> None:
     """Run everything, and write the report."""
     options = simulation_options(__doc__)
     parts = []
-    for title, tables in (("Tables that the rules were chosen on", SEEN), ("Other tables", UNSEEN)):
+    for title, tables in zip(TITLES, (SEEN, UNSEEN), strict=True):
         tasks = list(tables.items())[: 2 if options.quick else None]
         found = run_all(table_run, tasks, options.jobs, title)
         ratios = found[["default", "`relax()`"]]
         medians = np.median(ratios, axis=0)
         counts = (ratios > 1.25).sum().tolist()
         found[ratios.columns] = ratios.map("{:.2f}".format)
+        table = markdown(HEADER, found.to_numpy())
         parts.append(
-            f"## {title}\n\nOver these {len(found)} tables, the median ratio is {medians[0]:.2f} "
-            f"for the default and {medians[1]:.2f} after `relax()`.\nIt exceeds 1.25 on "
-            f"{counts[0]} and on {counts[1]} of them.\n\n{markdown(list(found), found.to_numpy())}"
+            SECTION.format(
+                title=title, count=len(found), medians=medians, counts=counts, table=table
+            )
         )
-    text = f"""# Prediction of two classes
-
-Written by `python benchmarks/classification.py`.
-
-Each table's response is explained by all its other columns, on its complete rows. The figures are
-the held-out deviance per row of `cv.glmnet` at `lambda.min`, over five stratified folds, and ours
-as a multiple of it. The tables are those of R's packages of these names.
-
-{chr(10).join(parts)}"""
+    text = "\n".join([OPENING, *parts])
     (options.out / "classification.md").write_text(text, encoding="utf-8")
     print(text)
 

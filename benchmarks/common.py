@@ -80,6 +80,18 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
 
 
+def markdown_with_errors(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Lay rows out as a table, moving the standard errors of `with_error` to columns named SE."""
+    cells = [[str(cell).partition(" ± ") for cell in row] for row in rows]
+    has_error = [any(row[j][1] for row in cells) for j in range(len(header))]
+
+    def expand(row: Iterable[tuple[str, str, str]]) -> list[str]:
+        pairs = zip(row, has_error, strict=True)
+        return [part for (mean, _, error), both in pairs for part in (mean, error)[: 1 + both]]
+
+    return markdown(expand((name, "", "SE") for name in header), map(expand, cells))
+
+
 def machine(*packages: str) -> str:
     """Describe the processor and the versions in use."""
     processor = platform.processor() or platform.machine()

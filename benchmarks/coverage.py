@@ -16,7 +16,7 @@ from common import (
     as_frame,
     autoregressive_columns,
     machine,
-    markdown,
+    markdown_with_errors,
     run_all,
     simulation_options,
     with_error,
@@ -33,6 +33,89 @@ SIZES = (100, 400, 1600)
 DEPARTURES = ("unequal variances", "clusters", "blocks")
 COV_TYPES = ("oracle", "HC0", "HC1", "HC2", "HC3", "cluster")
 BUILDERS = {"least squares": berhureg.ols, "Huber": berhureg.rlm}
+KEYS = ["design", "n", "loss"]
+WAYS = {"fit": "penalized fit", "shrinkage": "`shrinkage=True`", "refit": "`refit()`"}
+DESIGN_TEXT = """\
+## Designs
+
+Each run draws n observations and fits the default adaptive BerHu penalty, with the least squares
+loss (`ols`) or Huber's loss (`rlm`). Except in the block design there are 12 predictors. They are
+standard normal, with correlation 0.5^|i − j| between predictors i and j. Predictors 1, 2, 5 and 8
+have coefficients 1.5, 1, −1 and 0.7. The other eight are null predictors, which have no effect.
+
+- **Gaussian**: the noise is standard normal.
+- **t₃**: the noise has a t distribution with 3 degrees of freedom.
+- **unequal variances**: the noise is normal, with standard deviation (x₁ + x₂ + x₅ + x₈)²/5.
+- **clusters**: there are 40 clusters of equal size. Half of the variance of the normal noise, and
+  of each predictor, is shared within a cluster.
+- **blocks**: Model 1 of Lambert-Lacroix and Zwald. It has 40 normal predictors, of which the first
+  15 form three blocks of five, with correlation 0.99 within a block. These 15 have coefficient 3,
+  the other 25 are null, and the noise is normal with standard deviation 15.
+
+## Columns
+
+- **coverage** is the proportion of 95% confidence intervals for the non-zero coefficients that
+  contain the true value. A true predictor that was not selected counts as not covered.
+- **width** is the mean width of those intervals.
+- **exact model** is the proportion of runs that select the true predictors and no others.
+- **SE** is the Monte Carlo standard error of the figure to its left.
+- **cov_type** is the covariance estimator. `oracle`, the default, assumes independent noise of
+  constant variance. `HC0` to `HC3` are heteroskedasticity-consistent, and `cluster` is
+  cluster-robust.
+"""
+RELAXED_PAGE = """\
+# Coverage of confidence intervals after `relax()`
+
+Written by `python benchmarks/coverage.py --relax`: {runs} runs per row.
+
+This simulation measures the confidence intervals after `relax()`, a second stage that selects the
+predictors again. [Another page](coverage.md) has the figures without that stage.
+
+{designs}
+## Results
+
+{table}"""
+PAGE = """\
+# Coverage of confidence intervals, and variable selection
+
+Written by `{command}`: {runs} runs per row, {minutes} minutes on {machine}.
+
+This simulation measures how often the confidence intervals contain the true coefficients, and how
+often the true model is selected. [Inference](../inference.md) says what follows from the figures.
+
+{designs}
+## Default standard errors
+
+The intervals come from the penalized fit, from the same fit with `shrinkage=True`, whose standard
+errors include the curvature of the penalty, or from `refit()`, an unpenalized fit of the selected
+predictors.
+
+{default}
+## Bootstrap
+
+These are percentile intervals from {resamples} resamples, with {boot_runs} runs per row. The false
+positive rate is the proportion of null predictors whose interval excludes 0.
+
+{bootstrap}
+## Selection and false positives
+
+"Null selected" is the proportion of null predictors that are selected. A false positive is a null
+predictor with p < 0.05 under the default standard errors. Its rate is given among all null
+predictors, among the selected null predictors, and among all null predictors after `refit()`.
+
+{selection}
+## The scale
+
+The table gives the coverage of `scale ± 1.96·scale_se`. The true scale is the population value of
+`scale`: the noise variance for least squares, and the solution of the scale's estimating equation
+for Huber's loss.
+
+{scale}
+## The other covariance types
+
+In designs without clusters, `cluster` is given 40 arbitrary groups of nearly equal size.
+
+{others}"""
 
 
 def draw(design: str, n: int, run: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
@@ -129,22 +212,49 @@ def relaxed_report(results: pd.DataFrame, runs: int) -> str:
     """Write the page on the second stage."""
     rows = table(
         results,
-        ["design", "n", "loss", "cov_type"],
-        ["coverage", "width", "exact model"],
+        [*KEYS, "cov_type"],
         lambda part: [*interval_cells(part), with_error(part["exact"], 2)],
     )
-    return (
-        "# Coverage after `relax()`\n\nWritten by `python benchmarks/coverage.py --relax`: "
-        f"{runs} runs per row, on the designs of the [coverage study](coverage.md).\n\n{rows}"
+    return relaxed_page(rows, runs)
+
+
+def relaxed_page(rows: list[list[Any]], runs: int) -> str:
+    """Lay out the page on the second stage."""
+    laid_out = markdown_with_errors([*KEYS, "cov_type", "coverage", "width", "exact model"], rows)
+    return RELAXED_PAGE.format(runs=runs, designs=DESIGN_TEXT, table=laid_out)
+
+
+def page(tables: dict[str, list[list[Any]]], **facts: object) -> str:
+    """Lay out the main page from the rows of its five tables."""
+
+    def table_per_way(keys: list[str], rows: list[list[Any]]) -> str:
+        parts, k = [], len(keys)
+        for i, way in enumerate(WAYS.values()):
+            cells = [row[:k] + row[k + 2 * i : k + 2 * i + 2] for row in rows]
+            laid_out = markdown_with_errors([*keys, "coverage", "width"], cells)
+            parts.append(f"### Intervals from {'the ' * (i == 0)}{way}\n\n{laid_out}")
+        return "\n".join(parts)
+
+    rates = [f"false positives, {among}" for among in ("all", "selected", "after `refit()`")]
+    headers = {
+        "bootstrap": ["coverage", "width", "false positive rate"],
+        "selection": ["exact model", "null selected", *rates],
+        "scale": ["true scale", "coverage, penalized fit", "coverage, `refit()`"],
+    }
+    return PAGE.format(
+        designs=DESIGN_TEXT,
+        default=table_per_way(KEYS, tables["default"]),
+        others=table_per_way([*KEYS, "cov_type"], tables["others"]),
+        **{name: markdown_with_errors(KEYS + h, tables[name]) for name, h in headers.items()},
+        **facts,
     )
 
 
 def table(
-    results: pd.DataFrame, keys: list[str], header: list[str], cells: Callable[[Any], list[str]]
-) -> str:
-    """Write a row of `cells` for each group of runs."""
-    groups = results.groupby(keys, sort=False)
-    return markdown([*keys, *header], ([*key, *cells(runs)] for key, runs in groups))
+    results: pd.DataFrame, keys: list[str], cells: Callable[[Any], list[str]]
+) -> list[list[Any]]:
+    """Return a row of `cells` for each group of runs."""
+    return [[*key, *cells(runs)] for key, runs in results.groupby(keys, sort=False)]
 
 
 def interval_cells(runs: pd.DataFrame) -> list[str]:
@@ -161,7 +271,7 @@ def selection_cells(runs: pd.DataFrame) -> list[str]:
     """Return the share of exact models, and what becomes of the noise variables."""
     fit, refit = (runs[runs["way"] == way] for way in ("fit", "refit"))
     alarms, kept = fit["false_alarms"], fit["false_kept"]
-    among = "none kept"
+    among = "none selected"
     if kept.any():
         ratio = alarms.sum() / kept.sum()
         among = f"{ratio:.2f} ± {(alarms - ratio * kept).sem() / kept.mean():.2f}"
@@ -198,44 +308,27 @@ def main() -> None:
     ]
     boot = run_all(bootstrap_run, tasks, options.jobs, "Bootstrap")
 
-    keys, oracle = ["design", "n", "loss"], results[results["cov_type"] == "oracle"]
-    ways = ["fit", "width", "`shrinkage=True`", "width", "`refit()`", "width"]
-    selection = [
-        "exact model",
-        "noise kept",
-        "noise with p < 0.05",
-        "among those kept",
-        "after refit",
-    ]
+    oracle = results[results["cov_type"] == "oracle"]
     scales = oracle[oracle["design"].isin(LAWS) & (oracle["way"] == "fit")]
-    text = [
-        "# Coverage and selection\n",
-        f"Written by `python benchmarks/coverage.py{' --quick' * options.quick}`: {runs} runs per "
-        f"row, {(time.perf_counter() - start) / 60:.0f} minutes on {machine()}. "
-        "[Inference](../inference.md) says what follows from these figures.\n",
-        "Every fit is the default adaptive BerHu. There are 12 columns, in which neighbours have "
-        "correlation 0.5, and four effects: 1.5, 1, −1 and 0.7. The noise is Gaussian, t₃, "
-        "Gaussian with a deviation that grows with the square of the active columns' sum, or half "
-        f"shared within {N_CLUSTERS} clusters, as the columns then are. 'blocks' is the paper's "
-        "Model 1. Coverage is that of 95% intervals for the true non-zero slopes, a dropped one "
-        "counting as a miss. Each ± is a Monte Carlo standard error.\n",
-        "## Default standard errors\n",
-        table(oracle, keys, ways, by_way),
-        f"## Bootstrap\n\nPercentile intervals of {resamples} resamples; {boot_runs} runs a row.\n",
-        table(
-            boot,
-            keys,
-            ["coverage", "width", "noise whose interval excludes 0"],
-            lambda part: [*interval_cells(part), with_error(part["false_alarms"], 3)],
+    tables = {
+        "default": table(oracle, KEYS, by_way),
+        "bootstrap": table(
+            boot, KEYS, lambda part: [*interval_cells(part), with_error(part["false_alarms"], 3)]
         ),
-        "## Selection and false alarms\n\nShares of runs, and of noise variables.\n",
-        table(oracle, keys, selection, selection_cells),
-        "## The scale\n\nCoverage of `scale ± 1.96·scale_se`.\n",
-        table(scales, keys, ["true scale", "fit", "`refit()`"], scale_cells),
-        "## The other covariance types\n",
-        table(results[results["cov_type"] != "oracle"], [*keys, "cov_type"], ways, by_way),
-    ]
-    (options.out / "coverage.md").write_text("\n".join(text), encoding="utf-8")
+        "selection": table(oracle, KEYS, selection_cells),
+        "scale": table(scales, KEYS, scale_cells),
+        "others": table(results[results["cov_type"] != "oracle"], [*KEYS, "cov_type"], by_way),
+    }
+    text = page(
+        tables,
+        command="python benchmarks/coverage.py" + " --quick" * options.quick,
+        runs=runs,
+        minutes=f"{(time.perf_counter() - start) / 60:.0f}",
+        machine=machine(),
+        resamples=resamples,
+        boot_runs=boot_runs,
+    )
+    (options.out / "coverage.md").write_text(text, encoding="utf-8")
     print(f"Wrote {options.out / 'coverage.md'}")
 
 

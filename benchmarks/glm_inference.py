@@ -1,4 +1,4 @@
-"""Whether tests hold their level under a link: with imputation, and with the negative binomial.
+"""False positive rates in GLMs: the negative binomial, imputation, and a treatment's effect.
 
 Writes glm-inference.md. Needs the `bench` extra.
 """
@@ -26,6 +26,93 @@ IMPUTED = [
     *((name, None) for name in imputation.DESIGNS if name not in ("dummies", "absorbed")),
     *((name, 20_000) for name in ("boolean", "skewed", "missing by t")),
 ]
+LABELS = {
+    "square": "quadratic term",
+    "factor": "categorical z",
+    "boolean": "binary z",
+    "logarithm": "log-normal z",
+    "product": "varying slope",
+    "skewed": "skewed z",
+    "three columns": "three incomplete predictors",
+    "80 rows": "small sample",
+    "missing by t": "missingness depends on t",
+    "missing by y": "missingness depends on y",
+}
+PAGE = """\
+# Hypothesis tests in generalized linear models and quantile regression
+
+Written by `python benchmarks/glm_inference.py`: {runs} simulated data sets per row.
+
+A null predictor is one that has no effect, and a false positive is a p-value below 0.05 for a null
+predictor. Rates are in percent, and a rate near 5 has a Monte Carlo standard error of about
+{error} points. A data set has n observations and p predictors.
+
+## The negative binomial
+
+The predictors are standard normal, with correlation 0.5^|i − j| between predictors i and j. The
+first three have coefficients 0.4, −0.3 and 0.2 on the log scale. The counts are negative binomial
+with mean μ and variance μ + αμ². The baseline mean is μ when all predictors are 0.
+
+- **unpenalized** is the false positive rate of `negativebinomial` without a penalty, over all null
+  predictors. This fit equals statsmodels'. At n = 100 and p = 20, it carries a note that its
+  standard errors are too small.
+- **`relax()`** is the false positive rate for the last predictor, which is left unpenalized while
+  the others are selected by the default fit and then by `relax()`, a second stage that selects the
+  predictors again.
+- **Poisson** is the false positive rate of an unpenalized `poisson` fit to the same counts.
+- **null selected** is the percentage of the penalized null predictors that `relax()` selects.
+
+{counts}
+## Missing values
+
+Unpenalized fits with `missing="impute"` are compared with fits to the complete cases. Unless the
+design says otherwise, `x` and `t` are independent standard normal predictors, the covariate `z` is
+`t` plus standard normal noise, and the signal is `x + z`. The null predictor `t` is tested, and
+30% of the values of `z` are missing completely at random.
+
+- **interaction**: `z` depends on the product of two binary predictors instead of `t`, and their
+  interaction is tested.
+- **quadratic term**: `z` depends on `t²` instead of `t`, and the coefficient of `t²` is tested.
+- **categorical z**, **binary z**: `z` is cut into three levels, or into two.
+- **log-normal z**: the model has both `z` and `log(z)`, and only the logarithm has an effect.
+- **varying slope**: the slope of `z` is 0.5 in one group and 1.5 in another, and the model has
+  that interaction.
+- **skewed z**: `z` is `t` plus exponential noise.
+- **clusters**: `t`, `z` and the signal have random effects in 50 clusters, and the standard errors
+  are cluster-robust.
+- **weights**: the fit has random weights between 0.2 and 5, and HC3 standard errors.
+- **three incomplete predictors**: `z` depends on `t²`, which is tested, and 20% of each of `x`,
+  `t` and `z` is missing.
+- **small sample**: there are 80 observations.
+- **75% missing**: 75% of the values of `z` are missing.
+- **missingness depends on t**, or **on y**: `z` is more often missing where `t`, or the response,
+  is high.
+
+The centred signal s determines the response. Under `logit` it is the log-odds. Under `quantile`
+the response is s plus standard normal noise, and the 0.75 quantile is fitted. The other models
+have mean μ = exp(1 + 0.4s), and variance μ (`poisson`), μ + μ²/2 (`negativebinomial`), μ²/2
+(`gamma`) or 2μ^1.5 (`tweedie`).
+
+**Coverage** is that of the 95% confidence interval for the coefficient of `x` after imputation.
+**With a note** is the percentage of fits which note that they disagree with the complete cases.
+**MSE ratio** is the mean squared error of the tested coefficient after imputation, divided by that
+from the complete cases.
+
+{imputed}
+## A treatment's effect
+
+The treatment has no effect, but is confounded. The p controls are standard normal, with
+correlation 0.5^|i − j| between predictors i and j. The numeric treatment is 0.8x₁ + 0.6x₂ + 0.4x₃
+plus standard normal noise, and the binary treatment indicates whether that sum is positive. x₁ and
+x₂ have weak effects on the response, of about two standard errors: their coefficients in the
+signal are 4/√n, or 5/√n under `logit`. x₅ and x₆ have coefficients 0.8 and −0.6. The response is
+drawn from the signal as in the previous section.
+
+The figures are false positive rates for the treatment, which is never penalized. `relax()` selects
+the controls that predict the response. `double_selection` also includes those that predict the
+treatment.
+
+{confounded}"""
 
 
 def respond(loss: str, signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -74,7 +161,8 @@ def imputed_run(loss: str, name: str, n: int | None, run: int) -> list[dict[str,
         low, high = res.conf_int().loc["x"]
         rows.append(
             {
-                "design": name + f", {n or 0:,} rows" * bool(n),
+                "design": name,
+                "n": f"{len(data):,}",
                 "call": loss,
                 "missing": missing,
                 "false": res.pvalues[design.null] < 0.05,
@@ -98,8 +186,8 @@ def confounded_run(loss: str, n: int, p: int, is_binary: bool, run: int) -> list
     with warnings.catch_warnings(action="ignore"):
         res = build(loss, "y ~ .", data, unpenalized="t").fit()
         found = {"relax": res.relax(), "double": res.double_selection("t")}
-    design = f"{n:,} × {p}, {'binary' if is_binary else 'numeric'} treatment"
-    return [{"loss": loss, "design": design} | {k: r.pvalues["t"] < 0.05 for k, r in found.items()}]
+    labels = {"loss": loss, "n": n, "p": p, "treatment": "binary" if is_binary else "numeric"}
+    return [labels | {k: r.pvalues["t"] < 0.05 for k, r in found.items()}]
 
 
 def count_run(n: int, p: int, mean: float, alpha: float, run: int) -> list[dict[str, Any]]:
@@ -114,7 +202,10 @@ def count_run(n: int, p: int, mean: float, alpha: float, run: int) -> list[dict[
         kept = berhureg.negativebinomial("y ~ .", data, unpenalized=f"x{p}").fit().relax()
     return [
         {
-            "design": f"{n:,} × {p}, mean {mean:g}, α = {alpha:g}",
+            "n": f"{n:,}",
+            "p": p,
+            "baseline": f"{mean:g}",
+            "alpha": f"{alpha:g}",
             "ours": (ours.pvalues[4:] < 0.05).mean(),
             "relaxed": kept.pvalues[f"x{p}"] < 0.05,
             "poisson": (poisson.pvalues[4:] < 0.05).mean(),
@@ -123,14 +214,40 @@ def count_run(n: int, p: int, mean: float, alpha: float, run: int) -> list[dict[
     ]
 
 
-def percent_table(results: pd.DataFrame, keys: list[str], header: list[str]) -> str:
-    """Lay out the means of a study's other columns, in percent."""
+def percent_rows(results: pd.DataFrame, keys: list[str]) -> list[list[Any]]:
+    """Return the means of a study's other columns, in percent."""
     means = 100 * results.groupby(keys, sort=False).mean()
-    rows = [
-        [*row[: len(keys)], *(f"{v:.1f}" for v in row[len(keys) :])]
-        for row in means.reset_index().to_numpy()
-    ]
-    return markdown([*keys, *header], rows)
+    return [[*key, *(f"{v:.1f}" for v in values)] for key, *values in means.itertuples()]
+
+
+def imputed_rows(results: pd.DataFrame) -> list[list[Any]]:
+    """Compare imputation with the complete cases, for each design and model."""
+    rows = []
+    for (name, n, call), part in results.groupby(["design", "n", "call"], sort=False):
+        means = part.groupby("missing")[["false", "covers", "error", "noted"]].mean()
+        ours, dropped = means.loc["impute"], means.loc["drop"]
+        shares = ours["false"], dropped["false"], ours["covers"], ours["noted"]
+        ratio = f"{ours['error'] / dropped['error']:.2f}"
+        rows.append([name, n, f"`{call}`", *(f"{100 * share:.1f}" for share in shares), ratio])
+    return rows
+
+
+def page(runs: int, counts: list[Any], imputed: list[Any], confounded: list[Any]) -> str:
+    """Lay out the page from the rows of its three tables."""
+    fits = ["unpenalized", "`relax()`", "Poisson", "null selected"]
+    rates = ["false positives, imputed", "false positives, complete cases"]
+    return PAGE.format(
+        runs=runs,
+        error=f"{100 * np.sqrt(0.05 * 0.95 / runs):.1f}",
+        counts=markdown(["n", "p", "baseline mean", "α", *fits], counts),
+        imputed=markdown(
+            ["design", "n", "model", *rates, "coverage", "with a note", "MSE ratio"],
+            ([LABELS.get(name, name), *cells] for name, *cells in imputed),
+        ),
+        confounded=markdown(
+            ["model", "n", "p", "treatment", "`relax()`", "`double_selection`"], confounded
+        ),
+    )
 
 
 def main() -> None:
@@ -147,30 +264,13 @@ def main() -> None:
     designs = [(500, 30, False), (500, 30, True), (200, 100, False)]
     tasks = [(loss, *design, r) for loss in SLOPES for design in designs for r in runs]
     confounded = run_all(confounded_run, tasks, options.jobs, "treatments")
-    header = ["no penalty", "`relax()`", "`poisson`, no penalty", "noise columns selected"]
-    sections = [
-        "# Tests under a link",
-        f"`benchmarks/glm_inference.py` draws {len(runs)} tables for each row. Figures are in "
-        "percent. A false positive is a p-value under 0.05 for a column without effect. One row's "
-        f"share has a standard error of about {100 * np.sqrt(0.05 * 0.95 / len(runs)):.1f} points.",
-        "## The negative binomial",
-        "Three of the normal columns have effects, of 0.4, -0.3 and 0.2. The first three figures "
-        "are false positives. Under `relax()` the tested column is unpenalized, and the others are "
-        "selected. Without a penalty the fit equals statsmodels', and at 100 × 20 a note says that "
-        "its standard errors are too small.",
-        percent_table(counts, ["design"], header),
-        "## Missing values",
-        "The designs are those of [the study of imputation](imputation.md), with 500 rows unless "
-        "they say otherwise. Their signal is the linear predictor, times 0.4 under a log link. "
-        "`coverage` is that of a real effect's 95% interval, and `noted` is how often the fit "
-        "says that it disagrees with the complete cases.",
-        imputation.design_table(imputed),
-        "## A treatment's effect",
-        "The treatment has no effect. Three controls predict it strongly, and two of those have "
-        "effects of about two standard errors on the response. Figures are false positives.",
-        percent_table(confounded, ["loss", "design"], ["`relax()`", "`double_selection`"]),
-    ]
-    (options.out / "glm-inference.md").write_text("\n\n".join(s.rstrip() for s in sections) + "\n")
+    text = page(
+        len(runs),
+        percent_rows(counts, ["n", "p", "baseline", "alpha"]),
+        imputed_rows(imputed),
+        percent_rows(confounded, ["loss", "n", "p", "treatment"]),
+    )
+    (options.out / "glm-inference.md").write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":

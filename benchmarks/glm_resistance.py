@@ -1,4 +1,4 @@
-"""What resistant=True gains and costs under a link, and under the check loss.
+"""The accuracy of resistant=True in GLMs and quantile regression, with and without outliers.
 
 Writes glm-resistance.md. Needs the `bench` extra. If R has robustbase, its glmrob is
 fitted to the same tables.
@@ -28,7 +28,7 @@ PARAMETERS = {"tweedie": {"var_power": 1.5}, "quantile": {"q": 0.8}}
 
 
 class Design(NamedTuple):
-    """A loss, what the table's good rows are like, and what is wrong with its bad ones."""
+    """A loss, the distribution of the clean observations, and the kind of outliers."""
 
     loss: str
     kind: str = "plain"
@@ -73,21 +73,76 @@ DESIGNS = [
         ]
     ),
 ]
-LEGEND = """\
-The columns are normal, and neighbours have a correlation of 0.5. Four of them have effects.
+LABELS = {
+    "plain": "standard",
+    "skewed": "skewed predictors",
+    "2% events": "rare events",
+    "factor": "rare factor levels",
+    "strong": "strong effects",
+    "mostly zero": "mostly zero predictors",
+    "overdispersed": "quadratic overdispersion",
+    "linear excess": "linear overdispersion",
+    "log-normal": "log-normal overdispersion",
+    "extra zeros": "zero inflation",
+    "": "none",
+    "leverage cluster": "far leverage points",
+    "near cluster": "near leverage points",
+    "inflated rows": "all predictors inflated",
+    "one typo": "one predictor inflated",
+    "gross responses": "response outliers",
+}
+PAGE = """\
+# Outliers in generalized linear models and quantile regression
 
-- `skewed`: the columns are log-normal. Under `quantile` the noise also grows with the first one.
-- `mostly zero`: two columns with effects are 0 in 69% of the rows, and take a few other values.
-- `2% events`: 2% of the responses are not 0. `strong`: the effects are three times as large.
-- `factor`: a factor is added whose three rarest levels have 1% of the rows each, and large effects.
-- `overdispersed`, `linear excess`: the variance is `μ + μ²/2`, or `4μ`. `log-normal`: each mean is
-  multiplied by log-normal noise. `extra zeros`: 20% of the counts are replaced by 0.
-- `leverage cluster`, `near cluster`: the bad rows are moved 8, or 4, standard deviations along the
-  coefficients. Under `logit` their class is 0, and otherwise their response stays.
-- `inflated rows`: all the predictors of a bad row are multiplied by 5. `one typo`: one predictor
-  with an effect is multiplied by 10.
-- `gross responses`: a bad response is 20 times the largest of 2, its mean and its own value.
-"""
+Written by `python benchmarks/glm_resistance.py`: {runs} simulated data sets per row.
+
+This simulation compares unpenalized fits with and without `resistant=True`, which detects and
+rejects outliers, and `glmrob` from R's robustbase package.
+
+## Designs
+
+A data set has n observations of p predictors. In the **standard** design the predictors are
+standard normal, with correlation 0.5^|i − j| between predictors i and j. Four have effects: 1,
+−0.6, 0.8 and 0.5, multiplied by 0.4 under a log link. With mean μ, the variance of the response is
+μ + μ²/2 under `negativebinomial`, μ²/2 under `gamma` and 2μ^1.5 under `tweedie`. Under `quantile`
+the noise is normal and the 0.8 quantile is fitted. The other designs differ as follows.
+
+- **skewed predictors**: the predictors are log-normal. Under a log link the effects are halved,
+  and under `quantile` the scale of the noise grows with the first predictor.
+- **mostly zero predictors**: two predictors with effects are 0 in 69% of the observations, and
+  take a few other values.
+- **rare events**: about 2% of the responses are not 0.
+- **strong effects**: the effects are three times as large.
+- **rare factor levels**: a factor with six levels is added. Its three rarest levels each have 1%
+  of the observations, and large effects.
+- **quadratic** or **linear overdispersion**: the variance of the counts is μ + μ²/2, or 4μ.
+- **log-normal overdispersion**: each mean is multiplied by log-normal noise.
+- **zero inflation**: 20% of the counts are replaced by 0.
+
+The given percentage of the observations is then turned into outliers.
+
+- **far** or **near leverage points**: the predictors are moved 8, or 4, standard deviations in the
+  direction of the coefficient vector. Under `logit` the response is set to 0, and otherwise it is
+  unchanged.
+- **all predictors inflated**: every predictor is multiplied by 5.
+- **one predictor inflated**: the first predictor, which has an effect, is multiplied by 10.
+- **response outliers**: the response becomes 20 times the largest of 2, its own value, and the
+  exponential of its linear predictor, which under a log link is its mean.
+
+## Estimation error
+
+Each figure is the mean squared error of the numeric predictors' coefficients, divided by that of
+an ordinary fit to the clean observations alone. `glmrob` uses its default method, without and with
+`weights.on.x="robCov"`, and was run for `logit` and `poisson` only. Runs in which it fails are
+left out, and the cell is empty if it always fails.
+
+{errors}
+## Detection of outliers
+
+The last two columns are the percentages of the clean observations and of the outliers that
+`resistant=True` rejects.
+
+{detection}"""
 GLMROB = """
 suppressMessages(library(robustbase))
 arguments <- commandArgs(TRUE)
@@ -192,6 +247,23 @@ def glmrob_errors(design: Design, runs: range) -> list[float]:
     return pd.DataFrame(np.reshape(errors, (-1, 2))).mean().tolist()
 
 
+def page(runs: int, figures: list[list[str]]) -> str:
+    """Lay out the page from each design's four error ratios and two rejection rates."""
+    errors, detection = [], []
+    for design, cells in zip(DESIGNS, figures, strict=True):
+        labels = [f"`{design.loss}`", LABELS[design.kind], design.n, design.p, LABELS[design.fault]]
+        labels.append(f"{100 * design.share:.0f}" * bool(design.fault))
+        errors.append([*labels, *cells[:4]])
+        detection.append([*labels, *cells[4:]])
+    keys = ["model", "design", "n", "p", "outliers", "outliers, %"]
+    fits = ["ordinary fit", "`resistant=True`", "`glmrob`", "`glmrob` with `robCov`"]
+    return PAGE.format(
+        runs=runs,
+        errors=markdown([*keys, *fits], errors),
+        detection=markdown([*keys, "clean rejected, %", "outliers rejected, %"], detection),
+    )
+
+
 def main() -> None:
     """Run the study, and write its table."""
     options = simulation_options(__doc__, tuning="use the seeds on which the method was settled")
@@ -209,19 +281,10 @@ def main() -> None:
         ratios = np.array([found["plain"], found["ours"], *peers]) / found["good"]
         cells = [f"{r:.2f}" if r < 100 else f"{r:.3g}" if r < np.inf else "" for r in ratios]
         shares = f"{100 * found['lost']:.2f}", f"{100 * found['found']:.0f}" * bool(design.fault)
-        rows.append([f"`{design.loss}`", design, *cells, *shares])
-    header = ["loss", "design", "plain", "`resistant=True`", "glmrob", "glmrob with `robCov`"]
-    table = markdown([*header, "good rows lost, %", "bad rows found, %"], rows)
-    text = (
-        "# Outliers under a link\n\n"
-        f"`benchmarks/glm_resistance.py` fits {len(runs)} tables of each design, with no penalty. "
-        "A table has 500 rows and 12 columns unless its design says otherwise. Each figure is the "
-        "slopes' mean squared error over that of a plain fit to the good rows alone. robustbase's "
-        "`glmrob` is fitted by its default method, and the fits in which it fails are left out.\n\n"
-        f"{table}\n{LEGEND}"
-    )
-    print(table)
-    (options.out / "glm-resistance.md").write_text(text)
+        rows.append([*cells, *shares])
+    text = page(len(runs), rows)
+    print(text)
+    (options.out / "glm-resistance.md").write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":

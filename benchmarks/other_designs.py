@@ -6,7 +6,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import as_frame, autoregressive_columns, markdown, run_all, with_error
+from common import as_frame, autoregressive_columns, markdown_with_errors, run_all, with_error
 
 import berhureg
 
@@ -35,6 +35,37 @@ PENALTIES: dict[str, dict[str, Any]] = {
     "ridge": {"penalty": "ridge"},
 }
 PILOT_WIDTHS = (20, 40, 60, 100, 300)
+SECTIONS = """\
+## Table 5: other designs
+
+The fits use `rlm` (Huber's loss) with default settings apart from the penalty. `gamma` is the
+exponent of the adaptive weights. Each run draws new predictors and new noise.
+
+| design | observations | predictors | non-zero coefficients |
+| --- | --- | --- | --- |
+| sparse | 200 | 40 | 3, 1.5, 2, 1 and −1 |
+| dense | 200 | 40 | all 0.2 |
+| wide, sparse | 100 | 500 | 3, 1.5, 2, 1 and −1 |
+| wide, grouped | 100 | 2,000 | 3 for each of 15 predictors |
+
+In the first three designs the predictors are standard normal, with correlation 0.5^|i − j| between
+predictors i and j, and the noise has a t distribution with 3 degrees of freedom (t₃). In the
+grouped design the 15 true predictors form three blocks of five, with correlation 0.99 within a
+block, the others are independent, and the noise is 3 times t₃.
+
+"Exact model" is the percentage of runs that select the true predictors and no others. "True
+selected" and "others selected" are the mean numbers of selected predictors with and without an
+effect. RPE is the mean squared error of the predicted mean on 1,000 test observations, divided by
+the noise variance, and SE is the Monte Carlo standard error of its mean.
+
+{designs}
+## Table 6: BerHu's pilot estimator as the number of predictors grows
+
+The pilot is the initial fit from which the adaptive weights are computed. The design is the
+grouped one of Table 5, with 100 observations, and the columns have the same meanings.
+`pilot="auto"` uses ridge for up to 40 predictors, and the elastic net for more.
+
+{pilots}"""
 
 
 def score(setting: Setting, run: int, **options: Any) -> dict[str, Any]:
@@ -75,34 +106,33 @@ def pilot_run(p: int, run: int) -> list[dict[str, Any]]:
     ]
 
 
-def _table(results: Any, first: str, second: str) -> str:
-    rows = [
+def _rows(results: Any) -> list[list[Any]]:
+    return [
         [
             *key,
             f"{100 * runs['exact'].mean():.0f}",
-            f"{runs['true_kept'].mean():.1f} of {runs['true'].iloc[0]}",
+            runs["true"].iloc[0],
+            f"{runs['true_kept'].mean():.1f}",
             f"{runs['false_kept'].mean():.1f}",
             with_error(runs["rpe"], 3),
             f"{runs['rpe'].median():.3f}",
         ]
         for key, runs in results.groupby(["design", "option"], sort=False)
     ]
-    measures = ["exact, %", "true kept", "others kept", "mean RPE", "median RPE"]
-    return markdown([first, second, *measures], rows)
+
+
+def sections(designs: list[list[Any]], pilots: list[list[Any]]) -> str:
+    """Lay out Tables 5 and 6."""
+    measures = ["exact model, %", "true predictors", "true selected", "others selected"]
+    measures += ["mean RPE", "median RPE"]
+    return SECTIONS.format(
+        designs=markdown_with_errors(["design", "penalty", *measures], designs),
+        pilots=markdown_with_errors(["predictors", "pilot", *measures], pilots),
+    )
 
 
 def report(runs: range, jobs: int) -> str:
     """Run both comparisons, and return their tables."""
     designs = run_all(design_run, itertools.product(DESIGNS, runs), jobs, "Other designs")
     pilots = run_all(pilot_run, itertools.product(PILOT_WIDTHS, runs), jobs, "Pilots")
-    sizes = "; ".join(f"{name} {n} × {p:,}" for name, (n, p, _) in DESIGNS.items())
-    return (
-        f"## Table 5: other designs\n\nDefault `rlm` fits under t₃ noise. Sizes: {sizes}. The "
-        "sparse designs have effects 3, 1.5, 2, 1 and −1, and the dense one 0.2 throughout, on "
-        "columns in which neighbours have correlation 0.5. The grouped one has the paper's blocks "
-        "and noise 3·t₃. RPE is relative to the noise's variance.\n\n"
-        f"{_table(designs, 'design', 'penalty')}\n"
-        "## Table 6: BerHu's pilot as the columns grow\n\nThe grouped design with 100 rows. "
-        '`pilot="auto"` takes ridge up to 40 columns, and the elastic net beyond.\n\n'
-        f"{_table(pilots, 'columns', 'pilot')}"
-    )
+    return sections(_rows(designs), _rows(pilots))

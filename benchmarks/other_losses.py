@@ -29,7 +29,7 @@ Rows = list[dict[str, Any]]
 FIRST_SEED = 1000
 """The methods were tuned on lower seeds."""
 
-# name: the model's options, the deviation of the linear predictor, and how to draw the response
+# name: the model's options, the linear predictor's standard deviation, and the response's sampler
 RESPONSES: dict[str, tuple[dict[str, Any], float, Callable[..., np.ndarray]]] = {
     "logit": ({"loss": "logit"}, 3.0, lambda rng, eta: rng.binomial(1, special.expit(eta))),
     "poisson": ({"loss": "poisson"}, 0.8, lambda rng, eta: rng.poisson(np.exp(1 + eta))),
@@ -55,6 +55,85 @@ TABLES = {
     "carData/Ornstein": "interlocks ~ log(assets) + sector + nation",
 }
 FAMILIES = {"logit": "binomial", "poisson": "poisson"}
+LABELS = {DESIGNS[0]: "blocks", DESIGNS[1]: "sparse", "fivefold": "increasing", "equal": "constant"}
+FITS = ["design", "model", "default", "`relax()`", "adaptive lasso"]
+HEADERS = {
+    "exact": FITS,
+    "noise": FITS,
+    "coverage": ["q", "noise scale", "noise distribution", "intercept", "x₁", "other slopes"],
+    "selective": ["model", "null predictors selected", "false positives", "true positives"],
+    "counts": ["data set", "default", "`relax()`"],
+    "speed": ["model", "berhureg, seconds", "compared with", "its seconds", "ratio of times"],
+}
+PAGE = """\
+# Quantile, logistic and Poisson regression
+
+Written by `python benchmarks/other_losses.py`.
+
+In the tables, "default" is the default fit, with the adaptive BerHu penalty. It is compared with
+the result of `relax()`, a second stage that selects the predictors again. A null predictor is one
+that has no effect.
+
+## Selection
+
+Each row summarizes 100 runs with 400 observations, on one of two designs.
+
+- **blocks**: the design of Lambert-Lacroix and Zwald. It has 40 normal predictors, of which the
+  first 15 form three blocks of five, with correlation 0.99 within a block. These 15 have equal
+  coefficients, and the other 25 are null.
+- **sparse**: 40 predictors are standard normal, with correlation 0.5^|i − j| between predictors i
+  and j. Predictors 1, 2 and 5 have coefficients proportional to 3, 1.5 and 2. The adaptive lasso
+  was run on this design only.
+
+The linear predictor η is rescaled for each model.
+
+- **logit**: the response is binary with log-odds η, whose standard deviation is 3.
+- **poisson**: the counts are Poisson with mean μ = exp(1 + η), and η has standard deviation 0.8.
+  With **negative binomial counts**, the same model is fitted to counts of variance μ + μ²/2.
+- **quantreg**: the response is η plus standard normal noise, η has standard deviation 1.75, and q
+  is the quantile that is fitted.
+
+Percentage of runs that select the true predictors and no others:
+
+{exact}
+Mean number of null predictors selected:
+
+{noise}
+## Intervals of quantreg
+
+The table gives the coverage of 95% confidence intervals, in percent of 500 unpenalized fits of the
+quantile q to 400 observations. The response is the sum of four predictors and the noise. x₁ is
+uniform between 0 and 1, and the other three, whose coverage is averaged, are standard normal. The
+scale of the noise is constant, or increases fivefold as 0.5 + 2x₁. t₃ is the t distribution with 3
+degrees of freedom.
+
+{coverage}
+## selective()
+
+`selective()` gives p-values that allow for the selection. Here it uses five sample splits, after a
+lasso at half the λ that BIC chooses. The data are the first 12 predictors of the sparse design,
+three of which have effects. The figures are totals over 40 runs. False positives are selected null
+predictors with p < 0.05. True positives are true predictors with p < 0.05, out of 120.
+
+{selective}
+## Prediction of counts
+
+The figures are the held-out Poisson deviance in five-fold cross-validation, divided by that of
+`cv.glmnet` at `lambda.min`. A ratio below 1 favours berhureg. The data sets come from R packages,
+and are named as package/data set. [Logistic regression](classification.md) has its own page.
+
+{counts}
+## Speed
+
+The table gives CPU seconds on one thread for `fit()` with a lasso path of 100 values of λ, on
+5,000 observations of 100 correlated normal predictors, ten of which have effects. The ratio is
+berhureg's time divided by the other program's. scikit-learn's `QuantileRegressor` fits only one
+value of λ. These times hold only for this design and for the version of berhureg that was
+measured. [Performance](../performance.md) has the current timings.
+
+Measured on {machine}.
+
+{speed}"""
 
 
 def draw(design: str, response: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -105,7 +184,7 @@ def coverage_run(q: float, spread: str, noise: str, seed: int) -> Rows:
 
 
 def selective_run(response: str, seed: int) -> Rows:
-    """Count the false alarms of `selective` after a lasso, which keeps much noise."""
+    """Count the false positives of `selective` after a lasso, which keeps much noise."""
     y, X, truth = draw(DESIGNS[1], response, seed)
     model = berhureg.PenalizedHuber(y, X[:, :12], penalty="lasso", **RESPONSES[response][0])
     res = model.fit(model.fit(progress=False).lam / 2)
@@ -178,7 +257,7 @@ def best_time(job: Callable[[], Any], repeats: int) -> float:
 
 
 def speed_rows() -> list[list[str]]:
-    """Time a lasso path of 100 levels at 5,000 × 100, beside glmnet's or one of scikit-learn's."""
+    """Time a lasso path of 100 values of λ at 5,000 × 100, beside glmnet or scikit-learn."""
     rng = np.random.default_rng(FIRST_SEED)
     X = autoregressive_columns(5000, 100, rng)
     eta = X[:, ::10].sum(axis=1) / np.sqrt(10)
@@ -190,7 +269,7 @@ def speed_rows() -> list[list[str]]:
         res = model.fit(progress=False)
         ours = best_time(lambda m=model: m.fit(progress=False), 5 if response in FAMILIES else 1)
         if response in FAMILIES:
-            peer = "glmnet, at the same levels"
+            peer = "glmnet, at the same values of λ"
             call = f"glmnet(X, y, '{FAMILIES[response]}', lambda = lams)"
             script = f"cat(min(replicate(5, system.time({call})[1])))"
             (theirs,) = in_r(script, X=X, y=y, lams=res.path.lams / 5000)
@@ -202,10 +281,19 @@ def speed_rows() -> list[list[str]]:
     return rows
 
 
-def as_markdown(table: pd.DataFrame, digits: int) -> str:
-    """Lay out a table with its index, and blanks for what was not run."""
+def as_rows(table: pd.DataFrame, digits: int) -> list[Any]:
+    """Return a table's rows with their index, and blanks for what was not run."""
     cells = table.map(lambda value: "" if np.isnan(value) else f"{value:.{digits}f}").reset_index()
-    return markdown(list(cells.columns), cells.itertuples(index=False))
+    return list(cells.itertuples(index=False))
+
+
+def page(measured_on: str, **tables: list[Any]) -> str:
+    """Lay out the page from the rows of its tables."""
+    laid_out = {
+        name: markdown(HEADERS[name], ([LABELS.get(cell, cell) for cell in row] for row in rows))
+        for name, rows in tables.items()
+    }
+    return PAGE.format(machine=measured_on, **laid_out)
 
 
 def main() -> None:
@@ -225,49 +313,17 @@ def main() -> None:
     laws = ("normal", "t₃", "exponential")
     coverage = run(coverage_run, (0.5, 0.9), SPREADS, laws, runs=500)
     alarms = run(selective_run, RESPONSES, runs=40).groupby("response", sort=False).sum()
-    alarms.columns = ["noise columns selected", "of those, p < 0.05", "of 120 effects, p < 0.05"]
     tables = run_all(held_out_run, zip(TABLES), options.jobs, "Tables").set_index("table")
     tables.loc["median"] = tables.median()
-    text = f"""# Quantile, logistic and Poisson regression
-
-Written by `python benchmarks/other_losses.py`.
-
-## Selection
-
-Each row has 100 runs of 400 rows and 40 columns. The linear predictor is scaled to a deviation of 3
-for the log-odds, 0.8 for the log of the count, and 1.75 times the Gaussian noise's for quantiles,
-as in the paper. The negative binomial counts have the variance `μ + μ²/2`.
-
-Runs with the exact model:
-
-{as_markdown(exact, 0)}
-Noise columns kept, on average:
-
-{as_markdown(noise, 2)}
-## Intervals of quantreg
-
-How often 95% intervals covered, in percent of 500 runs of 400 rows without a penalty. The noise's
-spread is equal, or grows fivefold along `x₁`.
-
-{as_markdown(coverage.groupby(["q", "spread", "noise"], sort=False).mean(), 1)}
-## selective()
-
-Totals over 40 runs with 3 effects among 12 columns, after a lasso at half of BIC's level, with five
-splits.
-
-{as_markdown(alarms, 0)}
-## Prediction of counts
-
-Held-out deviance over five folds, relative to `cv.glmnet` at `lambda.min`. The tables are those of
-R's packages of these names. [Two classes](classification.md) have a study of their own.
-
-{as_markdown(tables, 3)}
-## Speed
-
-Seconds for `fit()` with a lasso path of 100 levels at 5,000 × 100, on one thread.
-{machine("scikit-learn")}.
-
-{markdown(["loss", "berhureg", "peer", "its time", "ratio"], speed_rows())}"""
+    text = page(
+        machine("scikit-learn"),
+        exact=as_rows(exact, 0),
+        noise=as_rows(noise, 2),
+        coverage=as_rows(coverage.groupby(["q", "spread", "noise"], sort=False).mean(), 1),
+        selective=as_rows(alarms, 0),
+        counts=as_rows(tables, 3),
+        speed=speed_rows(),
+    )
     (options.out / "other-losses.md").write_text(text, encoding="utf-8")
     print(text)
 

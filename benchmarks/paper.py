@@ -118,11 +118,11 @@ def main() -> None:
 
     test = fixed_design(1, 10_000)
     command = "python benchmarks/paper.py" + " --quick" * options.quick
+    minutes = f"{(time.perf_counter() - start) / 60:.0f}"
     text = [
-        "# The paper's tables, and ours\n",
-        f"Written by `{command}`: {len(runs)} runs per row, "
-        f"{(time.perf_counter() - start) / 60:.0f} minutes on {machine()}. "
-        "[Reproducing the paper](../reproduction.md) explains the method and the differences.\n",
+        paper_report.OPENING.format(
+            command=command, runs=len(runs), minutes=minutes, machine=machine()
+        ),
         paper_report.selection_tables(simulated, test.mean.var() / test.noise_sd**2),
         paper_report.prostate_table(prostate),
         others,

@@ -1,4 +1,4 @@
-"""How often quantreg's tests err under unequal spreads and in small levels, beside R's rq.
+"""How often quantreg's intervals miss under heteroskedasticity and in small groups, beside rq's.
 
 Writes quantile-errors.md. R's columns need Rscript and its quantreg package.
 """
@@ -40,6 +40,59 @@ GROUPS = {
     "22 of 400 rows, ratio 3": (400, 22, 3.0),
 }
 OTHERS = ("6 levels, spreads from 0.5 to 12", "spread exp(t)", "spread 0.2 + abs(t)")
+# How the page names the designs: by the last part of a name in GROUPS, or by a name in OTHERS.
+LABELS = {
+    "t(3) noise": "two groups, t₃ noise",
+    "skewed noise": "two groups, skewed noise",
+    "weights": "two groups, weighted fit",
+    "HC1": "two groups, HC1 standard errors",
+    "HC3": "two groups, HC3 standard errors",
+    "clusters": "two groups, clustered standard errors",
+    OTHERS[0]: "six groups",
+    OTHERS[1]: "continuous, scale exp(t)",
+    OTHERS[2]: "continuous, scale 0.2 + abs(t)",
+}
+PAGE = """\
+# Confidence intervals of quantile regression
+
+Written by `python benchmarks/quantile_errors.py`, on {machine}.
+
+This simulation measures how often the 95% confidence interval from an unpenalized `quantreg` fit
+misses the true coefficient of a predictor `t`, mostly under heteroskedasticity. The coefficient is
+0 in half of the runs, and 50 or −50 in the others.
+
+## Designs
+
+The noise is normal and the standard errors are the default ones, unless the design says otherwise.
+The noise is shifted so that its quantile q is 0. All designs but the one with n = 300 have two
+more standard normal predictors, which have no effect.
+
+- **two groups**: `t` is 1 in a group of the given size, and 0 elsewhere. The scale ratio is the
+  scale of the noise in that group divided by its scale elsewhere.
+- **t₃ noise** has a t distribution with 3 degrees of freedom, and **skewed noise** a gamma
+  distribution with shape 2.
+- **weighted fit**: the weights are uniform between 0.2 and 3, and unrelated to the noise.
+- **clustered standard errors** use 100 clusters of 4 observations, which are in fact independent.
+- **six groups**: a factor has six levels of equal size, whose noise has standard deviations 1, 12,
+  0.5, 2, 1 and 5. `t` compares the second level with the first.
+- **continuous**: `t` is standard normal, and the standard deviation of the noise is the given
+  function of `t`.
+
+## Results
+
+n is the number of observations, and q is the quantile that is fitted. The columns after q are
+percentages of {runs} runs. A figure near 5 has a Monte Carlo standard error of about 1.1, or 1.5
+for the false positives.
+
+- **missed**: the interval does not contain the true coefficient. The nominal rate is 5%.
+- **false positives**: the same, in the half of the runs in which the coefficient is 0.
+- **with a note**: the fit carries a cautionary note, in `notes`.
+- **missed, no note**: the interval misses and the fit carries no note.
+- **missed by `rq`**: the interval from R's `summary.rq`, with `se="nid"` or `se="ker"`, misses on
+  the same data. Runs in which it fails are left out, and it was not run for the HC1, HC3 and
+  clustered designs.
+
+{table}"""
 RQ = """
 suppressMessages(library(quantreg))
 d <- read.csv(commandArgs(TRUE)[1])
@@ -107,6 +160,18 @@ def by_rq(name: str, q: float, seeds: range) -> list[str]:
     return [f"{100 * share:.1f}" for share in np.nanmean(misses, axis=0)]
 
 
+def page(rows: list[list[Any]], **facts: object) -> str:
+    """Lay out the page from rows that start with a design's name."""
+    described = []
+    for name, *figures in rows:
+        n, marked, ratio = GROUPS.get(name, (420, "", None))
+        label = LABELS.get(name.split(", ")[-1], "two groups")
+        described.append([label, n, marked, f"{ratio:g}" if ratio else "", *figures])
+    header = ["design", "n", "group size", "scale ratio", "q", "missed", "false positives"]
+    header += ["with a note", "missed, no note", "missed by `rq`, nid", "missed by `rq`, ker"]
+    return PAGE.format(table=markdown(header, described), **facts)
+
+
 def main() -> None:
     """Run everything, and write the report."""
     options = simulation_options(__doc__)
@@ -118,17 +183,7 @@ def main() -> None:
     ):
         figures = runs.missed, runs.missed[runs.effect == 0], runs.noted, runs.missed & ~runs.noted
         rows.append([name, q, *(f"{100 * f.mean():.1f}" for f in figures), *by_rq(name, q, seeds)])
-    header = ["design", "q", "misses", "at no effect", "noted", "misses, no note", "nid", "ker"]
-    text = (
-        "# The errors of quantreg\n\nWritten by `python benchmarks/quantile_errors.py`, on "
-        f"{machine()}.\n\nEach figure is a percentage of {len(seeds)} unpenalized fits. A miss is "
-        "a 95% interval without the true effect of a column `t`. In half of the runs that effect "
-        "is 0, so that a miss is a false alarm. Chance alone moves a figure near 5 by about 1.1, "
-        "and by 1.5 in that half.\n\nIn most rows `t` marks a group, and the ratio is its spread "
-        "over that of the other rows. All but the first design have two more columns of noise. "
-        "`nid` and `ker` are the misses of R's `summary.rq` on the same tables.\n\n"
-        f"{markdown(header, rows)}"
-    )
+    text = page(rows, machine=machine(), runs=len(seeds))
     (options.out / "quantile-errors.md").write_text(text, encoding="utf-8")
     print(text)
 
