@@ -36,7 +36,7 @@ LOSSES = {
 }
 KINDS = {
     "Only some columns": "only some of a factor's columns are selected",
-    "hold this fit|against the trend": "influential rows",
+    "drive this fit|against the trend": "influential rows",
     "beyond 3 sigma": "outliers",
     "dropped for missing": "rows dropped for missing values",
     "overdispersed": "overdispersion",

@@ -1,7 +1,7 @@
 """Switch off each of the solvers' quicker routes in turn, on a real table that suits it.
 
-A route stays in the package only while it saves a factor of two on some real job. Needs the `bench`
-extra. Times are CPU seconds on one core.
+A route stays in the package only while it saves a factor of about two on some real job. Needs the
+`bench` extra. Times are CPU seconds on one core.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The prostate data and the simulated designs of Lambert-Lacroix and Zwald."""
+"""Three real tables, and the simulated designs of Lambert-Lacroix and Zwald."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from berhureg.errors import InputError, check_choice
 
-__all__ = ["BlockData", "load_prostate", "make_block_data"]
+__all__ = ["BlockData", "load_automobiles", "load_prostate", "load_ships", "make_block_data"]
 
 _MISRECORDED_ROW = 31
 _MISRECORDED_LWEIGHT = 6.107580
@@ -39,6 +39,12 @@ def load_prostate(subset: str | None = None, *, corrected: bool = True) -> pd.Da
     -------
     pandas.DataFrame
         Eight predictors and the response `lpsa`. Rows keep their labels, 0 to 96, in a subset.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> berhureg.datasets.load_prostate("train").shape
+    (67, 9)
     """
     data = pd.read_csv(_data_file("prostate.csv"))
     in_training = data.pop("train") == "T"
@@ -48,6 +54,43 @@ def load_prostate(subset: str | None = None, *, corrected: bool = True) -> pd.Da
         return data
     check_choice("subset", subset, ["train", "test"])
     return data[in_training == (subset == "train")].copy()
+
+
+def load_automobiles() -> pd.DataFrame:
+    """Load the prices and features of 205 cars of 1985, from Schlimmer (1985).
+
+    Returns
+    -------
+    pandas.DataFrame
+        The response `price`, and 25 predictors with factors and missing values among them.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> cars = berhureg.datasets.load_automobiles()
+    >>> print(cars.shape, cars["price"].isna().sum())
+    (205, 26) 4
+    """
+    return pd.read_csv(_data_file("automobiles.csv"))
+
+
+def load_ships() -> pd.DataFrame:
+    """Load the counts of wave damage to cargo ships, from McCullagh and Nelder (1989).
+
+    Returns
+    -------
+    pandas.DataFrame
+        The response `incidents`, its exposure `months`, and the factors `type`, `built` and
+        `period`, for 34 groups of ships.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> ships = berhureg.datasets.load_ships()
+    >>> print(len(ships), ships["incidents"].sum())
+    34 356
+    """
+    return pd.read_csv(_data_file("ships.csv"))
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +109,13 @@ class BlockData:
         1, 2 or 3.
     noise_sd : float
         The noise's standard deviation, 15 in every model.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> blocks = berhureg.datasets.make_block_data(1, 100, seed=0)
+    >>> print(blocks.params["x1"], blocks.params["x40"])
+    3.0 0.0
     """
 
     data: pd.DataFrame
@@ -75,7 +125,24 @@ class BlockData:
     noise_sd: float = _NOISE_SD
 
     def redraw(self, seed: int | np.random.Generator | None = None) -> BlockData:
-        """Return the same design with fresh noise."""
+        """Return the same design with fresh noise.
+
+        Parameters
+        ----------
+        seed : int, numpy.random.Generator or None
+            Source of the noise.
+
+        Returns
+        -------
+        BlockData
+
+        Examples
+        --------
+        >>> import berhureg
+        >>> blocks = berhureg.datasets.make_block_data(1, 100, seed=0)
+        >>> blocks.redraw(1).mean.equals(blocks.mean)
+        True
+        """
         noise = _draw_noise(self.model, len(self.mean), np.random.default_rng(seed))
         return BlockData(self.data.assign(y=self.mean + noise), self.params, self.mean, self.model)
 
@@ -115,6 +182,12 @@ def make_block_data(
     -------
     BlockData
         Its `redraw` method gives fresh noise on the same design.
+
+    Examples
+    --------
+    >>> import berhureg
+    >>> berhureg.datasets.make_block_data(2, 400, seed=0).data.shape
+    (400, 41)
     """
     grouped = _BLOCKS * _BLOCK_SIZE
     if model not in (1, 2, 3):

@@ -9,12 +9,13 @@ import contextlib
 import io
 import os
 import re
+import runpy
 import shutil
 import tempfile
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
-PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [DOCS.parent / "README.md", *sorted([*DOCS.glob("*.md"), *DOCS.glob("examples/*.md")])]
 _EXAMPLE = re.compile(r"(```python\n(.*?)```\n)(\n```text\n.*?```\n)?", re.DOTALL)
 
 
@@ -37,6 +38,7 @@ def main() -> None:
         os.chdir(folder)
         for page in PAGES:
             page.write_text(with_fresh_output(page), encoding="utf-8")
+        runpy.run_path(str(DOCS / "figures.py"), run_name="__main__")
         for plot in Path(folder).glob("*.png"):
             shutil.copy(plot, DOCS / "images")
         os.chdir(DOCS)

@@ -1,12 +1,10 @@
-"""Which clinical measures predict prostate-specific antigen? Two losses give two answers."""
+"""Which clinical measures predict prostate-specific antigen? This draws the README's picture."""
 
 import berhureg
 
 data = berhureg.datasets.load_prostate()
+res = berhureg.rlm("lpsa ~ .", data).fit().relax()
+print(res.summary())
 
-least_squares = berhureg.ols("lpsa ~ .", data, penalty="adaptive-berhu").fit()
-print(least_squares.summary(), end="\n\n")
-
-robust = berhureg.rlm("lpsa ~ .", data, penalty="adaptive-berhu").fit()
-print(robust.summary(), end="\n\n")
-print(robust.outliers().round(2))
+res.plot_effects().savefig("effects.png")
+print("\nThe effects of the selected variables are drawn in effects.png.")

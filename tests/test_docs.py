@@ -47,9 +47,18 @@ def test_the_reference_names_everything_public():
     assert public - reference == set()
 
 
-def test_the_example(capsys):
+def test_the_example_draws_the_readmes_picture(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / "prostate.py"))
-    printed = capsys.readouterr().out
-    assert printed.count("Regression Results") == 2
-    robust = printed[printed.index("Penalized Huber") : printed.rindex("Not selected")]
-    assert robust in (ROOT / "docs" / "walkthrough.md").read_text("utf-8")
+    assert "Selected:                      3 of 8" in capsys.readouterr().out
+    picture = (tmp_path / "effects.png").read_bytes()
+    (tmp_path / "effects.png").unlink()
+    REFRESH["with_fresh_output"](ROOT / "README.md")
+    pyplot.close("all")
+    assert (tmp_path / "effects.png").read_bytes() == picture
+
+
+def test_the_site_has_a_page_for_everything_public():
+    listed = (ROOT / "docs" / "reference" / "index.rst").read_text(encoding="utf-8").split()
+    public = {*berhureg.__all__, *(f"datasets.{name}" for name in berhureg.datasets.__all__)}
+    assert public - set(listed) == {"datasets"}

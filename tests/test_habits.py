@@ -34,7 +34,7 @@ def infeasible():
 POINTERS = [
     (lambda: MODEL.fit(alpha=0.1), r"lam/\(2n\)"),
     (lambda: berhureg.ols("y ~ .", DATA, alpha=0.5), "elastic-net"),
-    (lambda: PenalizedHuberRegressor(alpha=1), "level is lam"),
+    (lambda: PenalizedHuberRegressor(alpha=1), "parameter is lam"),
     (lambda: RES.predict(DATA, alpha=0.1), "get_prediction"),
     (lambda: MODEL.fit(maxiter=9), "needs no settings"),
     (lambda: berhureg.quantreg("y ~ .", DATA, penalty="none").fit(0.9), "q=0.9"),

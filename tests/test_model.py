@@ -62,7 +62,7 @@ def test_a_bad_model_is_refused(endog, exog, options, message):
         ({"lam": []}, "lam is empty"),
         ({"lam": "auto"}, "lam must be a number"),
         ({"lam2": 1}, "has no lam2"),
-        ({"alpha": 1}, "penalty level is lam"),
+        ({"alpha": 1}, "penalty parameter is lam"),
         ({"criterion": "BIC"}, "Did you mean 'bic'"),
         ({"criterion": "bic", "rule": "1se"}, "go with criterion='cv'"),
         ({"df": "efective"}, "Did you mean 'effective'"),

@@ -59,7 +59,7 @@ REFUSED = {
     ("HAC", "bootstrap"): "dependence in time",
     ("HAC", "split"): "independent halves",
     ("resistant", "split"): "does not go with resistant",
-    **dict.fromkeys(itertools.product(["impute", "cells"], NAMES[-2:]), "with filled cells"),
+    **dict.fromkeys(itertools.product(["impute", "cells"], NAMES[-2:]), "with imputed values"),
     **{
         pair: "does not go with absorbed"
         for other in ("constraints", "cells")

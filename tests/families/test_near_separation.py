@@ -99,7 +99,7 @@ def test_errors_from_few_residuals_point_to_hc3():
     X = rng.normal(size=(150, 2))
     y = rng.random(150) < special.expit(X @ [7, 7])
     model = berhureg.PenalizedHuber(y, X, "logit", penalty="none", weights=rng.uniform(1, 2, 150))
-    assert "HC1 errors are too small" in " ".join(model.fit().notes)
+    assert "HC1 standard errors are too small" in " ".join(model.fit().notes)
     assert not model.fit(cov_type="HC3").notes
 
 

@@ -90,7 +90,7 @@ def test_a_level_that_separates_is_named(loss):
     for fit in res, res.relax():
         assert fit.converged and -9 < fit.params["g[T.b]"] < -1
         assert "from g[T.b]. Only the penalty" in fit.notes[0]
-    with pytest.warns(berhureg.DataWarning, match=r"from g\[T.b\]. The best fit is infinite"):
+    with pytest.warns(berhureg.DataWarning, match=r"from g\[T.b\]. The maximum likelihood"):
         plain = res.refit(cov_type="HC0")
     assert plain.bse.dropna().index[:3].tolist() == ["Intercept", "x1", "x2"]
     assert model(data[40:].drop(columns="g"), loss).fit().notes == []

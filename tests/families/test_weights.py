@@ -141,9 +141,9 @@ def test_the_summary_of_least_squares_names_both_kinds():
 @pytest.mark.parametrize("shares", [(0.2, 0.6), (0.0, 0.5), (0.5, 1.0)])
 def test_two_shares_are_not_two_classes(shares):
     data = pd.DataFrame({"p": shares * 10, "x": np.arange(20) % 3, "n": 50})
-    with pytest.raises(berhureg.InputError, match="holds shares"):
+    with pytest.raises(berhureg.InputError, match="holds proportions"):
         berhureg.logit("p ~ x", data, weights=data.n / 7)
-    with pytest.raises(berhureg.InputError, match="holds shares"):
+    with pytest.raises(berhureg.InputError, match="holds proportions"):
         berhureg.PenalizedHuber(data.p, data[["x"]], "logit")
     assert berhureg.logit("p ~ x", data, weights="n").endog.tolist() == [*shares] * 10
     assert berhureg.logit("C(p) ~ x", data).endog.tolist() == [0, 1] * 10

@@ -43,7 +43,7 @@ def test_bad_cells_have_the_users_labels_and_units(prostate):
     cell = res.bad_cells.set_index("row").loc["$p_3$"]
     assert (cell["variable"], cell["value"]) == ("age", 10 * prostate.age[3])
     assert 50 < cell["expected"] < 70
-    assert "Bad cells replaced" in str(res.summary())
+    assert "Outlying cells replaced" in str(res.summary())
     (ax,) = res.plot_cells().axes
     (label,) = (text for text in ax.get_yticklabels() if text.get_text() == "$p_3$")
     assert not label.get_parse_math()

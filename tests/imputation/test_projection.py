@@ -256,7 +256,7 @@ def test_wide_data_say_that_the_imputation_of_a_factor_is_taken_as_known():
     data["y"] = 5.0 * (data.g == "b") + rng.normal(size=40)
     data.loc[:2, "g"] = None
     res = berhureg.ols("y ~ .", data, missing="impute").fit(solver="newton")
-    assert "how cells were filled" in " ".join(str(res.summary()).split())
+    assert "the uncertainty of the imputation" in " ".join(str(res.summary()).split())
 
 
 @each_loss

@@ -225,7 +225,7 @@ def test_new_rows_with_holes_or_new_levels(store_sparse):
     ("options", "message"),
     [
         ({"resistant": True}, "`resistant` needs it as an array"),
-        ({"missing": "impute"}, "Filling cells needs it as an array"),
+        ({"missing": "impute"}, "Imputing values needs it as an array"),
         ({"penalty": "none"}, "Absorb the large factors"),
         ({"select": "terms"}, "Absorb it"),
     ],

@@ -101,7 +101,7 @@ def test_rows_are_named_when_they_move_a_slope_and_only_then(n):
         data = simulate(n, 2, seed=n)
         data.loc[3, ["x1", "y"]] += [distance * data.x1.std(), -distance / 2]
         whole, rest = (smf.ols("y ~ x1 + x2", rows).fit() for rows in (data, data.drop(3)))
-        is_named = "hold this fit: 3." in " ".join(Analysis(data, "y ~ .", options=NONE).notes)
+        is_named = "drive this fit: 3." in " ".join(Analysis(data, "y ~ .", options=NONE).notes)
         verdicts.add(is_named)
         if is_named:
             assert ((whole.params - rest.params) / whole.bse)[1:].abs().max() > 1
@@ -129,7 +129,7 @@ def test_the_note_on_influential_rows_sees_through_a_bundle():
     data[:1] += data.std() * [40, 40, 40, 40, 9]
     res = Analysis(data, "y ~ .", "huber").results.relax()
     assert res.bundles
-    assert "hold this fit" in " ".join(res.notes)
+    assert "drive this fit" in " ".join(res.notes)
 
 
 @pytest.mark.parametrize("family", [sm.families.Binomial, sm.families.Poisson])
@@ -150,7 +150,7 @@ def test_a_gross_row_does_not_hide_behind_the_robust_errors_that_it_inflates(cov
     data = simulate(40, 2)
     data.loc[3, "x1"] += 9 * data.x1.std()
     assert (
-        "hold this fit: 3." in Analysis(data, "y ~ .", "ls", NONE, {"cov_type": cov_type}).notes[0]
+        "drive this fit: 3." in Analysis(data, "y ~ .", "ls", NONE, {"cov_type": cov_type}).notes[0]
     )
 
 
@@ -165,7 +165,7 @@ def test_rows_that_pull_opposite_ways_do_not_hide_each_other():
     data.loc[60] = data.loc[3]
     data.loc[60, "y"] = 2 * smf.ols("y ~ x1 + x2", data.drop([3, 60])).fit().predict(data)[3]
     data.loc[60, "y"] -= data.y[3]
-    assert re.search(r"hold this fit: (3|60)\.", Analysis(data, "y ~ .", "ls", NONE).notes[0])
+    assert re.search(r"drive this fit: (3|60)\.", Analysis(data, "y ~ .", "ls", NONE).notes[0])
 
 
 @pytest.mark.parametrize("loss", ["ls", "huber"])

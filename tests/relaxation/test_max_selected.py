@@ -61,7 +61,7 @@ def test_a_bundle_counts_its_columns_and_resamples_keep_to_the_limit():
 def test_what_cannot_be_limited_is_refused():
     data = simulate()
     assert model(data).fit(1.0, max_selected=0, solver="newton").selected == []
-    with pytest.raises(berhureg.InputError, match="penalty='ridge' makes none"):
+    with pytest.raises(berhureg.InputError, match="penalty='ridge' does not select"):
         model(data, penalty="ridge").fit(max_selected=2)
     with pytest.raises(berhureg.InputError, match="max_selected must be a whole number"):
         model(data).fit(max_selected=1.5)

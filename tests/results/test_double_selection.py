@@ -93,7 +93,7 @@ def test_a_factor_is_taken_whole_with_controls_for_each_level():
 
 def test_an_interaction_of_the_treatment_must_be_named_and_keeps_its_margin():
     res = fit(confounded(), "ls", "y ~ . + t:x5")
-    with pytest.raises(berhureg.InputError, match="Made from the treatment, so no control: t:x5"):
+    with pytest.raises(berhureg.InputError, match="so not usable as a control: t:x5"):
         res.double_selection("t")
     assert "x5" in res.double_selection(["t", "t:x5"]).controls.index
 
@@ -121,5 +121,5 @@ def test_notes_point_to_it_only_if_dropped_controls_predict_the_column(options):
 
 def test_selective_points_to_it():
     res = model(confounded(p=4), "ls", unpenalized="t").fit(100, solver="newton")
-    assert "beside every control" in text(res.selective())
+    assert "for every control" in text(res.selective())
     assert "use double_selection('t')" in text(res.selective("split", n_splits=1))
