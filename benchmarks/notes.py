@@ -62,7 +62,6 @@ ADVICE = {
     "try criterion='cv'": "try `criterion='cv'`",
     "try pilot='ridge'": "try `pilot='ridge'`",
     "use resistant=True": "use `resistant=True`",
-    "wrong, leave them out": "leave out the rows that the note names",
 }
 
 

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import as_frame, autoregressive_columns, machine, markdown, run_all, simulation_options
+from common import (
+    as_frame,
+    autoregressive_columns,
+    machine,
+    markdown_with_errors,
+    run_all,
+    simulation_options,
+)
 
 import berhureg
 
@@ -97,7 +104,7 @@ def conditional_table(cases: pd.DataFrame) -> str:
         "coverage, strong effect, %",
         "relative width, strong effect",
     ]
-    return markdown(header, rows)
+    return markdown_with_errors(header, rows)
 
 
 SPLITTING = """
@@ -129,7 +136,7 @@ predictors are null. The noise is Gaussian or t₃, scaled to variance 1. There 
 each combination of the number of rows n, the noise distribution and the loss. Each row of the
 table pools all the runs that match its label.
 
-Percentages are taken among the selected predictors of each kind, and ± gives their Monte Carlo
+Percentages are taken among the selected predictors of each kind, and SE gives their Monte Carlo
 standard errors. Both losses see the same data, so a row that pools them understates these standard
 errors. The p-values of `summary()` ignore the selection. Coverage is that of the 95% confidence
 intervals of `selective()`. The relative width is the mean ratio of such an interval's width to
@@ -150,7 +157,9 @@ def main() -> None:
     splitting = ""
     if split_runs:
         means = splits.groupby(["loss", "after"], sort=False).mean().round(2).reset_index()
-        splitting = SPLITTING.format(runs=split_runs, table=markdown(list(means), means.to_numpy()))
+        splitting = SPLITTING.format(
+            runs=split_runs, table=markdown_with_errors(list(means), means.to_numpy())
+        )
     text = PAGE.format(
         minutes=(time.perf_counter() - start) / 60,
         machine=machine(),

@@ -65,7 +65,7 @@ def own_members(kind: type) -> dict[str, list[str]]:
         function = member.fget if isinstance(member, property) else member
         if isinstance(member, property) and not inspect.isfunction(function):
             members["properties"].append(name)
-        elif getattr(function, "__module__", "").startswith("berhureg"):
+        elif str(getattr(function, "__module__", "")).startswith("berhureg"):
             members["properties" if isinstance(member, property) else "methods"].append(name)
     return members
 

@@ -39,9 +39,14 @@ class ExactSearch(Search):
     def __init__(self, descent: Descent, fitted: np.ndarray, dependence: Dependent | None) -> None:
         super().__init__(descent, fitted, dependence)
         self._visits: dict[frozenset[Unit], _Visit] = {}
+        self._spare_start: np.ndarray | None = None
 
     def forget_start(self) -> None:
-        """Keep it, as every set is judged by its own exact fit."""
+        """Start from the empty set, but keep the first fit's expansion in case the search stalls.
+
+        The empty set's dispersion includes all the real effects, and can hide every one of them.
+        """
+        self._spare_start = self.fitted
 
     def _settled(self, units: set[Unit], best: Candidate | None = None) -> Candidate:
         best = best or self._expanded(units, self.fitted)
@@ -52,6 +57,9 @@ class ExactSearch(Search):
         allowed = {k: v for k, v in self._visits.items() if k in seen or self._is_allowed(k)}
         dispersion = min(visit.dispersion for visit in allowed.values())
         key = min(allowed, key=lambda k: allowed[k].deviance / dispersion + allowed[k].price)
+        if not key and (start := self._spare_start) is not None:
+            self._spare_start = None
+            return self._settled(units, self.descent.descend(self._expanded(units, start)))
         self.fitted = allowed[key].fitted
         return self._expanded(set(key), self.fitted)
 

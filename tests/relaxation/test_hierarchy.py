@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from support import each_loss, fit, model
 
+import berhureg
 from berhureg.design import lower_columns
 
 each_select = pytest.mark.parametrize("select", ["columns", "terms"])
@@ -71,3 +72,14 @@ def test_they_bring_their_lower_terms_at_any_origin(loss, select):
     assert first.selected == second.selected
     assert {"age", "I(age ** 2)", "g[T.b]", "x", "g[T.b]:x"} <= set(first.selected)
     np.testing.assert_allclose(first.fittedvalues, second.fittedvalues, atol=1e-6)
+
+
+@pytest.mark.parametrize("terms", ["type * period + built", "type * built + period"])
+@pytest.mark.filterwarnings("ignore::berhureg.DataWarning")
+def test_an_idle_interaction_hides_no_main_effect_of_counts(terms):
+    """McCullagh and Nelder keep the three main effects, which take the deviance from 146 to 39."""
+    ships = berhureg.datasets.load_ships()
+    model = berhureg.poisson(f"incidents ~ {terms}", ships, exposure="months", select="terms")
+    res = model.fit().relax()
+    assert set(res.selected_terms) == {"type", "period", "built"}
+    assert res.refit().deviance == pytest.approx(38.695, abs=1e-3)
