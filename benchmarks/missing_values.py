@@ -166,7 +166,7 @@ def ratio_table(ratios: pd.DataFrame, limit: float = 1.15) -> str:
     if not large:
         return f"{summary}\nNo ratio exceeds {limit}.\n"
     listed = markdown(["model", "data set", "ratio"], large)
-    return f"{summary}\nThese ratios exceed {limit}:\n\n{listed}"
+    return f"{summary}\nThese ratios, before rounding, exceed {limit}:\n\n{listed}"
 
 
 PAGE = """\

@@ -14,7 +14,7 @@ release = berhureg.__version__
 extensions = ["myst_parser", "numpydoc", "sphinx.ext.autosummary", "sphinx.ext.mathjax"]
 templates_path = ["_templates"]
 exclude_patterns = ["_templates"]
-default_role = "code"
+default_role = "py:obj"
 
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
