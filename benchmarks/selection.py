@@ -175,7 +175,8 @@ PAGE = """\
 
 Written by `python benchmarks/selection.py`, in {minutes:.0f} minutes on {machine}.
 
-Three methods are compared under Huber's loss, in {runs} runs per design: the default fit (adaptive BerHu), the adaptive lasso, and the default fit followed by `relax()`.
+Three methods are compared under Huber's loss, in {runs} runs per design: the default fit (adaptive
+BerHu), the adaptive lasso, and the default fit followed by `relax()`.
 
 ## Designs drawn at random
 
