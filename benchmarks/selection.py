@@ -201,7 +201,7 @@ normal, with autoregressive correlation 0.5 between neighbours, and the noise is
 - **three blocks**: three blocks of five predictors have correlation 0.99 within a block and
   coefficients of 3. The other predictors are independent and have no effect. Models 1 to 3 are
   those of the [BerHu paper](paper.md). Contaminated normal noise has a tenth of its draws 15 times
-  wider. At 100 × 1,000 the noise is 3 times t₃.
+  wider. At 100 × 1,000 the noise is 3 times t₃, and in Models 1 to 3 its standard deviation is 15.
 - **uneven blocks**: of three such blocks, the first has one coefficient of 9, the second five of
   3, and the third a pair of 6 and −6.
 - **five effects**: the coefficients are 3, 1.5, 2, 1 and −1.
